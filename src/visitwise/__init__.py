@@ -1,0 +1,1 @@
+"""scikit-learn estimators for people who are measured at irregular times."""

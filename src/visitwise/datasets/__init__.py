@@ -1,0 +1,1 @@
+"""Bundled cohorts and simulators with a known truth."""

@@ -1,0 +1,1 @@
+"""Resampling that keeps each subject's rows together."""

@@ -1,0 +1,1 @@
+"""Regression that stays valid when visits or sampling depend on the outcome."""

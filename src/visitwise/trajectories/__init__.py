@@ -1,0 +1,1 @@
+"""Marker processes and the model that fits them."""
