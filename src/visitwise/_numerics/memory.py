@@ -1,0 +1,28 @@
+"""Refuse a result that cannot fit in memory before any work is done."""
+
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def require_memory(n_values: float, what: str, mend: str) -> None:
+    """Raise a MemoryError if `n_values` double-precision numbers exceed the machine's memory."""
+    needed, limit = 8.0 * n_values, _memory_limit()
+    if needed > limit:
+        raise MemoryError(
+            f"{what} would take {needed / 1e9:,.1f} GB, and this machine has {limit / 1e9:,.1f} GB. {mend}"
+        )
+
+
+@cache
+def _memory_limit() -> float:
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CONTAINER_LIMITS:
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)

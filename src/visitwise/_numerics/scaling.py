@@ -1,0 +1,56 @@
+"""Standardised columns for the solver, and the way back to the user's units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from visitwise._numerics.arrays import BoolArray, FloatArray
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The centre and spread of a design's columns.
+
+    Columns are centred only where something absorbs the shift: a column of ones, which is
+    `intercept`, or an unspecified baseline.
+    """
+
+    center: FloatArray
+    scale: FloatArray
+    intercept: int | None
+
+    @classmethod
+    def of(cls, design: FloatArray, *, baseline: bool = False) -> "Scaling":
+        """Measure a design. With `baseline`, it is centred even without an intercept."""
+        ones = [j for j in np.flatnonzero(design[0] == 1) if (design[:, j] == 1).all()]
+        intercept = int(ones[0]) if ones and not baseline else None
+        center = design.mean(axis=0) if baseline or ones else np.zeros(design.shape[1])
+        if intercept is not None:
+            center[intercept] = 0.0
+        deviation = design - center
+        scale = np.sqrt(np.einsum("ij,ij->j", deviation, deviation) / len(design))
+        # The spread of a constant column is the rounding error of its mean.
+        return cls(center, np.where(scale > 1e-11 * np.abs(center), scale, np.abs(center) + 1), intercept)
+
+    def apply(self, design: FloatArray) -> FloatArray:
+        """Standardise rows of the design."""
+        standard = design - self.center
+        standard /= self.scale
+        return standard
+
+    @property
+    def to_user(self) -> FloatArray:
+        """The matrix T with ``coef = T @ standard_coef``; influence values become ``values @ T.T``."""
+        matrix = np.diag(1 / self.scale)
+        if self.intercept is not None:
+            matrix[self.intercept] -= self.center / self.scale
+        return matrix
+
+
+def dependent_columns(gram: FloatArray, *, tolerance: float = 1e-12) -> BoolArray:
+    """Mark the columns that are zero or part of a linear relation, from their standardised X'X / n."""
+    if gram.size == 0:
+        return np.zeros(0, dtype=bool)
+    values, vectors = np.linalg.eigh(gram)
+    null = vectors[:, values < tolerance * max(values.max(), 1.0)]
+    return (null**2).sum(axis=1) > 1e-8
