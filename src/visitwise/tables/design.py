@@ -1,0 +1,232 @@
+"""Design matrices: a formula with the levels and knots that it learned from training data."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_transform
+
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.scaling import Scaling, dependent_columns
+from visitwise.tables import messages
+from visitwise.tables.columns import Column
+from visitwise.tables.formula import ALIAS, Formula
+from visitwise.tables.visits import VisitTable
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Design:
+    """A learned formula. It is part of saved models, so it holds no rows.
+
+    Attributes
+    ----------
+    names : list of str
+        The name of each column of the matrix.
+    sources : list of frozenset
+        The aliases that each column depends on.
+    levels : dict
+        The labels of each categorical variable, the reference first.
+    spec : ModelSpec or None
+        formulaic's state; None for plain columns, which are far quicker to stack directly.
+    kept : list of int
+        Which of the full matrix's columns are given.
+    """
+
+    formula: Formula
+    names: list[str]
+    sources: list[frozenset[str]]
+    levels: dict[str, list[Any]]
+    spec: Any
+    kept: list[int]
+
+    @classmethod
+    def learn(
+        cls, formula: Formula, data: VisitTable | dict[str, Any], *, intercept: bool = True
+    ) -> "Design":
+        """Learn levels and knots from a table, or from `Formula.values` at chosen rows.
+
+        Without `intercept`, the model has a baseline: factors still lose their reference level.
+        """
+        values = formula.values(data) if isinstance(data, VisitTable) else data
+        levels = {
+            alias: list(v.remove_unused_categories().categories)
+            for alias, v in values.items()
+            if isinstance(v, pd.Categorical)
+        }
+        for alias, found in levels.items():
+            if len(found) < 2:
+                raise ValueError(
+                    f"The term {formula.readable(alias)!r} of {formula.argument} is constant: its only "
+                    f"level is {messages.some(found)}. Remove it."
+                )
+        terms = list(dict.fromkeys(term.strip() for term in formula.text.split("+") if term.strip() != "1"))
+        spec, names, sources = None, [INTERCEPT], [frozenset[str]()]
+        if all(term in formula.variables for term in terms):
+            formula = replace(formula, variables={term: formula.variables[term] for term in terms})
+            for term in terms:
+                label = formula.readable(term)
+                coded = [f"{label}[T.{level}]" for level in levels[term][1:]] if term in levels else [label]
+                names += coded
+                sources += [frozenset([term])] * len(coded)
+        else:
+            text = formula.text if intercept else f"{formula.text} + 1"
+            spec = _materialise(text, formula, _recode(values, levels, formula)).model_spec
+            names = [formula.readable(name) for name in spec.column_names]
+            sources = [frozenset(ALIAS.findall(name)) for name in spec.column_names]
+        design = cls(formula, names, sources, levels, spec, list(range(len(names))))
+        return design if intercept else design.select([bool(source) for source in sources])
+
+    @property
+    def columns(self) -> list[Column]:
+        """The columns to ask `read_visits` for, each of the kind that it had in training."""
+        labels = {self.formula.variables[alias].column for alias in self.levels}
+        return [c._replace(kind="label" if c.name in labels else "number") for c in self.formula.columns]
+
+    @property
+    def uses_time(self) -> BoolArray:
+        """Which columns depend on the time."""
+        return np.array([self.formula.time_alias in source for source in self.sources], dtype=bool)
+
+    def select(self, keep: Sequence[bool] | BoolArray) -> "Design":
+        """Keep some of the columns."""
+        chosen = np.flatnonzero(keep)
+        return replace(
+            self,
+            names=[self.names[j] for j in chosen],
+            sources=[self.sources[j] for j in chosen],
+            kept=[self.kept[j] for j in chosen],
+        )
+
+    def matrix(self, table: VisitTable) -> FloatArray:
+        """Evaluate the terms at the table's rows."""
+        return self.evaluate(self.formula.values(table), np.arange(table.n_rows), table=table)
+
+    def evaluate(
+        self,
+        values: dict[str, Any],
+        rows: IntArray,
+        time: FloatArray | None = None,
+        *,
+        table: VisitTable | None = None,
+    ) -> FloatArray:
+        """Evaluate the terms at some rows of `Formula.values`, at another `time` if that is given.
+
+        `table`, whose rows the values follow, lets messages name the subjects.
+        """
+        if len(rows) == 0 or not self.names:
+            return np.zeros((len(rows), len(self.names)))
+        chosen = {alias: values[alias][rows] for alias in self.formula.variables}
+        if time is not None and self.formula.time_alias is not None:
+            chosen[self.formula.time_alias] = time
+
+        def describe(marked: BoolArray) -> str:
+            return table.describe(np.unique(rows[marked])) if table else messages.count(marked.sum(), "row")
+
+        chosen = _recode(chosen, self.levels, self.formula, describe)
+        if self.spec is None or not chosen:
+            parts: list[Any] = [1.0]
+            for v in chosen.values():
+                is_label = isinstance(v, pd.Categorical)
+                parts += [v.codes == k for k in range(1, len(v.categories))] if is_label else [v]
+            matrix = np.empty((len(rows), len(self.kept)))
+            for j, source in enumerate(self.kept):
+                matrix[:, j] = parts[source]
+            return matrix
+
+        matrix = np.asarray(_materialise(self.spec, self.formula, chosen), dtype=float).take(
+            self.kept, axis=1
+        )
+        bad: Any = ~np.isfinite(matrix)
+        if bad.any():
+            raise ValueError(
+                f"The term {messages.some(np.array(self.names)[bad.any(axis=0)])} of {self.formula.argument} "
+                f"is NaN or infinite in {describe(bad.any(axis=1))}. Check for the log of zero or of a "
+                "negative number, and change the term or those values."
+            )
+        return matrix
+
+
+def check_rank(matrix: FloatArray, names: Sequence[str], argument: str, *, baseline: bool = False) -> None:
+    """Raise an error that names constant or collinear terms. A `baseline` absorbs constants."""
+    standard = Scaling.of(matrix, baseline=baseline).apply(matrix)
+    refuse_dependent(dependent_columns(standard.T @ standard / len(standard)), names, argument, len(matrix))
+
+
+def refuse_dependent(dependent: BoolArray, names: Sequence[str], argument: str, n_rows: int) -> None:
+    """Raise the error about the terms that `dependent_columns` marked, if any."""
+    if dependent.any():
+        few = f" There are too few rows (n_samples = {n_rows})." if n_rows <= len(names) else ""
+        raise ValueError(
+            f"These terms of {argument} are constant or collinear, so their effects cannot be told apart: "
+            f"{messages.some(np.array(names)[dependent], 10)}. Remove one of them at a time.{few}"
+        )
+
+
+def _recode(
+    values: dict[str, Any],
+    levels: dict[str, list[Any]],
+    formula: Formula,
+    describe: Callable[[BoolArray], str] | None = None,
+) -> dict[str, Any]:
+    """Give categorical variables their training levels, which formulaic would not check."""
+    values = dict(values)
+    for alias in levels.keys() & values.keys():
+        given, known = pd.Categorical(values[alias]), {level: k for k, level in enumerate(levels[alias])}
+        codes = np.array([known.get(level, -1) for level in given.categories])[given.codes]
+        if (codes < 0).any():
+            where = f" in {describe(codes < 0)}" if describe else ""
+            raise ValueError(_unseen(repr(formula.readable(alias)), given[codes < 0].unique(), where))
+        values[alias] = pd.Categorical.from_codes(codes, categories=pd.Index(levels[alias], dtype=object))
+    return values
+
+
+def _unseen(name: str, levels: Any, where: str = "") -> str:
+    return (
+        f"{name} has a category that training did not see{where}: {messages.some(levels)}. In "
+        "cross-validation this means that a rare level fell into one fold. Merge it with another level."
+    )
+
+
+def _materialise(spec: Any, formula: Formula, values: dict[str, Any]) -> Any:
+    data = pd.DataFrame(values or {"unused": [0.0]}, copy=False)
+    try:
+        with np.errstate(all="ignore"):  # the caller names terms that are not finite
+            return formulaic.model_matrix(spec, data, context=_FUNCTIONS, na_action="ignore", output="numpy")
+    except (FormulaicError, SyntaxError) as error:
+        reason = formula.readable(str(error).splitlines()[0])
+        raise ValueError(f"{formula.argument} {formula.readable(formula.text)!r} failed: {reason}") from None
+
+
+def _clipped(spline: Any) -> Any:
+    @stateful_transform
+    def transform(x: Any, *args: Any, _state: Any = None, **kwargs: Any) -> Any:
+        return spline(x, *args, _state=_state, **{"extrapolation": "clip", **kwargs})
+
+    return transform
+
+
+@stateful_transform
+def _checked_factor(x: Any, *args: Any, _state: Any = None, **kwargs: Any) -> Any:
+    found = pd.unique(x).tolist()
+    known = _state.setdefault("known", found if kwargs.get("levels") is None else list(kwargs["levels"]))
+    if unseen := [level for level in found if level not in known]:
+        raise ValueError(_unseen("It", unseen))
+    if getattr(x, "dtype", None) == np.float64 and all(float(level).is_integer() for level in known):
+        x = x.astype(np.int64)  # so that a level reads [T.2], as the user wrote it
+    return TRANSFORMS["C"](x, *args, **kwargs)
+
+
+_FUNCTIONS = {
+    **{name: _clipped(TRANSFORMS[name]) for name in ("bs", "cr", "cs")},
+    "C": _checked_factor,
+    "abs": np.abs,
+    "log1p": np.log1p,
+    "sqrt": np.sqrt,
+}

@@ -1,0 +1,213 @@
+"""The visit table: the one checked, sorted form of every estimator's input."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise.tables import messages
+from visitwise.tables.columns import Column, get_column, read_ids, read_values
+
+
+@dataclass(frozen=True)
+class VisitTable:
+    """Rows sorted by subject and time, one per subject and time.
+
+    Attributes
+    ----------
+    ids : Index of shape (n_subjects,)
+        The subjects' ids, sorted.
+    subject, time : ndarray of shape (n_rows,)
+        Each row's position in `ids`, and its time.
+    offsets : ndarray of shape (n_subjects + 1,)
+        Subject i has the rows ``offsets[i] : offsets[i + 1]``.
+    columns : dict
+        The columns that were asked for, as float64 arrays or Categoricals. Never write to them.
+    y : ndarray of shape (n_rows,) or (n_rows, n_outcomes), or None
+        The numeric outcome.
+    user_rows : ndarray of shape (n_user_rows,)
+        The row that stands for each of the user's: ``values[user_rows]`` is in the user's order.
+    """
+
+    ids: pd.Index
+    subject: IntArray
+    time: FloatArray
+    offsets: IntArray
+    columns: dict[Hashable, Any]
+    y: FloatArray | None
+    user_rows: IntArray
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows, after merging."""
+        return len(self.time)
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects."""
+        return len(self.ids)
+
+    @property
+    def first_rows(self) -> IntArray:
+        """Each subject's first row."""
+        return self.offsets[:-1]
+
+    @property
+    def last_rows(self) -> IntArray:
+        """Each subject's last row."""
+        return self.offsets[1:] - 1
+
+    def describe(self, rows: BoolArray | IntArray) -> str:
+        """Write "3 rows of 2 subjects (ids 4, 9)" for a message."""
+        return messages.rows(self.ids[self.subject[rows]])
+
+    def numbers(self, names: Iterable[Hashable]) -> FloatArray:
+        """Stack numeric columns side by side."""
+        return np.column_stack([self.columns[name] for name in names])
+
+    def per_subject(self, values: FloatArray, what: str) -> FloatArray:
+        """Reduce values that must not differ within a subject to one for each."""
+        first = values[self.first_rows]
+        differs = values != first[self.subject]
+        if differs.any():
+            raise ValueError(
+                f"{what} differs between the rows of {messages.subjects(self.ids[self.subject[differs]])}. "
+                "Repeat one value on all of a subject's rows."
+            )
+        return first
+
+    def last_row_by(self, time: float) -> IntArray:
+        """Find each subject's last row at or before `time`; -1 if there is none."""
+        seen = np.bincount(self.subject[self.time <= time], minlength=self.n_subjects)
+        return np.where(seen > 0, self.first_rows + seen - 1, -1)
+
+    def last_known(self, known: BoolArray, *, inclusive: bool) -> IntArray:
+        """Find the subject's last `known` row before each row, or at it if `inclusive`; else -1."""
+        last = np.maximum.accumulate(np.where(known, np.arange(self.n_rows), -1))
+        if not inclusive:
+            last = np.r_[-1, last[:-1]]
+        return np.where(last >= self.first_rows[self.subject], last, -1)
+
+    def select(self, keep: BoolArray) -> "VisitTable":
+        """Keep some rows, and the subjects who still have one. Other `user_rows` become -1."""
+        counts = np.bincount(self.subject[keep], minlength=self.n_subjects)
+        return VisitTable(
+            ids=self.ids[counts > 0],
+            subject=(np.cumsum(counts > 0) - 1)[self.subject[keep]],
+            time=self.time[keep],
+            offsets=np.r_[0, np.cumsum(counts[counts > 0])],
+            columns={name: values[keep] for name, values in self.columns.items()},
+            y=None if self.y is None else self.y[keep],
+            user_rows=np.r_[np.where(keep, np.cumsum(keep) - 1, -1), -1][self.user_rows],
+        )
+
+
+def read_visits(
+    frame: pd.DataFrame,
+    columns: Iterable[Column] = (),
+    *,
+    id_col: Hashable | None,
+    time_col: Hashable | None,
+    y: FloatArray | None = None,
+    merge: bool = True,
+) -> VisitTable:
+    """Check and sort a user's frame, and merge rows that share an id and a time.
+
+    Without `time_col` all times are 0, and nothing is merged. `y` comes from `read_outcome`.
+    """
+    codes, ids = read_ids(frame, id_col)
+
+    def row_ids(marked: BoolArray) -> pd.Index:
+        return ids[codes[marked]]
+
+    time: Any = np.zeros(len(frame))
+    if time_col is not None:
+        time = read_values(get_column(frame, time_col, "time_col"), Column(time_col), row_ids)
+        if np.isnan(time).any():
+            raise ValueError(
+                f"The time column {time_col!r} is missing (NaN) in {messages.rows(row_ids(np.isnan(time)))}. "
+                "Fill in the times or drop those rows."
+            )
+
+    step = np.diff(codes)
+    in_order = ((step > 0) | ((step == 0) & (np.diff(time) >= 0))).all()
+    order: Any = slice(None) if in_order else np.lexsort((time, codes))
+    user_rows = np.empty(len(frame), dtype=np.int64)
+    user_rows[order] = np.arange(len(frame))
+    wanted = _strictest(columns)
+    values = {c.name: read_values(get_column(frame, c.name), c, row_ids)[order] for c in wanted}
+    table = VisitTable(
+        ids=ids,
+        subject=codes[order],
+        time=np.array(time[order]),
+        offsets=np.r_[0, np.cumsum(np.bincount(codes))],
+        columns=values,
+        y=None if y is None else y[order],
+        user_rows=user_rows,
+    )
+    if merge and time_col is not None:
+        table = _merge_repeats(table, wanted)
+    for column in wanted:
+        missing = np.zeros(0, dtype=bool) if column.gaps else pd.isna(table.columns[column.name])
+        if missing.any():
+            raise ValueError(
+                f"Column {column.name!r} is missing (NaN) in {table.describe(missing)}. Fill it in, by "
+                "carrying each subject's last value forward or by imputation, or drop those rows."
+            )
+    return table
+
+
+def _strictest(columns: Iterable[Column]) -> list[Column]:
+    """Combine the demands on a column that is asked for more than once."""
+    wanted: dict[Hashable, Column] = {}
+    for column in columns:
+        other = wanted.get(column.name, column)
+        kind = min(column.kind, other.kind, key=["number", "label", "any"].index)
+        wanted[column.name] = Column(column.name, kind, column.gaps and other.gaps)
+    return list(wanted.values())
+
+
+def _merge_repeats(table: VisitTable, wanted: list[Column]) -> VisitTable:
+    is_first = np.r_[True, (np.diff(table.subject) != 0) | (np.diff(table.time) != 0)]
+    if is_first.all():
+        return table
+    starts, group = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    averaged: list[Hashable] = []
+    affected = np.zeros(len(starts), dtype=bool)
+
+    def combine(name: Hashable, values: FloatArray, measured: bool) -> FloatArray:
+        known = np.add.reduceat(~np.isnan(values), starts, dtype=int)
+        low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+        # A covariate is expected on each row; a measurement that is there twice was taken twice.
+        clash = (known > 1 if measured else low < high).reshape(len(starts), -1).any(axis=1)
+        if clash.any():
+            averaged.append(name)
+            affected[clash] = True
+        return np.where(
+            low < high, np.add.reduceat(np.nan_to_num(values), starts) / np.maximum(known, 1), low
+        )
+
+    columns: dict[Hashable, Any] = {}
+    for column in wanted:
+        values = table.columns[column.name]
+        if isinstance(values, pd.Categorical):
+            code = np.maximum.reduceat(values.codes, starts)
+            clash = (values.codes >= 0) & (values.codes != code[group])
+            if clash.any():
+                raise ValueError(
+                    f"Column {column.name!r} has different labels at one id and time, for "
+                    f"{messages.subjects(table.ids[table.subject[clash]])}. Keep one label for each visit."
+                )
+            columns[column.name] = pd.Categorical.from_codes(code, dtype=values.dtype)
+        else:
+            columns[column.name] = combine(column.name, values, column.gaps)
+    y = None if table.y is None else combine("y", table.y, True)
+    if averaged:
+        messages.warn(
+            f"{table.describe(affected[group])} repeat an id and time, each with a value of "
+            f"{messages.some(averaged)}; the values were averaged. Remove the repeats to choose otherwise."
+        )
+    return replace(table.select(is_first), columns=columns, y=y, user_rows=group[table.user_rows])
