@@ -1,0 +1,128 @@
+"""The base of every estimator: what it records about its input, and how it is saved."""
+
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.solver import Solution
+from visitwise.tables import messages
+from visitwise.tables.columns import Column, as_frame
+from visitwise.tables.visits import VisitTable, read_visits
+
+# Raise this when fitted state changes shape, and migrate older states in __setstate__.
+FORMAT_VERSION = 1
+
+
+class VisitEstimator(BaseEstimator):
+    """An estimator of long tables, whose key columns are `id_col` and `time_col`."""
+
+    id_col: Hashable | None
+    time_col: Hashable | None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.pop("_format_version") > FORMAT_VERSION:
+            raise ValueError("This model was saved by a later release of visitwise. Upgrade to open it.")
+        super().__setstate__(state)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_subject_hashes")
+
+    def _read_frame(self, X: Any, *, fitting: bool = False) -> pd.DataFrame:
+        """Take in X. Fitting records its columns; later calls need a fitted model and match by name."""
+        if fitting:
+            frame = as_frame(X)
+            # A fit that fails must not leave the last one's results looking current.
+            for name in ("_subject_hashes", "feature_names_in_"):
+                self.__dict__.pop(name, None)
+            self.n_features_in_ = frame.shape[1]
+            if all(isinstance(name, str) for name in frame.columns):
+                self.feature_names_in_ = np.asarray(frame.columns, dtype=object)
+            return frame
+        check_is_fitted(self)
+        frame = as_frame(X)
+        if hasattr(X, "columns") or not isinstance(frame.columns, pd.RangeIndex):
+            return frame
+        if frame.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"X has {frame.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input."
+            )
+        return frame.set_axis(self.feature_names_in_, axis=1) if hasattr(self, "feature_names_in_") else frame
+
+    def _read_visits(
+        self,
+        frame: pd.DataFrame,
+        columns: Iterable[Column],
+        y: FloatArray | None = None,
+        *,
+        merge: bool = True,
+    ) -> VisitTable:
+        return read_visits(frame, columns, id_col=self.id_col, time_col=self.time_col, y=y, merge=merge)
+
+    def _finish_fit(self, table: VisitTable, end: FloatArray | None = None) -> None:
+        """Mark the model as fitted, and keep hashes by which `score` knows the training subjects.
+
+        `end`, each subject's end of follow-up, tells apart two cohorts that both number from 1.
+        """
+        self.n_subjects_ = table.n_subjects
+        hashes = np.zeros((2, 0), dtype=np.uint64) if self.id_col is None else _hash_subjects(table, end)
+        self._subject_hashes = hashes[:, np.argsort(hashes[0])]
+
+    def _warn_if_split(self, table: VisitTable, end: FloatArray | None = None) -> None:
+        """Warn if a table to score holds other rows of the training subjects."""
+        known_keys, known_rows = self._subject_hashes
+        if len(known_keys) == 0:
+            return
+        keys, rows = _hash_subjects(table, end)
+        match = np.minimum(np.searchsorted(known_keys, keys), len(known_keys) - 1)
+        split = (known_keys[match] == keys) & (known_rows[match] != rows)
+        if split.any():
+            messages.warn(
+                f"The model was fitted on other rows of {messages.subjects(table.ids[split])}. If subjects "
+                "are split across folds, the score is optimistic: use cv=SubjectKFold(), or GroupKFold "
+                "with groups=, to keep each subject's rows together."
+            )
+
+
+def check_option(argument: str, value: Any, options: Collection[Any]) -> None:
+    """Raise an error unless an argument is one of its options."""
+    if not isinstance(value, Hashable) or value not in options:
+        raise ValueError(f"{argument} must be one of {messages.some(options, 20)}; got {value!r}.")
+
+
+def warn_unconverged(
+    solution: Solution,
+    names: Sequence[str],
+    model: str,
+    mend: str = "A term may separate the outcomes, so that its estimate is infinite: remove or merge it.",
+) -> None:
+    """Give a ConvergenceWarning that names the terms that did not settle, if there are any."""
+    if not solution.converged:
+        messages.warn(
+            f"The {model} did not converge in {messages.count(solution.n_iter, 'iteration')}; these estimates "
+            f"did not settle: {messages.some(np.array(names)[solution.unsettled], 8)}. {mend}",
+            ConvergenceWarning,
+        )
+
+
+def _hash_subjects(table: VisitTable, end: FloatArray | None) -> Any:
+    """Hash who each subject is, and which visit times they have."""
+    ids = table.ids.to_numpy()
+    if ids.dtype.kind in "iuf" and (ids == np.round(ids)).all():
+        keys = pd.util.hash_array(ids.astype(np.int64))
+    else:
+        keys = pd.util.hash_array(ids.astype(str).astype(object), categorize=False)
+    if end is not None:
+        keys = pd.util.hash_array(keys) + pd.util.hash_array(end)
+    # Mixing each time with its subject's key keeps a lone visit's time from being read off.
+    rows = pd.util.hash_array(pd.util.hash_array(table.time + 0.0) + keys[table.subject])
+    return np.stack([keys, np.add.reduceat(rows, table.first_rows)])

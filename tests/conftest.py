@@ -1,0 +1,26 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "quick",
+    max_examples=10,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def external_data():
+    """The folder of the cohorts that may not be redistributed."""
+    folder = os.environ.get("VISITWISE_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("VISITWISE_DATA does not name a folder")
+    return Path(folder)
