@@ -1,0 +1,25 @@
+"""Axes to draw on. matplotlib is an extra, so it is imported only here and only when needed."""
+
+from typing import Any
+
+
+def get_axes(ax: Any = None, n_panels: int | None = None, **layout: Any) -> Any:
+    """Return `ax` or new axes; with `n_panels`, a list of that many, stacked unless `layout` says otherwise."""
+    if ax is not None:
+        if n_panels is None:
+            return ax
+        axes = list(ax.flat if hasattr(ax, "flat") else ax if isinstance(ax, list | tuple) else [ax])
+        if len(axes) != n_panels:
+            raise ValueError(
+                f"This plot has {n_panels} panels, so ax must hold {n_panels} axes; got {len(axes)}."
+            )
+        return axes
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: install it, or visitwise's 'plot' extra.") from error
+    if n_panels is None:
+        return plt.subplots(layout="constrained", **layout)[1]
+    if "ncols" not in layout:
+        layout = {"nrows": n_panels, "figsize": (7, 1 + 1.9 * n_panels), **layout}
+    return list(plt.subplots(layout="constrained", squeeze=False, **layout)[1].flat)
