@@ -1,0 +1,100 @@
+"""Inverse-probability-of-censoring weights for the window from a landmark to its horizon."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+
+# Times that agree to this share of their size are the same time, written with other rounding.
+_ROUNDING = 1e-12
+
+
+def window_end(landmark: float, horizon: float) -> float:
+    """Give the last time inside a window, so that rounding in the sum cannot push a time on it outside."""
+    return landmark + horizon + _ROUNDING * max(abs(landmark), horizon)
+
+
+class Window(ABC):
+    """The outcomes of those at risk at a landmark, weighted to stand for the censored as well.
+
+    With G the chance of being uncensored, an event at T inside the window weighs 1 / G(T−), a survivor
+    1 / G(end), and a subject censored inside it nothing. Events leave before tied censorings.
+    Subclasses estimate G.
+
+    Attributes
+    ----------
+    followed : bool
+        Whether anyone was followed to the horizon. If not, no weights can stand for the survivors.
+    censored : ndarray of bool
+        Who was censored inside the window.
+    """
+
+    def __init__(self, time: FloatArray, code: IntArray, landmark: float, horizon: float) -> None:
+        self.landmark, self.horizon, self.end = landmark, horizon, window_end(landmark, horizon)
+        reached = time >= self.end - 2 * _ROUNDING * max(abs(landmark), horizon)
+        self.followed = bool(reached.any())
+        if not (time > self.end).any():
+            # Follow-up stops on the horizon, so G(end) is 0. Those censored there are the survivors.
+            time = np.where(reached & (code == 0), np.inf, time)
+        self.time, self.code = time, code
+        self.censored = (code == 0) & (time <= self.end)
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def cases(self, cause: int, horizon: float | None = None) -> BoolArray:
+        """Mark who had the event of interest by the horizon, or by an earlier one."""
+        return (self.code == cause) & (self.time <= self._end(horizon))
+
+    def weights(self, horizon: float | None = None) -> FloatArray:
+        """Weigh each subject's status at the horizon, or at an earlier one."""
+        end = self._end(horizon)
+        return np.where((self.code == 0) & (self.time <= end), 0.0, self._inverse_probability(end))
+
+    def _end(self, horizon: float | None) -> float:
+        return self.end if horizon is None else window_end(self.landmark, horizon)
+
+    @abstractmethod
+    def _inverse_probability(self, end: float) -> FloatArray:
+        """Give 1 / G over the censoring times that lie before each subject's own time and by `end`."""
+
+    @abstractmethod
+    def influence(self, terms: FloatArray) -> FloatArray:
+        """Give each subject's influence on a sum of `terms` that are proportional to the weights.
+
+        That is the subject's own term, plus what the subject does to the others' through the estimate
+        of G. `terms` has shape (n_subjects, ...).
+        """
+
+
+class KaplanMeierWindow(Window):
+    """G is the Kaplan-Meier curve of censoring among those at risk at the landmark."""
+
+    def __init__(self, time: FloatArray, code: IntArray, landmark: float, horizon: float) -> None:
+        super().__init__(time, code, landmark, horizon)
+        self._times, self._n_censored = np.unique(self.time[self.censored], return_counts=True)
+        self._n_passed = np.searchsorted(self._times, self.time)
+        # Nobody passes a time at which all who are left are censored, so its count is never used.
+        self._n_staying = np.maximum(self._sum_beyond(np.ones(len(self))), 1)
+        self._inverse = np.r_[1.0, np.cumprod(1 + self._n_censored / self._n_staying)]
+
+    def _inverse_probability(self, end: float) -> FloatArray:
+        return self._inverse[np.minimum(self._n_passed, np.searchsorted(self._times, end, side="right"))]
+
+    def influence(self, terms: FloatArray) -> FloatArray:
+        """Add the Kaplan-Meier curve's share to each subject's term."""
+        if terms.ndim > 1:
+            return np.apply_along_axis(self.influence, 0, terms)
+        # 1 / G has a factor (staying + censored) / staying for each censoring time, which multiplies the
+        # terms of all who stay. A subject censored then raises it; one who stays lowers it.
+        if_censored = self._sum_beyond(terms) / (self._n_staying + self._n_censored)
+        if_staying = if_censored * self._n_censored / self._n_staying
+        share = -np.r_[0.0, np.cumsum(if_staying)][self._n_passed]
+        share[self.censored] += if_censored[self._n_passed[self.censored]]
+        return terms + share
+
+    def _sum_beyond(self, values: FloatArray) -> FloatArray:
+        """Add up, for each censoring time, the values of those whose time is later."""
+        sums = np.bincount(self._n_passed, weights=values, minlength=len(self._times) + 1)
+        return np.cumsum(sums[::-1])[::-1][1:]
