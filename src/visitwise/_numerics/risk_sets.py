@@ -24,52 +24,81 @@ class RiskSets:
 
     def at_times(self, values: FloatArray, weights: FloatArray | None = None) -> FloatArray:
         """Add up the weighted `values` of the intervals at risk: one row per time."""
-        flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
-        sums = _running_sums(
-            np.ascontiguousarray(self.first, dtype=np.int64),
-            np.ascontiguousarray(self.last, dtype=np.int64),
-            np.ascontiguousarray(flat, dtype=float),
-            np.ones(len(flat)) if weights is None else np.ascontiguousarray(weights, dtype=float),
-            self.n_times,
+        width = int(np.prod(values.shape[1:]))
+        tally = Tally(self.n_times, width)
+        tally.add(
+            self, values.reshape(len(values), width), np.ones(len(values)) if weights is None else weights
         )
-        return sums.reshape(self.n_times, *values.shape[1:])
+        return tally.close().reshape(self.n_times, *values.shape[1:])
 
     def over_intervals(self, values: FloatArray) -> FloatArray:
         """Add up the `values` of the times that each interval covers: one row per interval."""
-        cumulative = np.zeros((self.n_times + 1, *values.shape[1:]))
-        np.cumsum(values, axis=0, out=cumulative[1:])
-        return cumulative.take(self.last, axis=0) - cumulative.take(self.first, axis=0)
+        return self.growth(running_total(values))
+
+    def growth(self, total: FloatArray) -> FloatArray:
+        """Give how much a `running_total` grows over each interval."""
+        return total.take(self.last, axis=0) - total.take(self.first, axis=0)
+
+
+def running_total(values: FloatArray) -> FloatArray:
+    """Accumulate values over the times, starting from a row of zeros."""
+    total = np.zeros((len(values) + 1, *values.shape[1:]))
+    np.cumsum(values, axis=0, out=total[1:])
+    return total
+
+
+class Tally:
+    """`RiskSets.at_times` for intervals that come in batches.
+
+    Each interval is added when it enters and subtracted when it leaves. One huge hazard would wipe out
+    the digits of all later sums, so the rounding errors are carried along.
+    """
+
+    def __init__(self, n_times: int, width: int) -> None:
+        self.change, self.error = np.zeros((n_times + 1, width)), np.zeros((n_times + 1, width))
+
+    def add(self, sets: RiskSets, values: FloatArray, weights: FloatArray) -> None:
+        """Enter a batch of intervals."""
+        bounds = [np.ascontiguousarray(part, dtype=np.int64) for part in (sets.first, sets.last)]
+        values, weights = (np.require(part, float, ["C", "W"]) for part in (values, weights))
+        _enter_and_leave(bounds[0], bounds[1], values, weights, self.change, self.error)
+
+    def close(self) -> FloatArray:
+        """Give the sums, one row per time. The tally is spent."""
+        _accumulate(self.change, self.error)
+        self.change += self.error
+        return self.change[:-1]
 
 
 @kernel(exact=True)
-def _running_sums(
-    first: IntArray, last: IntArray, values: FloatArray, weights: FloatArray, n_times: int
-) -> FloatArray:
-    # Each interval is added when it enters and subtracted when it leaves. One huge hazard would wipe
-    # out the digits of all later sums, so the rounding errors are carried along (Knuth's two-sum).
-    width = values.shape[1]
-    change = np.zeros((n_times + 1, width))
-    error = np.zeros((n_times + 1, width))
+def _two_sum(a: float, b: float) -> tuple[float, float]:
+    """Give a rounded sum and exactly what the rounding lost (Knuth)."""
+    total = a + b
+    kept = total - a
+    return total, (a - (total - kept)) + (b - kept)
+
+
+@kernel(exact=True)
+def _enter_and_leave(
+    first: IntArray,
+    last: IntArray,
+    values: FloatArray,
+    weights: FloatArray,
+    change: FloatArray,
+    error: FloatArray,
+) -> None:
     for i in range(len(first)):
-        if first[i] == last[i]:
-            continue
-        for side in range(2):
+        for side in range(2 if first[i] < last[i] else 0):
             t = last[i] if side else first[i]
             weight = -weights[i] if side else weights[i]
-            for j in range(width):
-                old, term = change[t, j], weight * values[i, j]
-                total = old + term
-                kept = total - old
-                error[t, j] += (old - (total - kept)) + (term - kept)
-                change[t, j] = total
-    for t in range(1, n_times):
-        for j in range(width):
-            old, term = change[t - 1, j], change[t, j]
-            total = old + term
-            kept = total - old
-            error[t, j] += error[t - 1, j] + (old - (total - kept)) + (term - kept)
-            change[t, j] = total
-    for t in range(n_times):
-        for j in range(width):
-            change[t, j] += error[t, j]
-    return change[:n_times]
+            for j in range(values.shape[1]):
+                change[t, j], lost = _two_sum(change[t, j], weight * values[i, j])
+                error[t, j] += lost
+
+
+@kernel(exact=True)
+def _accumulate(change: FloatArray, error: FloatArray) -> None:
+    for t in range(1, len(change)):
+        for j in range(change.shape[1]):
+            change[t, j], lost = _two_sum(change[t - 1, j], change[t, j])
+            error[t, j] += error[t - 1, j] + lost

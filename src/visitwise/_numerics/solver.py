@@ -79,11 +79,13 @@ def solve(
     tolerance: float = 1e-9,
     max_step: float = 10.0,
     gain_tolerance: float | None = None,
+    adapt: Callable[[FloatArray], bool] | None = None,
 ) -> Solution:
     """Find a root of an estimating function whose parameters are of order one.
 
     The iteration stops when no parameter would move by more than `tolerance`. No step moves one by
-    more than `max_step`.
+    more than `max_step`. If `evaluate` is an approximation, `adapt` may refine it after each step, and
+    says whether it did.
 
     Give `gain_tolerance` for a log-likelihood whose maximum may lie on a ridge or at infinity, as
     with variance components. The iteration then stops when a step promises less than that gain,
@@ -117,6 +119,10 @@ def solve(
             tolerance = np.sqrt(tolerance) / 10
             break
         params, current = found
+        if adapt is not None and adapt(params):
+            current = quietly(params)
+            if not current.is_finite():
+                break
 
     lost = (variance > _RUNAWAY * first_variance) | (variance < first_variance / _RUNAWAY**2)
     return Solution(params, current, n_iter, lost | (moving > max(tolerance, 0.01 * moving.max(initial=0))))
@@ -158,8 +164,12 @@ def _climb(
     """Maximise within a trust region, with a secant correction to the information."""
     correction = np.zeros_like(current.information)
     radius = max_step
+    path = []
     for n_iter in range(max_iter):
         assert current.objective is not None
+        path.append(current.objective)
+        if n_iter > 40 and path[-1] - path[-40] < 1e-3:  # creeping along a ridge
+            return Solution(params, current, n_iter, np.zeros(len(params), dtype=bool))
         values, vectors = np.linalg.eigh(current.information + correction)
         values = np.maximum(np.abs(values), _RANK_TOLERANCE * np.abs(values).max(initial=1.0))
         slope = vectors.T @ current.score

@@ -115,6 +115,14 @@ def read_time(value: Any, argument: str) -> float:
     return float(value)
 
 
+def read_times(values: Any, argument: str) -> FloatArray:
+    """Read an argument that is one time or several."""
+    times = np.array([read_time(value, argument) for value in (values if np.ndim(values) else [values])])
+    if len(times) == 0:
+        raise ValueError(f"{argument} is empty. Give at least one time.")
+    return times
+
+
 def read_values(series: pd.Series, column: Column, row_ids: Any) -> FloatArray | pd.Categorical:
     """Read a column as float64 or as labels. Durations become days; gaps are left for the caller.
 
