@@ -1,0 +1,228 @@
+"""The Kalman filter of the marker processes, with its derivatives in every parameter.
+
+The state is one to three blocks of one value per marker. The first block diffuses and may revert to
+zero; the others are constant, and the last is a slope in time if `slope`. A marker's deviation from
+its mean is the sum over blocks, plus noise. Markers are taken in one at a time, which is exact for
+independent noise and serves any pattern of missing values.
+
+Derivatives run forward beside the filter. The parameters are the mean's coefficients, marker by
+marker, and then those of the covariance. `dm[i]` is the derivative of the state's mean, and
+`dP[i, j] + dP[j, i]` that of its covariance: unsymmetrised, an update is one long vector loop.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.kernels import kernel
+
+# Which measurements replace the state, as under a flat prior, instead of entering the likelihood.
+REPLACE_NONE, REPLACE_FIRST, REPLACE_ALL = 0, 1, 2
+
+
+class Dynamics(NamedTuple):
+    """A process at one value of its parameters. An `*_index` locates a covariance parameter, or is -1."""
+
+    initial: FloatArray
+    initial_tangent: FloatArray
+    diffusion: FloatArray
+    rates: FloatArray
+    noise: FloatArray
+    diffusion_index: IntArray
+    rate_index: int
+    noise_index: int
+    slope: bool
+    log_unit: float
+    replace: int
+
+
+class Rows(NamedTuple):
+    """Sorted visits: each row's time, its markers less their mean (NaN if missing), and the mean's design."""
+
+    time: FloatArray
+    deviation: FloatArray
+    design: FloatArray
+
+
+class Work(NamedTuple):
+    """The filter's state and scratch space, allocated once."""
+
+    m: FloatArray
+    P: FloatArray
+    seen: BoolArray
+    last_visit: FloatArray  # one value, NaN before the first
+    load: FloatArray  # (blocks, markers): what each part of the state adds to a marker
+    faded: FloatArray  # 1 − exp(−rate · gap)
+    gain: FloatArray
+    cross: FloatArray  # covariance of the state with the marker being taken in
+    dm: FloatArray
+    dP: FloatArray
+    dv: FloatArray
+    dF: FloatArray
+    dM: FloatArray
+
+
+def workspace(model: Dynamics, n_terms: int, *, tangents: bool) -> Work:
+    """Allocate what a kernel works in."""
+    d, s = len(model.rates), len(model.initial)
+    n_cov = model.initial_tangent.shape[2] if tangents else 0
+    n_all = d * n_terms + n_cov if tangents else 0
+    shapes = [1, (s // d, d), d, s, s, (s, n_all), (s, s, n_cov), n_all, n_cov, (s, n_cov)]
+    return Work(np.zeros(s), np.zeros((s, s)), np.zeros(d, dtype=bool), *map(np.zeros, shapes))
+
+
+@kernel()
+def reset(model: Dynamics, w: Work, tangents: bool) -> None:
+    """Start a new subject."""
+    w.last_visit[0] = np.nan
+    for k in range(len(w.seen)):
+        w.seen[k] = False
+    for i in range(len(w.m)):
+        w.m[i] = 0.0
+        for j in range(len(w.m)):
+            w.P[i, j] = model.initial[i, j]
+        if tangents:
+            for p in range(w.dm.shape[1]):
+                w.dm[i, p] = 0.0
+            for j in range(len(w.m)):
+                for p in range(w.dP.shape[2]):
+                    w.dP[i, j, p] = model.initial_tangent[i, j, p] / 2
+
+
+@kernel()
+def look_ahead(model: Dynamics, w: Work, time: float) -> float:
+    """Set `load` and `faded` for a forecast at `time`, and return the gap on the process's clock."""
+    gap = 0.0 if np.isnan(w.last_visit[0]) else time - w.last_visit[0]
+    if model.log_unit > 0:
+        gap = np.log1p(gap * model.log_unit)
+    blocks, d = w.load.shape
+    for k in range(d):
+        w.faded[k] = -np.expm1(-model.rates[k] * gap) if model.rate_index >= 0 else 0.0
+        w.load[0, k] = 1 - w.faded[k]
+        for b in range(1, blocks):
+            w.load[b, k] = time if model.slope and b == blocks - 1 else 1.0
+    return gap
+
+
+@kernel()
+def exposure(rates: float, faded_i: float, faded_j: float, gap: float) -> tuple[float, float]:
+    """Give ∫ exp(−rates · u) du over the gap, by which diffusion adds up, and its derivative in the rates."""
+    if rates == 0:
+        return gap, 0.0
+    lost = faded_i + faded_j - faded_i * faded_j
+    return lost / rates, (gap * (1 - lost) - lost / rates) / rates
+
+
+@kernel()
+def advance(model: Dynamics, w: Work, rows: Rows, row: int, tangents: bool) -> None:
+    """Move the state to a row's time. A row without markers is no visit: the log clock must not see it."""
+    m, P, dm, dP, load = w.m, w.P, w.dm, w.dP, w.load
+    s, d, n_cov = len(m), len(w.seen), dP.shape[2]
+    measured = False
+    for k in range(d):
+        measured |= not np.isnan(rows.deviation[row, k])
+    if not measured:
+        return
+    gap = look_ahead(model, w, rows.time[row])
+    w.last_visit[0] = rows.time[row]
+
+    if model.rate_index >= 0:
+        for i in range(d):
+            kept, rate = load[0, i], model.rate_index + i
+            m[i] *= kept
+            for j in range(s):
+                P[i, j] *= kept
+                P[j, i] *= kept
+            if tangents:
+                for p in range(dm.shape[1]):
+                    dm[i, p] *= kept
+                for j in range(s):
+                    for p in range(n_cov):
+                        dP[i, j, p] *= kept
+                    for p in range(n_cov):
+                        dP[j, i, p] *= kept
+                    dP[i, j, rate] -= gap * P[i, j]
+                dm[i, dm.shape[1] - n_cov + rate] -= gap * m[i]
+            load[0, i] = 1.0
+    if model.diffusion_index[0, 0] >= 0:
+        for i in range(d):
+            for j in range(d):
+                amount, by_rate = exposure(model.rates[i] + model.rates[j], w.faded[i], w.faded[j], gap)
+                P[i, j] += model.diffusion[i, j] * amount
+                if tangents:
+                    dP[i, j, model.diffusion_index[i, j]] += amount / 2
+                    if model.rate_index >= 0:
+                        dP[i, j, model.rate_index + i] += model.diffusion[i, j] * by_rate
+
+
+@kernel()
+def observe(model: Dynamics, w: Work, rows: Rows, row: int, k: int) -> tuple[float, float, bool]:
+    """Take in marker k. Return its innovation v, v's variance F, and whether it enters the likelihood."""
+    m, P, K, M, load = w.m, w.P, w.gain, w.cross, w.load
+    s, (blocks, d) = len(m), load.shape
+    v, F = rows.deviation[row, k], model.noise[k]
+    for i in range(s):
+        M[i] = 0.0
+    for b in range(blocks):
+        v -= load[b, k] * m[b * d + k]
+        for i in range(s):
+            M[i] += load[b, k] * P[b * d + k, i]
+    for b in range(blocks):
+        F += load[b, k] * M[b * d + k]
+    counts = model.replace == REPLACE_NONE or (model.replace == REPLACE_FIRST and w.seen[k])
+    w.seen[k] = True
+    # For any gain K, P becomes P − K u' − u K' with u = M − K F / 2.
+    for i in range(s):
+        K[i] = M[i] / F if counts else 1.0 * (i == k)
+        M[i] -= K[i] * F / 2
+        m[i] += K[i] * v
+    for i in range(s):
+        for j in range(s):
+            P[i, j] -= K[i] * M[j] + M[i] * K[j]
+    return v, F, counts
+
+
+@kernel()
+def observe_tangents(model: Dynamics, w: Work, rows: Rows, row: int, k: int, pull: float) -> None:
+    """Differentiate the last `observe`; `pull` is v / F, or 0 where the gain was fixed."""
+    dm, dP, dv, dF, dM, K, load = w.dm, w.dP, w.dv, w.dF, w.dM, w.gain, w.load
+    (s, n_all), n_cov, (blocks, d) = dm.shape, len(dF), load.shape
+    n_terms, n_mean = rows.design.shape[1], np.uint64(n_all - n_cov)
+    for p in range(n_all):
+        dv[p] = -dm[k, p]
+    for i in range(s):
+        for p in range(n_cov):
+            dM[i, p] = dP[i, k, p] + dP[k, i, p]
+    for b in range(1, blocks):
+        part, weight = b * d + k, load[b, k]
+        for p in range(n_all):
+            dv[p] -= weight * dm[part, p]
+        for i in range(s):
+            for p in range(n_cov):
+                dM[i, p] += weight * (dP[i, part, p] + dP[part, i, p])
+    for p in range(n_terms):
+        dv[k * n_terms + p] -= rows.design[row, p]
+    for p in range(n_cov):
+        dF[p] = dM[k, p]
+    for b in range(1, blocks):
+        part, weight = b * d + k, load[b, k]
+        for p in range(n_cov):
+            dF[p] += weight * dM[part, p]
+    if model.noise_index >= 0:
+        dF[model.noise_index + k] += 1.0
+
+    for i in range(s):
+        gain = K[i]
+        for p in range(n_all):
+            dm[i, p] += gain * dv[p]
+        for p in range(n_cov):
+            # An unsigned index spares the test for negative ones, which would stop vectorisation.
+            dm[i, n_mean + np.uint64(p)] += pull * (dM[i, p] - gain * dF[p])
+        for p in range(n_cov):
+            dM[i, p] -= gain * dF[p] / 2
+    flat, update = dP.reshape(s, s * n_cov), dM.reshape(s * n_cov)
+    for i in range(s):
+        gain = K[i]
+        for p in range(s * n_cov):
+            flat[i, p] -= gain * update[p]

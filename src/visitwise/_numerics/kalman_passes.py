@@ -1,0 +1,194 @@
+"""Passes of the Kalman filter over a table: the likelihood, forecasts, and the forecasts' derivatives."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.kalman import (
+    Dynamics,
+    Rows,
+    Work,
+    advance,
+    exposure,
+    look_ahead,
+    observe,
+    observe_tangents,
+    reset,
+)
+from visitwise._numerics.kernels import kernel
+
+
+class Queries(NamedTuple):
+    """Forecasts for `time` from the rows ``first : stop`` of one subject each, sorted by `stop`."""
+
+    first: IntArray
+    stop: IntArray
+    time: FloatArray
+
+
+@kernel()
+def likelihood_pass(
+    model: Dynamics,
+    w: Work,
+    rows: Rows,
+    offsets: IntArray,
+    scores: FloatArray,
+    by_mean: FloatArray,
+    by_variance: FloatArray,
+) -> float:
+    """Return the log-likelihood, and add up each subject's `scores` if `w` has room for derivatives.
+
+    Given the past, a measurement's information is dv dv' / F + dF dF' / 2F². The two factors go into
+    a row each of `by_mean` and `by_variance`, for BLAS to multiply out.
+    """
+    dv, dF = w.dv, w.dF
+    tangents, n_mean = len(dv) > 0, np.uint64(len(dv) - len(dF))
+    total, n = 0.0, 0
+    for subject in range(len(offsets) - 1):
+        reset(model, w, tangents)
+        for row in range(offsets[subject], offsets[subject + 1]):
+            advance(model, w, rows, row, tangents)
+            for k in range(len(w.seen)):
+                if np.isnan(rows.deviation[row, k]):
+                    continue
+                v, F, counts = observe(model, w, rows, row, k)
+                if counts and not F > 0:
+                    return -np.inf
+                if counts:
+                    total -= (np.log(2 * np.pi * F) + v * v / F) / 2
+                if not tangents:
+                    continue
+                precision = 1 / F if counts else 0.0
+                pull, root = v * precision, np.sqrt(precision)
+                observe_tangents(model, w, rows, row, k, pull)
+                for p in range(len(dv)):
+                    scores[subject, p] -= pull * dv[p]
+                    by_mean[n, p] = root * dv[p]
+                for p in range(len(dF)):
+                    scores[subject, n_mean + np.uint64(p)] += (pull * pull - precision) / 2 * dF[p]
+                    by_variance[n, p] = precision * np.sqrt(0.5) * dF[p]
+                n += 1
+    return total
+
+
+@kernel()
+def _catch_up(model: Dynamics, w: Work, rows: Rows, queries: Queries, q: int, tangents: bool) -> None:
+    """Filter the rows that query q has and the query before it lacked."""
+    start = queries.first[q]
+    if q > 0 and queries.first[q - 1] == start:
+        start = queries.stop[q - 1]
+    else:
+        reset(model, w, tangents)
+    for row in range(start, queries.stop[q]):
+        advance(model, w, rows, row, tangents)
+        for k in range(len(w.seen)):
+            if not np.isnan(rows.deviation[row, k]):
+                v, F, counts = observe(model, w, rows, row, k)
+                if tangents:
+                    observe_tangents(model, w, rows, row, k, v / F if counts else 0.0)
+
+
+@kernel()
+def forecast_pass(
+    model: Dynamics, w: Work, rows: Rows, queries: Queries, mean: FloatArray, covariance: FloatArray
+) -> None:
+    """Add the forecast deviations to `mean`, and fill `covariance`, a lower triangle by rows, if it has room."""
+    m, P, load, faded = w.m, w.P, w.load, w.faded
+    blocks, d = load.shape
+    tangents = len(w.dv) > 0
+    for q in range(len(queries.time)):
+        if q == 0 or queries.stop[q] != queries.stop[q - 1] or queries.first[q] != queries.first[q - 1]:
+            _catch_up(model, w, rows, queries, q, tangents)
+        gap = look_ahead(model, w, queries.time[q])
+        for b in range(blocks):
+            for k in range(d):
+                mean[q, k] += load[b, k] * m[b * d + k]
+        if covariance.shape[1] == 0:
+            continue
+        n = 0
+        for k in range(d):
+            for j in range(k + 1):
+                value = exposure(model.rates[k] + model.rates[j], faded[k], faded[j], gap)[0]
+                value *= model.diffusion[k, j]
+                for b in range(blocks):
+                    for c in range(blocks):
+                        value += load[b, k] * load[c, j] * P[b * d + k, c * d + j]
+                covariance[q, n] = value
+                n += 1
+
+
+@kernel()
+def sensitivity_pass(
+    model: Dynamics,
+    w: Work,
+    rows: Rows,
+    queries: Queries,
+    coef: FloatArray,
+    power: int,
+    weights: FloatArray,
+    by_query: FloatArray,
+    weighted: FloatArray,
+    spread: FloatArray,
+) -> None:
+    """Differentiate forecasts (μ, Σ) in the parameters, through the state; κ is `coef`.
+
+    At `power` 0, `by_query` gets the derivative of κ'μ, and `weighted` the weighted sum of those of μ.
+    From 1, the first is of κ'μ + ½κ'Σκ; at 2, the second is of μ + Σκ. `spread` is scratch, shaped like dM.
+    """
+    m, P, dm, dP, load, faded = w.m, w.P, w.dm, w.dP, w.load, w.faded
+    (blocks, d), (s, n_all), n_cov = load.shape, dm.shape, dP.shape[2]
+    n_mean = n_all - n_cov
+    flat, flat_spread = dP.reshape(s, s * n_cov), spread.reshape(s * n_cov)
+    change = w.dF
+    for q in range(len(queries.time)):
+        if q == 0 or queries.stop[q] != queries.stop[q - 1] or queries.first[q] != queries.first[q - 1]:
+            _catch_up(model, w, rows, queries, q, n_all > 0)
+        gap = look_ahead(model, w, queries.time[q])
+        for k in range(d):
+            for b in range(blocks):
+                part, into_sum, into_query = b * d + k, weights[q] * load[b, k], coef[k] * load[b, k]
+                for p in range(n_all):
+                    weighted[k, p] += into_sum * dm[part, p]
+                for p in range(n_all):
+                    by_query[q, p] += into_query * dm[part, p]
+            if model.rate_index >= 0:
+                by_rate = -gap * load[0, k] * m[k]
+                weighted[k, n_mean + model.rate_index + k] += weights[q] * by_rate
+                by_query[q, n_mean + model.rate_index + k] += coef[k] * by_rate
+        if power == 0:
+            continue
+
+        # spread = (dP + dP') z, with z the state's weights in κ'μ. Where only z' spread is wanted, 2 dP' does.
+        for p in range(s * n_cov):
+            flat_spread[p] = 0.0
+        for j in range(s):
+            z = coef[j % d] * load[j // d, j % d] * (3 - power)
+            for p in range(s * n_cov):
+                flat_spread[p] += z * flat[j, p]
+            if power == 2:
+                for i in range(s):
+                    for p in range(n_cov):
+                        spread[i, p] += z * dP[i, j, p]
+        for k in range(d):
+            for p in range(n_cov):
+                change[p] = load[0, k] * spread[k, p]
+            for b in range(1, blocks):
+                part, weight = b * d + k, load[b, k]
+                for p in range(n_cov):
+                    change[p] += weight * spread[part, p]
+            for j in range(d if model.diffusion_index[0, 0] >= 0 else 0):
+                amount, by_rate = exposure(model.rates[k] + model.rates[j], faded[k], faded[j], gap)
+                change[model.diffusion_index[k, j]] += coef[j] * amount
+                if model.rate_index >= 0:
+                    via_k = via_j = model.diffusion[k, j] * by_rate
+                    for b in range(blocks):
+                        via_k -= gap * load[0, k] * load[b, j] * P[k, b * d + j]
+                        via_j -= gap * load[0, j] * load[b, k] * P[j, b * d + k]
+                    change[model.rate_index + k] += coef[j] * via_k
+                    change[model.rate_index + j] += coef[j] * via_j
+            into_sum, into_query = weights[q] * (power - 1), coef[k] / 2
+            for p in range(n_cov):
+                by_query[q, np.uint64(n_mean) + np.uint64(p)] += into_query * change[p]
+            for p in range(n_cov if power == 2 else 0):
+                weighted[k, np.uint64(n_mean) + np.uint64(p)] += into_sum * change[p]

@@ -1,0 +1,185 @@
+"""Descriptions of how markers move. They hold settings only; `TrajectoryModel` fits them."""
+
+from typing import Any
+
+from sklearn.base import BaseEstimator
+
+from visitwise._base.estimator import VisitEstimator, check_option
+from visitwise._numerics.kalman import REPLACE_ALL, REPLACE_FIRST, REPLACE_NONE
+from visitwise._numerics.state_space import StateSpace
+from visitwise.tables.formula import Terms
+
+
+class Process(BaseEstimator):
+    """A process's settings, with `get_params` so that a search can vary them."""
+
+    mean: Terms
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(self)) and self.get_params() == other.get_params()
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def _state_space(self, n_markers: int, n_terms: int, time_scale: float) -> StateSpace:
+        raise NotImplementedError
+
+
+class Brownian(Process):
+    """Markers wander around their mean, with a covariance that grows with the time since the last visit.
+
+    The covariance at a subject's first visit is free. After a gap, the change has covariance Σ · gap.
+
+    Parameters
+    ----------
+    mean : str or list of str, optional
+        The terms of each marker's mean. By default, time and the model's covariates.
+    noise : bool, default=True
+        Whether measurements carry independent errors. Without them, lab error is taken for diffusion.
+    clock : {"linear", "log"}, default="linear"
+        With "log", the covariance is Σ · log(1 + gap). That depends on the unit of time: it is the only
+        setting whose predictions change when days become hours.
+    condition_on_first : bool, default=False
+        Take each marker's first measurement as given, and model only what follows it.
+
+    Examples
+    --------
+    >>> from visitwise import Brownian
+    >>> Brownian().set_params(noise=False, condition_on_first=True)
+    Brownian(condition_on_first=True, noise=False)
+    """
+
+    def __init__(
+        self,
+        mean: Terms = None,
+        *,
+        noise: bool = True,
+        clock: str = "linear",
+        condition_on_first: bool = False,
+    ) -> None:
+        self.mean = mean
+        self.noise = noise
+        self.clock = clock
+        self.condition_on_first = condition_on_first
+
+    def _state_space(self, n_markers: int, n_terms: int, time_scale: float) -> StateSpace:
+        check_option("clock", self.clock, ["linear", "log"])
+        return StateSpace(
+            n_markers,
+            n_terms,
+            diffuses=True,
+            noisy=_flag(self, "noise"),
+            replace=REPLACE_FIRST if _flag(self, "condition_on_first") else REPLACE_NONE,
+            log_unit=time_scale if self.clock == "log" else 0.0,
+        )
+
+
+class OrnsteinUhlenbeck(Process):
+    """Markers wander and are pulled back, each at its own rate, to the subject's own level.
+
+    Parameters
+    ----------
+    mean : str or list of str, optional
+        The terms of each marker's mean. By default, time and the model's covariates.
+    noise : bool, default=True
+        Whether measurements carry independent errors.
+    random_effects : {"intercept", "slope", None}, default="intercept"
+        What a subject reverts to: the mean plus their own level, plus their own level and trend, or
+        the mean itself.
+    condition_on_first : bool, default=False
+        Take each marker's first measurement as given, instead of as a draw from the stationary law.
+
+    Examples
+    --------
+    >>> from visitwise import OrnsteinUhlenbeck
+    >>> OrnsteinUhlenbeck("bs(time, df=4) + age", random_effects=None).get_params()["noise"]
+    True
+    """
+
+    def __init__(
+        self,
+        mean: Terms = None,
+        *,
+        noise: bool = True,
+        random_effects: str | None = "intercept",
+        condition_on_first: bool = False,
+    ) -> None:
+        self.mean = mean
+        self.noise = noise
+        self.random_effects = random_effects
+        self.condition_on_first = condition_on_first
+
+    def _state_space(self, n_markers: int, n_terms: int, time_scale: float) -> StateSpace:
+        kinds = [None, "intercept", "slope"]
+        check_option("random_effects", self.random_effects, kinds)
+        return StateSpace(
+            n_markers,
+            n_terms,
+            n_blocks=1 + kinds.index(self.random_effects),
+            slope=self.random_effects == "slope",
+            diffuses=True,
+            reverts=True,
+            noisy=_flag(self, "noise"),
+            replace=REPLACE_FIRST if _flag(self, "condition_on_first") else REPLACE_NONE,
+        )
+
+
+class LinearMixed(Process):
+    """Each subject's markers follow straight lines around the mean, seen through measurement noise.
+
+    All intercepts and slopes may be correlated. This is the usual choice in joint models.
+
+    Parameters
+    ----------
+    mean : str or list of str, optional
+        The terms of each marker's mean. By default, time and the model's covariates.
+
+    Examples
+    --------
+    >>> from visitwise import LinearMixed
+    >>> LinearMixed("time * sex")
+    LinearMixed(mean='time * sex')
+    """
+
+    def __init__(self, mean: Terms = None) -> None:
+        self.mean = mean
+
+    def _state_space(self, n_markers: int, n_terms: int, time_scale: float) -> StateSpace:
+        return StateSpace(n_markers, n_terms, n_blocks=2, slope=True, noisy=True)
+
+
+class CarryForward(Process):
+    """Each marker keeps its last value, with no variance; before the first it has its training mean.
+
+    This is the usual baseline. It has no likelihood, so its log-likelihood is minus infinity.
+
+    Examples
+    --------
+    >>> from visitwise import CarryForward
+    >>> CarryForward().get_params()
+    {}
+    """
+
+    mean = ()
+
+    def _state_space(self, n_markers: int, n_terms: int, time_scale: float) -> StateSpace:
+        return StateSpace(n_markers, n_terms, replace=REPLACE_ALL)
+
+
+class ProcessEstimator(VisitEstimator):
+    """An estimator with markers, covariates and a `process`, which is `Brownian()` when None."""
+
+    markers: Any
+    covariates: Terms
+    process: Process | None
+
+    def set_params(self, **params: Any) -> Any:
+        """Set parameters; ``process__*`` makes the default process if there is none."""
+        if params.get("process", self.process) is None and any(k.startswith("process__") for k in params):
+            params["process"] = Brownian()
+        return super().set_params(**params)
+
+
+def _flag(process: Process, name: str) -> bool:
+    check_option(name, getattr(process, name), [True, False])
+    return bool(getattr(process, name))
