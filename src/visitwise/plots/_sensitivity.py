@@ -1,0 +1,107 @@
+"""Estimates over a range of sampling ratios."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
+
+import pandas as pd
+
+from visitwise._base.results import find_terms
+from visitwise.plots._axes import get_axes
+from visitwise.regression._sampling_ratio import DEFAULT_FACTORS, sampling_ratio_sensitivity
+
+
+class SamplingRatioDisplay:
+    """Each term's estimate and interval against the assumed sampling ratio, one panel a term.
+
+    Parameters
+    ----------
+    table : DataFrame
+        What `visitwise.sampling_ratio_sensitivity` returns.
+
+    Attributes
+    ----------
+    ax_ : list of Axes
+        The panels.
+    figure_ : Figure
+        Their figure.
+
+    Examples
+    --------
+    >>> from visitwise import SequentialOffsetRegressor
+    >>> from visitwise.datasets import make_sampled_subjects
+    >>> from visitwise.plots import SamplingRatioDisplay
+    >>> X, y = make_sampled_subjects(random_state=0)
+    >>> model = SequentialOffsetRegressor(
+    ...     "x * time", auxiliary_col="z", sampling_ratio="ratio", family="poisson"
+    ... )
+    >>> [ax.get_title() for ax in SamplingRatioDisplay.from_estimator(model, X, y, terms=["x", "time"]).ax_]
+    ['x', 'time']
+    """
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self.table = table
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        *,
+        factors: Iterable[float] = DEFAULT_FACTORS,
+        where: Any = None,
+        level: float = 0.95,
+        terms: str | Sequence[str] | None = None,
+        ax: Any = None,
+    ) -> Self:
+        """Refit over the ratios and draw.
+
+        Parameters
+        ----------
+        estimator, X, y, factors, where, level
+            As in `visitwise.sampling_ratio_sensitivity`.
+        terms, ax
+            As in `plot`.
+
+        Returns
+        -------
+        SamplingRatioDisplay
+        """
+        table = sampling_ratio_sensitivity(estimator, X, y, factors=factors, where=where, level=level)
+        return cls(table).plot(terms=terms, ax=ax)
+
+    def plot(self, *, terms: str | Sequence[str] | None = None, ax: Any = None) -> Self:
+        """Draw the panels.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The terms to show; by default, all.
+        ax : Axes or list of Axes, optional
+            One for each term.
+
+        Returns
+        -------
+        self
+        """
+        names = list(self.table.index.unique("term"))
+        names = names if terms is None else [names[j] for j in find_terms(names, terms)]
+        self.ax_ = get_axes(ax, len(names))
+        self.figure_ = self.ax_[0].figure
+        for panel, name in zip(self.ax_, names, strict=True):
+            rows = self.table.xs(name, level="term")
+            factors = rows.index.to_numpy()
+            (line,) = panel.plot(factors, rows["coef"], marker="o")
+            panel.fill_between(
+                factors, rows["ci_low"], rows["ci_high"], color=line.get_color(), alpha=0.2, lw=0
+            )
+            panel.axvline(1, color="0.4", linestyle=":")
+            if rows["ci_low"].min() < 0 < rows["ci_high"].max():
+                panel.axhline(0, color="0.4", linewidth=0.8)
+            panel.set(title=name, ylabel="Coefficient", xscale="log")
+            ticks = factors[:: 1 + len(factors) // 10]
+            panel.set_xticks(ticks, [f"{factor:.3g}" for factor in ticks])
+            panel.minorticks_off()
+            if ax is not None or panel is self.ax_[-1]:
+                panel.set_xlabel("Assumed sampling ratio ÷ stated ratio")
+        return self

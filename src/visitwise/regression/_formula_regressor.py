@@ -1,0 +1,97 @@
+"""Reading tables for a regressor that needs the visits alone, and nothing of the time between them."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import RegressorMixin
+
+from visitwise._base.estimator import VisitEstimator
+from visitwise._base.results import InferenceMixin
+from visitwise._numerics.arrays import FloatArray
+from visitwise.regression._outcome import find_visits
+from visitwise.tables import messages
+from visitwise.tables.columns import Column
+from visitwise.tables.design import Design
+from visitwise.tables.formula import Formula, Terms
+from visitwise.tables.outcomes import read_outcome
+from visitwise.tables.visits import VisitTable
+
+
+class Visits:
+    """The rows of a table that have an outcome. The others count only towards lags."""
+
+    def __init__(self, whole: VisitTable) -> None:
+        self.whole, self._rows = whole, find_visits(whole)
+        self.table = whole if self._rows.all() else whole.select(self._rows)
+        assert self.table.y is not None
+        self.y = self.table.y
+
+    def values(self, formula: Formula) -> dict[str, Any]:
+        """Give a formula's variables at the visits."""
+        return {alias: values[self._rows] for alias, values in formula.values(self.whole).items()}
+
+    def matrix(self, design: Design) -> FloatArray:
+        """Evaluate terms at the visits."""
+        return design.evaluate(self.values(design.formula), np.arange(len(self.y)), table=self.table)
+
+    def learn(self, formula: Formula, *, intercept: bool = True) -> tuple[Design, FloatArray]:
+        """Learn a formula's levels and knots from the visits, and evaluate it there."""
+        design = Design.learn(formula, self.values(formula), intercept=intercept)
+        return design, self.matrix(design)
+
+
+class FormulaRegressor(RegressorMixin, InferenceMixin, VisitEstimator):
+    """A regressor whose linear predictor is `_design` times `coef_`."""
+
+    formula: Terms
+    _design: Design
+
+    def _parse_formula(self, frame: pd.DataFrame, reserved: Iterable[Hashable] = ()) -> Formula:
+        reserved = [self.id_col, self.time_col, *reserved]
+        return Formula.parse(self.formula, frame, time_col=self.time_col, reserved=reserved)
+
+    def _read_outcomes(
+        self, frame: pd.DataFrame, y: Any, columns: Iterable[Column], law: str | None = None
+    ) -> Visits:
+        """Read the visits. With `law`, y must be a value that this distribution can take."""
+        given = read_outcome(y, frame, self.id_col)
+        table = self._read_visits(frame, columns, given)
+        if law in ("binomial", "poisson"):
+            # Judged as given, since the mean of a repeated visit's outcomes need not be whole.
+            whole = (given >= 0) & (given == np.round(given)) & ((given <= 1) | (law == "poisson"))
+            bad = ~whole & ~np.isnan(given)
+            if bad.any():
+                raise ValueError(
+                    f"With family={law!r}, y must hold {'0 or 1' if law == 'binomial' else 'counts'}, but it "
+                    f"holds {messages.some(np.unique(given[bad]))} in {table.describe(table.user_rows[bad])}. "
+                    "Correct those values, or choose another family."
+                )
+        return Visits(table)
+
+    def _linear(self, X: Any) -> FloatArray:
+        """Give the linear predictor in the user's order of rows."""
+        table = self._read_visits(self._read_frame(X), self._design.columns)
+        return (self._design.matrix(table) @ self.coef_)[table.user_rows]
+
+
+def require_subjects(visits: Visits, n_needed: int) -> None:
+    """Raise an error if too few subjects have a visit."""
+    if visits.table.n_subjects < n_needed:
+        raise ValueError(
+            f"This needs visits of at least {n_needed} subjects, but y is known only for "
+            f"{messages.subjects(visits.table.ids)} (n_samples = {len(visits.y)}). Check id_col, or add subjects."
+        )
+
+
+def is_positive_number(value: Any) -> bool:
+    """Whether an argument is a finite number above zero."""
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < np.inf
+
+
+def varies_within_subjects(table: VisitTable, values: Any) -> Sequence[Any]:
+    """Give the ids of the subjects whose rows differ in `values`."""
+    values = values.codes if isinstance(values, pd.Categorical) else values
+    return table.ids[np.unique(table.subject[values != values[table.first_rows][table.subject]])]

@@ -1,0 +1,211 @@
+"""Generalised estimating equations, weighted by the inverse of known sampling probabilities."""
+
+from collections.abc import Hashable
+from typing import Any, Self
+
+import numpy as np
+
+from visitwise._base.estimator import check_option, warn_unconverged
+from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.gee import CORRELATIONS, WorkingCorrelation, fit_gee
+from visitwise.regression._formula_regressor import (
+    FormulaRegressor,
+    Visits,
+    is_positive_number,
+    require_subjects,
+    varies_within_subjects,
+)
+from visitwise.regression._outcome import check_outcome, deviance_score, read_family
+from visitwise.tables import messages
+from visitwise.tables.columns import Column
+from visitwise.tables.design import check_rank
+from visitwise.tables.formula import Terms
+from visitwise.tables.visits import VisitTable
+
+SAMPLED_FAMILIES = ("gaussian", "binomial", "poisson")
+
+
+class SamplingWeightedGEE(FormulaRegressor):
+    """A marginal regression that weights each row by the inverse of its known chance of being sampled.
+
+    It assumes only that the mean is right, and pays for that in precision beside
+    `SequentialOffsetRegressor`. Without probabilities it is the ordinary GEE.
+
+    Parameters
+    ----------
+    formula : str or list of columns, optional
+        The terms. By default, all columns but those that another argument names.
+    sampling_probability : str or float, optional
+        The column that holds each row's probability of being sampled, taken as known. One number
+        for all rows, like None, gives equal weights.
+    family : {"gaussian", "binomial", "poisson"}, default="gaussian"
+        The variance function, with the identity, logit or log link.
+    correlation : {"independence", "exchangeable", "ar1"}, default="independence"
+        The working correlation; "ar1" counts visits, not time. All but the first need a probability
+        that is the same on all of a subject's rows.
+    id_col, time_col : str, int or None, default="id" and "time"
+        The key columns of `X`. With None, each row is a subject.
+
+    Attributes
+    ----------
+    terms_ : list of str
+        The rows of `summary`, the intercept included.
+    coef_ : ndarray of shape (n_terms,)
+        The estimates.
+    covariance_ : ndarray of shape (n_terms, n_terms)
+        Their sandwich covariance.
+    correlation_ : float
+        The working correlation's parameter; 0 under independence.
+    dispersion_ : float
+        The weighted Pearson estimate of the dispersion.
+    n_iter_ : int
+        The Newton or scoring steps taken.
+    n_subjects_ : int
+        The subjects in `X`.
+
+    Examples
+    --------
+    >>> from visitwise import SamplingWeightedGEE
+    >>> from visitwise.datasets import make_sampled_subjects
+    >>> X, y = make_sampled_subjects(20_000, random_state=0)  # true coefficients: -1.4, 0.4, -0.1, 0.1
+    >>> model = SamplingWeightedGEE(
+    ...     "x * time", sampling_probability="probability", family="poisson", correlation="exchangeable"
+    ... )
+    >>> model.fit(X, y).coef_.round(1)
+    array([-1.4,  0.4, -0.1,  0.1])
+    """
+
+    def __init__(
+        self,
+        formula: Terms = None,
+        *,
+        sampling_probability: str | float | None = None,
+        family: str = "gaussian",
+        correlation: str = "independence",
+        id_col: Hashable | None = "id",
+        time_col: Hashable | None = "time",
+    ) -> None:
+        self.formula = formula
+        self.sampling_probability = sampling_probability
+        self.family = family
+        self.correlation = correlation
+        self.id_col = id_col
+        self.time_col = time_col
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Solve the weighted estimating equations.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            One row per sampled visit.
+        y : array-like of shape (n_rows,)
+            The outcome; a row where it is missing is no visit.
+
+        Returns
+        -------
+        self
+        """
+        frame = self._read_frame(X, fitting=True)
+        self._family = read_family(self.family, options=SAMPLED_FAMILIES)
+        columns = named_column(self.sampling_probability)
+        formula = self._parse_formula(frame, [column.name for column in columns])
+        visits = self._read_outcomes(frame, y, formula.columns + columns)
+        check_outcome(visits.table, self._family)
+        require_subjects(visits, 2)
+        weights = self._weights(visits)
+        working = read_correlation(self, visits.table, {self.sampling_probability: weights})
+        self._design, design = visits.learn(formula)
+        self.terms_ = list(self._design.names)
+        check_rank(design, self.terms_, "formula")
+
+        fit = fit_gee(design, visits.y, self._family, working, weights)
+        warn_unconverged(fit.solution, self.terms_, "GEE")
+        self.coef_, self.covariance_ = fit.coef, fit.covariance
+        self.correlation_, self.dispersion_ = fit.correlation, fit.dispersion
+        self.n_iter_ = fit.solution.n_iter
+        self._finish_fit(visits.whole)
+        return self
+
+    def predict(self, X: Any) -> FloatArray:
+        """Give the population's mean outcome at each row; the probabilities are not needed.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            One row per visit.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+        """
+        linear = self._linear(X)
+        return self._family.link.mean(linear)
+
+    def score(self, X: Any, y: Any) -> float:
+        """Give R², or D² for other families, weighted back to the population.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            One row per sampled visit, with its probability.
+        y : array-like of shape (n_rows,)
+            The outcome; missing ones are skipped.
+
+        Returns
+        -------
+        float
+        """
+        frame = self._read_frame(X)
+        visits = self._read_outcomes(frame, y, self._design.columns + named_column(self.sampling_probability))
+        check_outcome(visits.table, self._family)
+        self._warn_if_split(visits.whole)
+        mean = self._family.link.mean(visits.matrix(self._design) @ self.coef_)
+        return deviance_score(self._family, visits.y, mean, self._weights(visits))
+
+    def _weights(self, visits: Visits) -> FloatArray:
+        given = 1.0 if self.sampling_probability is None else self.sampling_probability
+        mend = "Give each row's chance of being sampled, not its weight or a percentage."
+        return 1 / read_positive(visits.table, given, "sampling_probability", mend, at_most=1)
+
+
+def named_column(argument: Any) -> list[Column]:
+    """Give the column that an argument names, if it is a name and not a number."""
+    return [Column(argument)] if isinstance(argument, str) else []
+
+
+def read_positive(
+    table: VisitTable, given: Any, argument: str, mend: str, at_most: float = np.inf
+) -> FloatArray:
+    """Read an argument that is a positive number or the name of a column of them."""
+    demand = "positive" if at_most == np.inf else f"above 0 and at most {at_most:g}"
+    if not isinstance(given, str):
+        if not is_positive_number(given) or given > at_most:
+            shown = repr(given) if np.ndim(given) == 0 else "an array; put it in X"
+            raise ValueError(
+                f"{argument} must be a column's name or a number that is {demand}; got {shown}. {mend}"
+            )
+        return np.full(table.n_rows, float(given))
+    values = table.columns[given]
+    bad = (values <= 0) | (values > at_most)
+    if bad.any():
+        raise ValueError(
+            f"{argument} must be {demand}, but column {given!r} holds {messages.some(np.unique(values[bad]))} in "
+            f"{table.describe(bad)}. {mend}"
+        )
+    return values
+
+
+def read_correlation(model: Any, table: VisitTable, sampling: dict[Any, FloatArray]) -> WorkingCorrelation:
+    """Check a model's working correlation against the columns that decided the `sampling`."""
+    check_option("correlation", model.correlation, CORRELATIONS)
+    if model.correlation == "ar1" and model.time_col is None and table.n_rows > table.n_subjects:
+        raise ValueError("correlation='ar1' needs the order of a subject's visits. Set time_col.")
+    for name, values in sampling.items() if model.correlation != "independence" else ():
+        if len(ids := varies_within_subjects(table, values)):
+            raise ValueError(
+                f"correlation={model.correlation!r} needs whole subjects to be sampled, but column {name!r} "
+                f"differs between the rows of {messages.subjects(ids)}. When single visits are sampled, it "
+                "biases the estimates: use correlation='independence'."
+            )
+    return WorkingCorrelation(model.correlation, table.offsets)
