@@ -27,7 +27,7 @@ def test_every_column_is_described_and_none_is_the_outcome():
 
 
 def test_pbc_equals_the_table_behind_the_reference_values(external_data):
-    expected = pd.read_csv(external_data / "pbc_visits.csv", float_precision="round_trip")
+    expected = pd.read_csv(external_data / "pbc_visits.csv")
     X, y = load_pbc(return_X_y=True)
     found = X.assign(event=y["event"].astype(int), event_time=y["time"])
     columns = expected.columns.drop("fold")

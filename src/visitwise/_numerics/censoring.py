@@ -97,4 +97,4 @@ class KaplanMeierWindow(Window):
     def _sum_beyond(self, values: FloatArray) -> FloatArray:
         """Add up, for each censoring time, the values of those whose time is later."""
         sums = np.bincount(self._n_passed, weights=values, minlength=len(self._times) + 1)
-        return np.cumsum(sums[::-1])[::-1][1:]
+        return np.cumsum(sums[::-1], dtype=float)[::-1][1:]

@@ -118,6 +118,7 @@ def concordance(window: Window, risk: FloatArray, cause: int) -> float:
     rank = np.unique(risk, return_inverse=True)[1]
     # A censoring comes just after the events at its time.
     position = 2 * np.unique(window.time, return_inverse=True)[1] + (window.code == 0)
+    partner: FloatArray
     if isinstance(window, KaplanMeierWindow):
         # Whoever is still there at a case's time had the same chance of that as the case.
         own, partner = case * weights**2, np.ones(len(window))

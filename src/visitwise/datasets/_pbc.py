@@ -67,7 +67,7 @@ def load_pbc(*, return_X_y: bool = False, competing: bool = False) -> Any:
     ((1945, 19), 312, ('event', 'time'))
     """
     with (resources.files("visitwise.datasets") / "data" / "pbc.csv").open("rb") as file:
-        raw = pd.read_csv(file, float_precision="round_trip").rename(columns={"alk.phos": "alk_phos"})
+        raw = pd.read_csv(file).rename(columns={"alk.phos": "alk_phos"})
     first = pd.DataFrame(
         {
             "id": raw["id"],

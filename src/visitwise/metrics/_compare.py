@@ -1,0 +1,174 @@
+"""Paired comparisons of models' risks for the same subjects."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from visitwise._base.estimator import check_option
+from visitwise._base.results import normal_quantile
+from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.scores import Estimate, incidence
+from visitwise.metrics._scorer import METRICS, Metric
+from visitwise.metrics._windows import Judge
+from visitwise.survival._risk import Cohort, read_landmarks
+from visitwise.survival._scoring import mean_over_landmarks
+from visitwise.tables import messages
+from visitwise.tables.formula import Terms
+
+BASELINE = "Kaplan-Meier"
+METRICS_WITH_ERRORS = ("brier", "brier_skill", "auc")
+
+
+def compare_landmark_risks(
+    risks: Mapping[str, pd.DataFrame] | pd.DataFrame,
+    X: Any,
+    y: Any,
+    *,
+    horizon: float,
+    metric: str = "brier",
+    reference: str = BASELINE,
+    level: float = 0.95,
+    cause: int | None = None,
+    censoring_formula: Terms = None,
+    id_col: Hashable = "id",
+    time_col: Hashable = "time",
+) -> pd.DataFrame:
+    """Score models on the same subjects, with intervals for each score and its difference from a reference.
+
+    The errors take the risks as given: they cover the sampling of the scored subjects and the censoring
+    weights, and not how the models would change with other training data.
+
+    Parameters
+    ----------
+    risks : dict of DataFrame, or DataFrame
+        Each model's risks by id, with a column for each landmark, as `cross_val_predict_risk` gives them.
+        A baseline named "Kaplan-Meier" is added, which gives all who are at risk their observed incidence.
+    X, y : array-like
+        The visit table and the outcomes.
+    horizon : float
+        The horizon of the risks.
+    metric : {"brier", "brier_skill", "auc"}, default="brier"
+        The score; it is not negated.
+    reference : str, default="Kaplan-Meier"
+        The model whose score is subtracted from the others'.
+    level : float, default=0.95
+        The coverage of the intervals.
+    cause, censoring_formula, id_col, time_col
+        As in `landmark_brier_score`.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by landmark and model, with ``score, se, ci_low, ci_high, difference, difference_se,
+        difference_low, difference_high, p_value``. The last landmark, ``"mean"``, is the mean over the
+        others; its errors allow for subjects who count at several.
+
+    Examples
+    --------
+    >>> from scipy.special import expit
+    >>> from visitwise.datasets import load_pbc
+    >>> from visitwise.metrics import compare_landmark_risks
+    >>> X, y = load_pbc(return_X_y=True)
+    >>> last = X[X["time"] <= 2].groupby("id")["log_bili"].last()
+    >>> risks = {"bilirubin": expit(-2.5 + 1.2 * last).to_frame(name=2)}
+    >>> compare_landmark_risks(risks, X, y, horizon=3).loc[2, ["score", "se", "difference"]].round(3)
+                  score     se  difference
+    model
+    Kaplan-Meier  0.187  0.013         NaN
+    bilirubin     0.126  0.013      -0.062
+    """
+    check_option("metric", metric, METRICS_WITH_ERRORS)
+    quantile = normal_quantile(level)
+    frames, landmarks = _read_risks(risks)
+    models = [BASELINE, *frames]
+    check_option("reference", reference, models)
+    judge = Judge.of_cohort(Cohort.read(X, y, id_col, time_col), horizon, cause, censoring_formula)
+
+    # Each subject's influence on the mean is the mean of their influences, zero where they are not at risk.
+    rows: dict[Any, dict[str, float]] = {}
+    values, totals = [], np.zeros((len(models), len(judge.ids)))
+    for landmark in landmarks.tolist():
+        estimates = _score_models(frames, judge, METRICS[metric], landmark)
+        rows |= _contrast(landmark, estimates, reference, quantile, metric)
+        values.append([estimate.value for estimate in estimates.values()])
+        if not np.isnan(values[-1][0]):
+            totals[:, judge.at_risk(landmark)] += [estimate.influence for estimate in estimates.values()]
+    table = np.array(values)
+    mean_over_landmarks(table[:, 0], landmarks, METRICS[metric].label)  # for its warning or its error
+    scored = ~np.isnan(table[:, 0])
+    counted = np.any([judge.at_risk(landmark) for landmark in landmarks[scored]], axis=0)
+    means = map(Estimate, table[scored].mean(axis=0), totals[:, counted] / scored.sum())
+    rows |= _contrast("mean", dict(zip(models, means, strict=True)), reference, quantile, metric)
+
+    # Levels in the order of the rows keep the index sorted for pandas, though it mixes times and a word.
+    levels = [[*landmarks.tolist(), "mean"], models]
+    codes = np.divmod(np.arange(len(rows)), len(models))
+    return pd.DataFrame(rows.values(), index=pd.MultiIndex(levels, codes, names=["landmark", "model"]))
+
+
+def score_interval(score: Any, se: Any, quantile: float, metric: str) -> tuple[Any, Any]:
+    """Give a normal interval on a scale without bounds: logits, or for the skill log(1 − skill)."""
+    score, se = np.asarray(score, dtype=float), np.asarray(se, dtype=float)
+    slope = 1 - score if metric == "brier_skill" else score * (1 - score)
+    # A score on its bound has no spread to measure, and no interval.
+    margin = quantile * se / np.where(slope > 1e-12, slope, np.nan)
+    if metric == "brier_skill":
+        return 1 - slope * np.exp(margin), 1 - slope * np.exp(-margin)
+    return special.expit(special.logit(score) - margin), special.expit(special.logit(score) + margin)
+
+
+def _read_risks(risks: Any) -> tuple[dict[str, pd.DataFrame], FloatArray]:
+    frames = dict(risks) if isinstance(risks, Mapping) else {"model": risks}
+    if not frames or not all(isinstance(frame, pd.DataFrame) for frame in frames.values()):
+        raise TypeError(
+            "risks must map each model's name to a frame indexed by id, with a column for each landmark, "
+            "as cross_val_predict_risk gives. For a Series, use risk.to_frame(name=landmark)."
+        )
+    if BASELINE in frames:
+        raise ValueError(f"The name {BASELINE!r} is the added baseline's. Give that model another name.")
+    frames = {name: frame.set_axis(read_landmarks(frame.columns), axis=1) for name, frame in frames.items()}
+    first, *others = frames
+    for name in others:
+        if set(frames[name].columns) != set(frames[first].columns):
+            raise ValueError(
+                f"{name!r} has risks at the landmarks {messages.some(frames[name].columns, 10)}, and "
+                f"{first!r} at {messages.some(frames[first].columns, 10)}. Give all the same landmarks."
+            )
+    return frames, frames[first].columns.to_numpy()
+
+
+def _score_models(
+    frames: dict[str, pd.DataFrame], judge: Judge, metric: Metric, landmark: float
+) -> dict[str, Estimate]:
+    window = judge.window(landmark)
+    risks = {BASELINE: np.full(len(window), incidence(window, judge.cause))}
+    for name, frame in frames.items():
+        risks[name] = judge.align(frame[landmark], landmark, f"risks[{name!r}]")
+        if metric.probabilities:
+            judge.check_probabilities(risks[name], landmark)
+    return {name: metric.function(window, risk, judge.cause) for name, risk in risks.items()}
+
+
+def _contrast(
+    landmark: Any, estimates: dict[str, Estimate], reference: str, quantile: float, metric: str
+) -> dict[Any, dict[str, float]]:
+    rows, base = {}, estimates[reference]
+    for name, estimate in estimates.items():
+        low, high = score_interval(estimate.value, estimate.se, quantile, metric)
+        gap = Estimate(estimate.value - base.value, estimate.influence - base.influence)
+        gap = Estimate.undefined(0) if name == reference else gap
+        rows[landmark, name] = {
+            "score": estimate.value,
+            "se": estimate.se,
+            "ci_low": float(low),
+            "ci_high": float(high),
+            "difference": gap.value,
+            "difference_se": gap.se,
+            "difference_low": gap.value - quantile * gap.se,
+            "difference_high": gap.value + quantile * gap.se,
+            "p_value": 2 * special.ndtr(-abs(gap.value) / gap.se) if gap.se > 1e-12 else np.nan,
+        }
+    return rows

@@ -1,0 +1,219 @@
+"""Scores of a fitted predictor over several landmarks."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from visitwise._base.estimator import check_option
+from visitwise._numerics import scores
+from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.censoring import Window
+from visitwise.metrics._windows import Judge
+from visitwise.survival._risk import Cohort, History, Predictor, read_horizon, read_landmarks
+from visitwise.survival._scoring import mean_over_landmarks, warn_undefined
+from visitwise.tables.formula import Terms
+from visitwise.tables.outcomes import read_cause
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A score's name in messages, its arithmetic, and what it needs of the predictions."""
+
+    label: str
+    function: Callable[[Window, FloatArray, int], Any]
+    sign: int = 1
+    probabilities: bool = True
+    curves: bool = False
+
+    def predict(self, predictor: Predictor, judge: Judge, history: History) -> FloatArray:
+        """Get the risks, or the risk curves, that this score takes."""
+        if self.curves:
+            risk = predictor.risk_curves(history, scores.integration_times(judge.horizon))
+        else:
+            risk = predictor.risks(history, judge.horizon)
+        if self.probabilities:
+            judge.check_probabilities(risk, history.landmark)
+        return risk
+
+    def score(self, predictor: Predictor, judge: Judge, history: History, window: Window) -> float:
+        """Score a predictor at one landmark. Where nobody was followed, it is not asked."""
+        if not window.followed:
+            return np.nan
+        result = self.function(window, self.predict(predictor, judge, history), judge.cause)
+        return result.value if isinstance(result, scores.Estimate) else result
+
+
+METRICS = {
+    "brier": Metric("Brier score", scores.brier, sign=-1),
+    "integrated_brier": Metric("integrated Brier score", scores.integrated_brier, sign=-1, curves=True),
+    "brier_skill": Metric("Brier skill", scores.brier_skill),
+    "auc": Metric("AUC", scores.auc, probabilities=False),
+    "concordance": Metric("concordance", scores.concordance, probabilities=False),
+}
+
+
+@dataclass(frozen=True, repr=False)
+class _LandmarkScorer:
+    """What `landmark_scorer` returns. Fitted searches are saved with it, so it holds plain values."""
+
+    metric: str
+    landmarks: tuple[float, ...]
+    horizon: float
+    cause: int | None
+    censoring_formula: Terms
+    id_col: Hashable
+    time_col: Hashable
+
+    def __call__(self, estimator: Any, X: Any, y: Any) -> float:
+        predictor, cohort = Predictor.unwrap(estimator), Cohort.read(X, y, self.id_col, self.time_col)
+        judge = Judge.of_predictor(predictor, cohort, self.horizon, self.cause, self.censoring_formula)
+        metric = METRICS[self.metric]
+        values = [metric.score(predictor, judge, cohort.history(s), judge.window(s)) for s in self.landmarks]
+        return metric.sign * mean_over_landmarks(values, self.landmarks, metric.label)
+
+    def __repr__(self) -> str:
+        defaults = {"cause": None, "censoring_formula": None, "id_col": "id", "time_col": "time"}
+        given = "".join(f", {k}={getattr(self, k)!r}" for k, v in defaults.items() if getattr(self, k) != v)
+        return (
+            f"landmark_scorer({self.metric!r}, landmarks={[*self.landmarks]}, horizon={self.horizon}{given})"
+        )
+
+
+def landmark_scorer(
+    metric: str = "brier",
+    *,
+    landmarks: Any,
+    horizon: float,
+    cause: int | None = None,
+    censoring_formula: Terms = None,
+    id_col: Hashable = "id",
+    time_col: Hashable = "time",
+) -> Callable[[Any, Any, Any], float]:
+    """Make a ``scoring=`` argument: a score's mean over landmarks, negated if it is a loss.
+
+    The scorer takes whatever `visitwise.predict_risk` does, and any estimator whose
+    ``predict_risk(X, landmark=, horizon=)`` gives a Series by id. It shows the estimator only the rows up
+    to each landmark. A landmark without a score is left out, with a warning.
+
+    Parameters
+    ----------
+    metric : {"brier", "integrated_brier", "brier_skill", "auc", "concordance"}, default="brier"
+        The integrated Brier score is the mean over all horizons up to `horizon`. The skill is one minus
+        the ratio of the Brier score to that of the scored subjects' Kaplan-Meier risk. The concordance is
+        Uno's, for the events inside the window.
+    landmarks : float or list of float
+        The times of the predictions; `draw_landmarks` gives random ones.
+    horizon : float
+        The length of the window after each landmark.
+    cause : int, optional
+        The event code of interest. By default it is the predictor's, and it may not differ from that.
+    censoring_formula : str or list, optional
+        The terms of a Cox model of censoring, at each subject's latest visit. By default the weights are
+        Kaplan-Meier's.
+    id_col, time_col : str or int, default="id" and "time"
+        The key columns of `X`.
+
+    Returns
+    -------
+    callable
+        ``scorer(estimator, X, y)``, for which higher is better. It can be pickled.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from visitwise import LandmarkSurvivalPredictor
+    >>> from visitwise.datasets import load_pbc
+    >>> from visitwise.metrics import landmark_scorer
+    >>> from visitwise.model_selection import SubjectKFold
+    >>> X, y = load_pbc(return_X_y=True)
+    >>> model = LandmarkSurvivalPredictor(["log_bili"], horizon=2)
+    >>> scoring = landmark_scorer("brier", landmarks=[1, 3, 5], horizon=2)
+    >>> print(cross_val_score(model, X, y, scoring=scoring, cv=SubjectKFold(3)).mean().round(1))
+    -0.1
+    """
+    check_option("metric", metric, METRICS)
+    if cause is not None:
+        cause = read_cause(cause, np.zeros(0, dtype=int))
+    if censoring_formula is not None and pd.api.types.is_list_like(censoring_formula):
+        censoring_formula = tuple(censoring_formula)
+    times = tuple(read_landmarks(landmarks).tolist())
+    return _LandmarkScorer(metric, times, read_horizon(horizon), cause, censoring_formula, id_col, time_col)
+
+
+def landmark_report(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    landmarks: Any,
+    horizon: float,
+    cause: int | None = None,
+    censoring_formula: Terms = None,
+    id_col: Hashable = "id",
+    time_col: Hashable = "time",
+) -> pd.DataFrame:
+    """Tabulate all scores of a fitted predictor at each landmark.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        A survival predictor, alone or inside pipelines and searches.
+    X, y : array-like
+        The visit table and the outcomes. Scores on the training subjects are optimistic.
+    landmarks, horizon, cause, censoring_formula, id_col, time_col
+        As in `landmark_scorer`.
+
+    Returns
+    -------
+    DataFrame
+        One row per landmark. ``n_at_risk`` counts the subjects scored, ``n_cases`` and ``n_censored`` those
+        with the event of interest or censored in the window. Then come ``brier, brier_se, null_brier,
+        brier_skill, integrated_brier, auc, auc_se, concordance``; none is negated. ``null_brier`` is the
+        score of the Kaplan-Meier risk, or under competing causes of the Aalen-Johansen risk.
+
+    Examples
+    --------
+    >>> from visitwise import LandmarkSurvivalPredictor
+    >>> from visitwise.datasets import load_pbc
+    >>> from visitwise.metrics import landmark_report
+    >>> X, y = load_pbc(return_X_y=True)
+    >>> model = LandmarkSurvivalPredictor(["log_bili"], horizon=3).fit(X, y)
+    >>> landmark_report(model, X, y, landmarks=[2, 5], horizon=3)[["n_at_risk", "null_brier"]].round(3)
+              n_at_risk  null_brier
+    landmark
+    2.0             278       0.187
+    5.0             202       0.178
+    """
+    times = read_landmarks(landmarks)
+    predictor, cohort = Predictor.unwrap(estimator), Cohort.read(X, y, id_col, time_col)
+    judge = Judge.of_predictor(predictor, cohort, horizon, cause, censoring_formula)
+    rows = [_report_row(predictor, judge, cohort.history(landmark)) for landmark in times.tolist()]
+    report = pd.DataFrame(rows, index=pd.Index(times, name="landmark"))
+    warn_undefined(report["brier"], times, "Brier score", ", as are the other scores")
+    scored = report[report["brier"].notna()]
+    warn_undefined(scored["auc"], scored.index, "AUC")
+    return report
+
+
+def _report_row(predictor: Predictor, judge: Judge, history: History) -> dict[str, float]:
+    window, cause = judge.window(history.landmark), judge.cause
+    risk = np.full(len(window), np.nan)
+    if window.followed:
+        risk = METRICS["brier"].predict(predictor, judge, history)
+    brier, auc = scores.brier(window, risk, cause), scores.auc(window, risk, cause)
+    return {
+        "n_at_risk": len(window),
+        "n_cases": int(window.cases(cause).sum()),
+        "n_censored": int(window.censored.sum()),
+        "brier": brier.value,
+        "brier_se": brier.se,
+        "null_brier": scores.null_brier(window, cause).value,
+        "brier_skill": scores.brier_skill(window, risk, cause).value,
+        "integrated_brier": METRICS["integrated_brier"].score(predictor, judge, history, window),
+        "auc": auc.value,
+        "auc_se": auc.se,
+        "concordance": scores.concordance(window, risk, cause),
+    }

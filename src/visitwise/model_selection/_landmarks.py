@@ -1,0 +1,181 @@
+"""Landmarks drawn at random, and out-of-fold risks at landmarks."""
+
+from collections.abc import Hashable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import cross_validate
+from sklearn.utils import check_random_state, check_scalar
+
+from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise.model_selection._split import SubjectKFold
+from visitwise.survival._risk import Cohort, Predictor, read_horizon, read_landmarks
+from visitwise.tables import messages
+from visitwise.tables.rows import take_rows
+
+
+def draw_landmarks(
+    X: Any,
+    y: Any,
+    *,
+    horizon: float,
+    n_landmarks: int = 10,
+    random_state: Any = None,
+    id_col: Hashable = "id",
+    time_col: Hashable = "time",
+) -> FloatArray:
+    """Draw landmarks uniformly from the period in which a cohort can be scored.
+
+    A score's mean over them estimates its average over that period, which runs from the time by which a
+    tenth of the subjects have entered until a tenth are left to be followed for `horizon` more. Draw once,
+    so that all folds and candidates meet the same landmarks.
+
+    Parameters
+    ----------
+    X, y : array-like
+        The visit table and the outcomes.
+    horizon : float
+        The length of the window after each landmark.
+    n_landmarks : int, default=10
+        How many to draw. One falls in each of as many equal parts of the period.
+    random_state : int, RandomState or None, default=None
+        Seeds the draw.
+    id_col, time_col : str or int, default="id" and "time"
+        The key columns of `X`.
+
+    Returns
+    -------
+    ndarray of shape (n_landmarks,)
+        Sorted times.
+
+    Examples
+    --------
+    >>> from visitwise.datasets import load_pbc
+    >>> from visitwise.model_selection import draw_landmarks
+    >>> X, y = load_pbc(return_X_y=True)
+    >>> draw_landmarks(X, y, horizon=2, n_landmarks=3, random_state=0).round(1)
+    array([1.8, 5.6, 8.5])
+    """
+    check_scalar(n_landmarks, "n_landmarks", Integral, min_val=1)
+    cohort, horizon = Cohort.read(X, y, id_col, time_col), read_horizon(horizon)
+    first, end = np.quantile(cohort.entry, 0.1), np.quantile(cohort.outcomes.time, 0.9)
+    if end - horizon <= first:
+        raise ValueError(
+            f"horizon={horizon:.10g} leaves no time to draw landmarks from: a tenth of the subjects have "
+            f"entered by {first:.4g}, and nine tenths have left by {end:.4g}. Use a shorter horizon."
+        )
+    share = (
+        np.arange(n_landmarks) + check_random_state(random_state).uniform(size=n_landmarks)
+    ) / n_landmarks
+    return first + share * (end - horizon - first)
+
+
+def cross_val_predict_risk(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    landmarks: Any,
+    horizon: float,
+    cv: Any = 5,
+    groups: Any = None,
+    params: dict[str, Any] | None = None,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+    id_col: Hashable = "id",
+    time_col: Hashable = "time",
+) -> pd.DataFrame:
+    """Predict each subject's risks at some landmarks with a model that was fitted without that subject.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A survival predictor, alone or inside pipelines and searches. It is cloned for each fold.
+    X, y : array-like
+        The visit table and the outcomes.
+    landmarks : float or list of float
+        The times of the predictions.
+    horizon : float
+        The length of the window after each landmark.
+    cv : int, splitter or iterable of (train, test) rows, default=5
+        A number means `SubjectKFold`. Each subject must be in one test fold, with all of their rows.
+    groups : array-like, optional
+        Each row's group, for a splitter such as ``GroupKFold``.
+    params : dict, optional
+        Arguments for the estimator's ``fit``.
+    n_jobs : int, optional
+        The number of folds to fit at once.
+    verbose : int, default=0
+        From 2 on, report each fold as it ends.
+    id_col, time_col : str or int, default="id" and "time"
+        The key columns of `X`.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by sorted id, with a column for each landmark; NaN where a subject is not at risk.
+
+    Examples
+    --------
+    >>> from visitwise import LandmarkSurvivalPredictor
+    >>> from visitwise.datasets import load_pbc
+    >>> from visitwise.model_selection import cross_val_predict_risk
+    >>> X, y = load_pbc(return_X_y=True)
+    >>> model = LandmarkSurvivalPredictor(["log_bili"], horizon=2)
+    >>> cross_val_predict_risk(model, X, y, landmarks=[2, 5], horizon=2, cv=3).count().to_dict()
+    {2.0: 278, 5.0: 202}
+    """
+    times, horizon = read_landmarks(landmarks), read_horizon(horizon)
+    cohort = Cohort.read(X, y, id_col, time_col)
+    if cv is None or isinstance(cv, Integral):
+        cv = SubjectKFold(5 if cv is None else int(cv), id_col=id_col, time_col=time_col)
+    position = np.arange(len(cohort.frame))
+    given = cv.split(X, y, groups) if hasattr(cv, "split") else cv
+    splits = [(position[train], position[test]) for train, test in given]
+    _check_partition(splits, cohort)
+
+    fitted = cross_validate(
+        estimator,
+        X,
+        y,
+        cv=splits,
+        scoring=_no_score,
+        params=params,
+        n_jobs=n_jobs,
+        verbose=verbose,
+        return_estimator=True,
+        error_score="raise",
+    )
+    risks = np.full((cohort.table.n_subjects, len(times)), np.nan)
+    for model, (_, test) in zip(fitted["estimator"], splits, strict=True):
+        predictor = Predictor.unwrap(model)
+        fold = Cohort.read(take_rows(X, test), take_rows(y, test), id_col, time_col)
+        for j, landmark in enumerate(times.tolist()):
+            history = fold.history(landmark)
+            risks[cohort.table.ids.get_indexer(history.ids), j] = predictor.risks(history, horizon)
+    return pd.DataFrame(risks, index=cohort.table.ids, columns=pd.Index(times, name="landmark"))
+
+
+def _no_score(estimator: Any, X: Any, y: Any) -> float:
+    return 0.0
+
+
+def _check_partition(splits: list[tuple[IntArray, IntArray]], cohort: Cohort) -> None:
+    ids, subject = cohort.table.ids, cohort.table.subject[cohort.table.user_rows]
+    n_rows, n_tests = np.bincount(subject), np.zeros(len(ids), dtype=int)
+    for train, test in splits:
+        in_train, in_test = (np.bincount(subject[rows], minlength=len(ids)) for rows in (train, test))
+        split = (in_test > 0) & ((in_train > 0) | (in_test != n_rows))
+        if split.any():
+            raise ValueError(
+                f"cv splits the rows of {messages.subjects(ids[split])} across folds, so their risks would "
+                "not be out of fold. Use cv=SubjectKFold(), or GroupKFold with groups=."
+            )
+        n_tests += in_test > 0
+    if (n_tests != 1).any():
+        raise ValueError(
+            f"cv puts {messages.subjects(ids[n_tests != 1])} in no test fold or in several. Use folds that "
+            "hold each subject once, as SubjectKFold's do."
+        )

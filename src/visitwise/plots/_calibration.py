@@ -1,0 +1,141 @@
+"""Observed against predicted risks at a landmark."""
+
+from collections.abc import Hashable
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils import Bunch
+
+from visitwise.metrics._calibration import landmark_calibration
+from visitwise.metrics._landmark import subject_outcomes
+from visitwise.plots._axes import get_axes
+from visitwise.plots._scores import BASELINE_STYLE, predict_for_display, unless_shown
+from visitwise.tables.formula import Terms
+
+
+class LandmarkCalibrationDisplay:
+    """The calibration curve at a landmark with its pointwise band, and groups of subjects as points.
+
+    Make one with `from_estimator` or `from_predictions`.
+
+    Parameters
+    ----------
+    calibration : Bunch
+        The result of `landmark_calibration`.
+    name : str, optional
+        The model's name in the legend.
+
+    Attributes
+    ----------
+    line_, ax_, figure_
+        The matplotlib line, axes and figure.
+
+    Examples
+    --------
+    >>> from visitwise import LandmarkSurvivalPredictor
+    >>> from visitwise.datasets import load_pbc
+    >>> from visitwise.plots import LandmarkCalibrationDisplay
+    >>> X, y = load_pbc(return_X_y=True)
+    >>> model = LandmarkSurvivalPredictor(["log_bili"], horizon=3).fit(X, y)
+    >>> display = LandmarkCalibrationDisplay.from_estimator(model, X, y, landmark=2, horizon=3)
+    >>> round(display.calibration.observed, 2)
+    0.25
+    """
+
+    def __init__(self, calibration: Bunch, *, name: str | None = None) -> None:
+        self.calibration = calibration
+        self.name = name
+
+    def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
+        """Draw on `ax` or on new axes; `line_kwargs` go to matplotlib's ``plot`` for the curve."""
+        ax = get_axes(ax, figsize=(5, 5))
+        curve, bins = self.calibration.curve, self.calibration.bins
+        # Rare events fill a corner of the unit square, so the axes end where the curves do.
+        top = np.nanmax([0.0, *curve["predicted"], *curve["observed"], *bins["ci_high"], *bins["observed"]])
+        top = max(min(1.05 * top, 1.0) or 1.0, ax.get_xlim()[1] if ax.lines else 0.0)
+
+        ax.plot([0, 1], [0, 1], label=unless_shown(ax, "Perfect calibration"), **BASELINE_STYLE)
+        figures = f"slope {self.calibration.slope:.2f}, ICI {self.calibration.ici:.3f}"
+        style = {"label": f"{self.name}\n{figures}" if self.name else figures, **line_kwargs}
+        (self.line_,) = ax.plot(curve["predicted"], curve["observed"], **style)
+        color = self.line_.get_color()
+        ax.fill_between(curve["predicted"], curve["ci_low"], curve["ci_high"], color=color, alpha=0.15, lw=0)
+        ax.vlines(bins["predicted"], bins["ci_low"], bins["ci_high"], color=color, linewidth=1)
+        ax.scatter(bins["predicted"], bins["observed"], color=color, s=20, clip_on=False, zorder=3)
+        ax.set(xlabel="Predicted risk", ylabel="Observed risk", xlim=(0, top), ylim=(0, top), aspect="equal")
+        ax.legend(loc="lower right")
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        *,
+        landmark: float,
+        horizon: float,
+        cause: int | None = None,
+        n_bins: int = 5,
+        level: float = 0.95,
+        censoring_formula: Terms = None,
+        id_col: Hashable = "id",
+        time_col: Hashable = "time",
+        name: str | None = None,
+        ax: Any = None,
+        **line_kwargs: Any,
+    ) -> Self:
+        """Draw a fitted predictor's curve on `X` and `y`. The arguments are `landmark_calibration`'s."""
+        keys = {"id_col": id_col, "time_col": time_col}
+        risks, cause, label = predict_for_display(estimator, X, y, [landmark], horizon, cause, **keys)
+        return cls.from_predictions(
+            subject_outcomes(X, y, **keys),
+            risks.iloc[:, 0],
+            landmark=landmark,
+            horizon=horizon,
+            cause=cause,
+            n_bins=n_bins,
+            level=level,
+            censoring_formula=censoring_formula,
+            X=X,
+            name=name or label,
+            ax=ax,
+            **keys,
+            **line_kwargs,
+        )
+
+    @classmethod
+    def from_predictions(
+        cls,
+        outcomes: Any,
+        risk: Any,
+        *,
+        landmark: float,
+        horizon: float,
+        cause: int | None = None,
+        n_bins: int = 5,
+        level: float = 0.95,
+        censoring_formula: Terms = None,
+        X: Any = None,
+        id_col: Hashable = "id",
+        time_col: Hashable = "time",
+        name: str | None = None,
+        ax: Any = None,
+        **line_kwargs: Any,
+    ) -> Self:
+        """Draw the calibration of given risks. The arguments are `landmark_calibration`'s."""
+        calibration = landmark_calibration(
+            outcomes,
+            risk,
+            landmark=landmark,
+            horizon=horizon,
+            cause=cause,
+            n_bins=n_bins,
+            level=level,
+            censoring_formula=censoring_formula,
+            X=X,
+            id_col=id_col,
+            time_col=time_col,
+        )
+        return cls(calibration, name=name).plot(ax, **line_kwargs)

@@ -1,0 +1,136 @@
+"""The ROC curve at a landmark."""
+
+from collections.abc import Hashable
+from typing import Any, Self
+
+import numpy as np
+
+from visitwise._numerics import scores
+from visitwise._numerics.arrays import FloatArray
+from visitwise.metrics._landmark import subject_outcomes
+from visitwise.metrics._windows import read_predictions
+from visitwise.plots._axes import get_axes
+from visitwise.plots._scores import BASELINE_STYLE, predict_for_display, unless_shown
+from visitwise.survival._scoring import warn_undefined
+from visitwise.tables.formula import Terms
+
+
+class LandmarkRocDisplay:
+    """The ROC curve of those at risk at a landmark, weighted for censoring; its area is the AUC.
+
+    Make one with `from_estimator` or `from_predictions`.
+
+    Parameters
+    ----------
+    fpr, tpr, thresholds : ndarray
+        The shares of controls and of cases whose risk is at least each threshold.
+    auc : float
+        The area under the curve.
+    name : str, optional
+        The model's name in the legend.
+
+    Attributes
+    ----------
+    line_, ax_, figure_
+        The matplotlib line, axes and figure.
+
+    Examples
+    --------
+    >>> from visitwise.datasets import load_pbc
+    >>> from visitwise.metrics import subject_outcomes
+    >>> from visitwise.plots import LandmarkRocDisplay
+    >>> X, y = load_pbc(return_X_y=True)
+    >>> bili = X[X["time"] <= 2].groupby("id")["bili"].last()
+    >>> round(LandmarkRocDisplay.from_predictions(subject_outcomes(X, y), bili, landmark=2, horizon=3).auc, 3)
+    0.882
+    """
+
+    def __init__(
+        self, *, fpr: FloatArray, tpr: FloatArray, thresholds: FloatArray, auc: float, name: str | None = None
+    ) -> None:
+        self.fpr = fpr
+        self.tpr = tpr
+        self.thresholds = thresholds
+        self.auc = auc
+        self.name = name
+
+    def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
+        """Draw on `ax` or on new axes; `line_kwargs` go to matplotlib's ``plot``."""
+        ax = get_axes(ax, figsize=(5, 5))
+        ax.plot([0, 1], [0, 1], label=unless_shown(ax, "Chance"), **BASELINE_STYLE)
+        label = f"{self.name} (AUC {self.auc:.3f})" if self.name else f"AUC {self.auc:.3f}"
+        (self.line_,) = ax.plot(self.fpr, self.tpr, **{"label": label, **line_kwargs})
+        ax.set(xlabel="False positive rate (1 − specificity)", ylabel="True positive rate (sensitivity)")
+        ax.set(xlim=(-0.01, 1.01), ylim=(-0.01, 1.01), aspect="equal")
+        ax.legend(loc="lower right")
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        *,
+        landmark: float,
+        horizon: float,
+        cause: int | None = None,
+        censoring_formula: Terms = None,
+        id_col: Hashable = "id",
+        time_col: Hashable = "time",
+        name: str | None = None,
+        ax: Any = None,
+        **line_kwargs: Any,
+    ) -> Self:
+        """Draw a fitted predictor's curve on `X` and `y`. The arguments are `landmark_auc_score`'s."""
+        keys = {"id_col": id_col, "time_col": time_col}
+        risks, cause, label = predict_for_display(estimator, X, y, [landmark], horizon, cause, **keys)
+        return cls.from_predictions(
+            subject_outcomes(X, y, **keys),
+            risks.iloc[:, 0],
+            landmark=landmark,
+            horizon=horizon,
+            cause=cause,
+            censoring_formula=censoring_formula,
+            X=X,
+            name=name or label,
+            ax=ax,
+            **keys,
+            **line_kwargs,
+        )
+
+    @classmethod
+    def from_predictions(
+        cls,
+        outcomes: Any,
+        risk: Any,
+        *,
+        landmark: float,
+        horizon: float,
+        cause: int | None = None,
+        censoring_formula: Terms = None,
+        X: Any = None,
+        id_col: Hashable = "id",
+        time_col: Hashable = "time",
+        name: str | None = None,
+        ax: Any = None,
+        **line_kwargs: Any,
+    ) -> Self:
+        """Draw the curve of given risks. The arguments are `landmark_auc_score`'s."""
+        window, values, cause = read_predictions(
+            outcomes,
+            risk,
+            landmark=landmark,
+            horizon=horizon,
+            cause=cause,
+            censoring_formula=censoring_formula,
+            X=X,
+            id_col=id_col,
+            time_col=time_col,
+            probabilities=False,
+        )
+        auc = scores.auc(window, values, cause).value
+        warn_undefined([auc], [window.landmark], "ROC curve")
+        fpr, tpr, thresholds = scores.roc_curve(window, values, cause) or np.zeros((3, 0))
+        return cls(fpr=fpr, tpr=tpr, thresholds=thresholds, auc=auc, name=name).plot(ax, **line_kwargs)

@@ -1,0 +1,164 @@
+"""Scores over landmarks."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, Self
+
+import pandas as pd
+
+from visitwise._base.estimator import check_option
+from visitwise.metrics._compare import BASELINE, METRICS_WITH_ERRORS, compare_landmark_risks
+from visitwise.metrics._scorer import METRICS
+from visitwise.metrics._windows import Judge
+from visitwise.plots._axes import get_axes
+from visitwise.survival._risk import Cohort, Predictor, read_landmarks
+from visitwise.tables.formula import Terms
+
+BASELINE_STYLE = {"color": "0.45", "linestyle": "--", "linewidth": 1}
+
+
+class LandmarkScoreDisplay:
+    """A score at each landmark, with pointwise intervals, beside the Kaplan-Meier baseline.
+
+    Make one with `from_estimator` or `from_predictions`.
+
+    Parameters
+    ----------
+    scores : DataFrame
+        The result of `compare_landmark_risks`.
+    metric : {"brier", "brier_skill", "auc"}, default="brier"
+        The score that it holds.
+
+    Attributes
+    ----------
+    lines_ : dict
+        Each model's line.
+    ax_, figure_
+        The matplotlib axes and figure.
+
+    Examples
+    --------
+    >>> from visitwise import LandmarkSurvivalPredictor
+    >>> from visitwise.datasets import load_pbc
+    >>> from visitwise.plots import LandmarkScoreDisplay
+    >>> X, y = load_pbc(return_X_y=True)
+    >>> model = LandmarkSurvivalPredictor(["log_bili"], horizon=2).fit(X, y)
+    >>> list(LandmarkScoreDisplay.from_estimator(model, X, y, landmarks=[1, 3, 5], horizon=2).lines_)
+    ['Kaplan-Meier', 'LandmarkSurvivalPredictor']
+    """
+
+    def __init__(self, scores: pd.DataFrame, *, metric: str = "brier") -> None:
+        self.scores = scores
+        self.metric = metric
+
+    def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
+        """Draw on `ax` or on new axes; `line_kwargs` go to matplotlib's ``plot`` for each model."""
+        check_option("metric", self.metric, METRICS_WITH_ERRORS)
+        ax = get_axes(ax)
+        table = self.scores.reset_index()
+        table = table[table["landmark"] != "mean"].astype({"landmark": float})
+        self.lines_ = {}
+        for name, rows in table.groupby("model", sort=False):
+            rows = rows.sort_values("landmark")
+            if name == BASELINE:
+                style = {"label": unless_shown(ax, BASELINE), "marker": "_", **BASELINE_STYLE}
+            else:
+                style = {"label": name, "marker": "o", **line_kwargs}
+            (self.lines_[name],) = ax.plot(rows["landmark"], rows["score"], **style)
+            if name != BASELINE:
+                band = rows["landmark"], rows["ci_low"], rows["ci_high"]
+                ax.fill_between(*band, color=self.lines_[name].get_color(), alpha=0.15, linewidth=0)
+                ax.vlines(*band, color=self.lines_[name].get_color(), alpha=0.3, linewidth=1)
+        metric = METRICS[self.metric]
+        ax.set(
+            xlabel="Landmark", ylabel=f"{metric.label} ({'higher' if metric.sign > 0 else 'lower'} is better)"
+        )
+        ax.legend()
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        *,
+        landmarks: Any,
+        horizon: float,
+        metric: str = "brier",
+        level: float = 0.95,
+        cause: int | None = None,
+        censoring_formula: Terms = None,
+        id_col: Hashable = "id",
+        time_col: Hashable = "time",
+        name: str | None = None,
+        ax: Any = None,
+        **line_kwargs: Any,
+    ) -> Self:
+        """Score a fitted predictor on `X` and `y`, and draw it under `name`.
+
+        The other arguments are those of `landmark_report` and `compare_landmark_risks`.
+        """
+        keys = {"id_col": id_col, "time_col": time_col}
+        risks, cause, label = predict_for_display(estimator, X, y, landmarks, horizon, cause, **keys)
+        return cls.from_predictions(
+            {name or label: risks},
+            X,
+            y,
+            horizon=horizon,
+            metric=metric,
+            level=level,
+            cause=cause,
+            censoring_formula=censoring_formula,
+            ax=ax,
+            **keys,
+            **line_kwargs,
+        )
+
+    @classmethod
+    def from_predictions(
+        cls,
+        risks: Mapping[str, pd.DataFrame] | pd.DataFrame,
+        X: Any,
+        y: Any,
+        *,
+        horizon: float,
+        metric: str = "brier",
+        level: float = 0.95,
+        cause: int | None = None,
+        censoring_formula: Terms = None,
+        id_col: Hashable = "id",
+        time_col: Hashable = "time",
+        ax: Any = None,
+        **line_kwargs: Any,
+    ) -> Self:
+        """Draw several models' risks, usually out of fold. The arguments are `compare_landmark_risks`'s."""
+        scores = compare_landmark_risks(
+            risks,
+            X,
+            y,
+            horizon=horizon,
+            metric=metric,
+            level=level,
+            cause=cause,
+            censoring_formula=censoring_formula,
+            id_col=id_col,
+            time_col=time_col,
+        )
+        return cls(scores, metric=metric).plot(ax, **line_kwargs)
+
+
+def predict_for_display(
+    estimator: Any, X: Any, y: Any, landmarks: Any, horizon: Any, cause: Any, id_col: Any, time_col: Any
+) -> tuple[pd.DataFrame, int, str]:
+    """Give a predictor's risks by id and landmark, the cause that they are for, and its name."""
+    predictor, cohort = Predictor.unwrap(estimator), Cohort.read(X, y, id_col, time_col)
+    judge = Judge.of_predictor(predictor, cohort, horizon, cause, None)
+    histories = map(cohort.history, read_landmarks(landmarks).tolist())
+    risks = {h.landmark: pd.Series(predictor.risks(h, judge.horizon), index=h.ids) for h in histories}
+    return pd.DataFrame(risks, index=judge.ids), judge.cause, type(predictor.final).__name__
+
+
+def unless_shown(ax: Any, label: str) -> str:
+    """Keep a reference line out of the legend of axes that already have one."""
+    return f"_{label}" if label in ax.get_legend_handles_labels()[1] else label

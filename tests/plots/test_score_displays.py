@@ -1,0 +1,56 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from stand_ins import LastValue, last_value_risks
+
+from visitwise.datasets import load_pbc
+from visitwise.metrics import landmark_calibration, subject_outcomes
+from visitwise.plots import LandmarkCalibrationDisplay, LandmarkRocDisplay, LandmarkScoreDisplay
+
+X, y = load_pbc(return_X_y=True, competing=True)
+AT_5 = {"landmark": 5, "horizon": 3, "cause": 2}
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def test_scores_are_drawn_in_order_of_time_with_one_baseline_in_the_legend():
+    options = {"horizon": 3, "cause": 2}
+    display = LandmarkScoreDisplay.from_estimator(LastValue(), X, y, landmarks=[5, 2], color="red", **options)
+    line = display.lines_["LastValue"]
+    np.testing.assert_allclose(line.get_xydata(), [[2, 0.11285162528], [5, 0.11346400442]])
+    assert line.get_color() == "red"
+    risks = {"flat": last_value_risks(X, [2, 5], slope=0)}
+    second = LandmarkScoreDisplay.from_predictions(risks, X, y, ax=display.ax_, **options)
+    assert second.figure_ is display.figure_
+    assert [text.get_text() for text in second.ax_.get_legend().texts] == [
+        "Kaplan-Meier",
+        "LastValue",
+        "flat",
+    ]
+
+
+def test_the_drawn_roc_curve_encloses_the_auc():
+    display = LandmarkRocDisplay.from_estimator(LastValue(), X, y, name="bilirubin", **AT_5)
+    false, true = display.line_.get_data()
+    assert np.trapezoid(true, false) == pytest.approx(0.76390410947)
+    assert display.line_.get_label() == "bilirubin (AUC 0.764)"
+
+
+def test_the_drawn_calibration_curve_is_the_computed_one_and_fits_the_axes():
+    options = {"censoring_formula": "age", "n_bins": 3, **AT_5}
+    display = LandmarkCalibrationDisplay.from_estimator(LastValue(), X, y, **options)
+    expected = landmark_calibration(subject_outcomes(X, y), last_value_risks(X, [5])[5], X=X, **options)
+    np.testing.assert_allclose(display.line_.get_xydata(), expected.curve[["predicted", "observed"]])
+    np.testing.assert_allclose(display.ax_.collections[-1].get_offsets(), expected.bins.iloc[:, :2])
+    assert display.line_.get_xydata().max() <= display.ax_.get_xlim()[1] <= 1
+
+
+@pytest.mark.parametrize("kind", [LandmarkRocDisplay, LandmarkCalibrationDisplay])
+def test_a_landmark_with_nobody_at_risk_draws_no_curve_and_warns(kind):
+    with pytest.warns(UserWarning, match="undefined .* at landmark 20"):
+        display = kind.from_estimator(LastValue(), X, y, **AT_5 | {"landmark": 20})
+    assert len(display.line_.get_xdata()) == 0
