@@ -38,7 +38,9 @@ def test_without_censoring_the_results_are_statsmodels_logistic_regressions():
     assert found.ici == pytest.approx(np.abs(spline.fittedvalues - risk).mean())
     ends = spline.get_prediction().summary_frame().iloc[[x.argmin(), x.argmax()]]
     np.testing.assert_allclose(found.curve.iloc[[0, -1], 1:], ends.drop(columns="mean_se"), rtol=1e-6)
-    np.testing.assert_allclose(found.bins["observed"], case[np.argsort(x)].reshape(4, 100).mean(axis=1))
+    counts = case[np.argsort(x)].reshape(4, 100).sum(axis=1)
+    wilson = sm.stats.proportion_confint(counts, 100, method="wilson")
+    np.testing.assert_allclose(found.bins[["observed", "ci_low", "ci_high"]].T, [counts / 100, *wilson])
 
 
 @pytest.mark.parametrize(("shift", "stretch"), [(0, 1), (0.5, 2)])
@@ -73,7 +75,8 @@ def test_too_few_cases_give_a_warning():
     outcomes = pd.DataFrame({"event": [1, 1, 0, 0, 0, 0], "time": [0.5, 0.6, 2, 2, 2, 2]})
     risk = [0.9, 0.8, 0.4, 0.3, 0.2, 0.1]
     with pytest.warns(ConvergenceWarning, match="calibration curve at landmark 0"):
-        landmark_calibration(outcomes, risk, **WINDOW)
+        bins = landmark_calibration(outcomes, risk, n_bins=2, **WINDOW).bins
+    assert bins.loc[0, ["observed", "ci_high"]].tolist() == pytest.approx([0, 0.5615], abs=1e-4)
     with pytest.warns(UserWarning, match="calibration is undefined"):
         found = landmark_calibration(outcomes, risk, landmark=0, horizon=0.1)
     assert np.isnan(found.ici)

@@ -125,8 +125,8 @@ def test_a_scorer_takes_the_predictors_cause_and_refuses_another():
     ("options", "message"),
     [
         ({"metric": "r2"}, "metric must be one of 'brier'"),
-        ({"landmarks": []}, "one time or more"),
-        ({"landmarks": [1, 1]}, "each once"),
+        ({"landmarks": []}, "is empty"),
+        ({"landmarks": [1, 1]}, "each time once"),
         ({"landmarks": [1, np.nan]}, "finite number"),
         ({"horizon": -1}, "must be positive"),
         ({"cause": 0}, "positive event codes"),

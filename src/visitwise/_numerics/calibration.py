@@ -10,7 +10,6 @@ from visitwise._numerics.censoring import Window
 from visitwise._numerics.families import get_family
 from visitwise._numerics.glm import fit_glm
 from visitwise._numerics.sandwich import influence, sandwich
-from visitwise._numerics.scores import Estimate
 from visitwise._numerics.solver import Solution
 
 
@@ -60,10 +59,19 @@ def spline_basis(x: FloatArray, knots: FloatArray) -> FloatArray:
     return np.column_stack(columns[: len(knots)])
 
 
-def group_incidence(window: Window, cause: int, member: BoolArray) -> Estimate:
-    """Estimate the share of cases among some of the subjects."""
+def group_incidence(
+    window: Window, cause: int, member: BoolArray, quantile: float
+) -> tuple[float, float, float]:
+    """Estimate the share of cases among some subjects, with Wilson's interval, which exists at 0 and 1."""
     weights, case = window.weights() * member, window.cases(cause)
     if not weights.any():
-        return Estimate.undefined(len(window))
-    value = float(np.average(case, weights=weights))
-    return Estimate(value, window.influence(weights * (case - value)) / weights.sum())
+        return np.nan, np.nan, np.nan
+    share = float(np.average(case, weights=weights))
+    # The size of an uncensored group that would be as precise; without any spread, Kish's.
+    if 0 < share < 1:
+        size = share * (1 - share) / np.sum(window.influence(weights * (case - share)) ** 2)
+    else:
+        size = 1 / np.sum(weights**2)
+    pull = quantile**2 / (size * weights.sum() ** 2)
+    center, margin = share + pull / 2, np.sqrt(pull * share * (1 - share) + pull**2 / 4)
+    return share, float((center - margin) / (1 + pull)), float((center + margin) / (1 + pull))

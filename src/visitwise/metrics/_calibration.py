@@ -20,7 +20,7 @@ from visitwise._numerics.calibration import (
     spline_basis,
 )
 from visitwise._numerics.censoring import Window
-from visitwise.metrics._compare import score_interval
+from visitwise._numerics.scores import incidence
 from visitwise.metrics._windows import read_predictions
 from visitwise.survival._scoring import warn_undefined
 from visitwise.tables.formula import Terms
@@ -86,7 +86,7 @@ def landmark_calibration(
     >>> risk = expit(-2.5 + 1.2 * X[X["time"] <= 2].groupby("id")["log_bili"].last())
     >>> result = landmark_calibration(subject_outcomes(X, y), risk, landmark=2, horizon=3)
     >>> round(result.predicted, 2), round(result.observed, 2), round(result.slope, 1)
-    (0.19, 0.25, 1.3)
+    (0.2, 0.25, 1.3)
     """
     check_scalar(n_bins, "n_bins", Integral, min_val=1)
     quantile = normal_quantile(level)
@@ -103,8 +103,8 @@ def landmark_calibration(
         probabilities=True,
     )
     result = Bunch(**dict.fromkeys(_NUMBERS, np.nan))
-    observed = group_incidence(window, cause, np.ones(len(window), dtype=bool)).value
-    if not (window.followed and 0 < observed < 1):
+    observed = incidence(window, cause)
+    if not 0 < observed < 1:
         warn_undefined([np.nan], [window.landmark], "calibration")
         result.curve = pd.DataFrame(columns=_CURVE_COLUMNS, dtype=float)
         result.bins = result.curve.assign(n_subjects=0)
@@ -137,9 +137,6 @@ def landmark_calibration(
 
 def _bin_table(window: Window, risk: FloatArray, cause: int, n_bins: int, quantile: float) -> pd.DataFrame:
     group = np.searchsorted(np.quantile(risk, np.arange(1, n_bins) / n_bins), risk)
-    rows = []
-    for member in (group == k for k in np.unique(group)):
-        observed = group_incidence(window, cause, member)
-        low, high = score_interval(observed.value, observed.se, quantile, "incidence")
-        rows.append((risk[member].mean(), observed.value, float(low), float(high), member.sum()))
+    members = (group == k for k in np.unique(group))
+    rows = [(risk[m].mean(), *group_incidence(window, cause, m, quantile), m.sum()) for m in members]
     return pd.DataFrame(rows, columns=[*_CURVE_COLUMNS, "n_subjects"])

@@ -109,12 +109,13 @@ def compare_landmark_risks(
     return pd.DataFrame(rows.values(), index=pd.MultiIndex(levels, codes, names=["landmark", "model"]))
 
 
-def score_interval(score: Any, se: Any, quantile: float, metric: str) -> tuple[Any, Any]:
+def _interval(estimate: Estimate, quantile: float, metric: str) -> tuple[float, float]:
     """Give a normal interval on a scale without bounds: logits, or for the skill log(1 − skill)."""
-    score, se = np.asarray(score, dtype=float), np.asarray(se, dtype=float)
+    score = estimate.value
     slope = 1 - score if metric == "brier_skill" else score * (1 - score)
-    # A score on its bound has no spread to measure, and no interval.
-    margin = quantile * se / np.where(slope > 1e-12, slope, np.nan)
+    if not slope > 1e-12:  # a score on its bound has no spread to measure
+        return np.nan, np.nan
+    margin = quantile * estimate.se / slope
     if metric == "brier_skill":
         return 1 - slope * np.exp(margin), 1 - slope * np.exp(-margin)
     return special.expit(special.logit(score) - margin), special.expit(special.logit(score) + margin)
@@ -157,14 +158,14 @@ def _contrast(
 ) -> dict[Any, dict[str, float]]:
     rows, base = {}, estimates[reference]
     for name, estimate in estimates.items():
-        low, high = score_interval(estimate.value, estimate.se, quantile, metric)
+        low, high = _interval(estimate, quantile, metric)
         gap = Estimate(estimate.value - base.value, estimate.influence - base.influence)
         gap = Estimate.undefined(0) if name == reference else gap
         rows[landmark, name] = {
             "score": estimate.value,
             "se": estimate.se,
-            "ci_low": float(low),
-            "ci_high": float(high),
+            "ci_low": low,
+            "ci_high": high,
             "difference": gap.value,
             "difference_se": gap.se,
             "difference_low": gap.value - quantile * gap.se,

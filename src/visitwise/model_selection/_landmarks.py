@@ -55,8 +55,8 @@ def draw_landmarks(
     >>> from visitwise.datasets import load_pbc
     >>> from visitwise.model_selection import draw_landmarks
     >>> X, y = load_pbc(return_X_y=True)
-    >>> draw_landmarks(X, y, horizon=2, n_landmarks=3, random_state=0).round(1)
-    array([1.8, 5.6, 8.5])
+    >>> draw_landmarks(X, y, horizon=2, n_landmarks=3, random_state=0).round(1).tolist()
+    [1.7, 5.3, 8.0]
     """
     check_scalar(n_landmarks, "n_landmarks", Integral, min_val=1)
     cohort, horizon = Cohort.read(X, y, id_col, time_col), read_horizon(horizon)

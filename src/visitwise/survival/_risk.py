@@ -13,7 +13,15 @@ from sklearn.utils.validation import check_is_fitted
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.censoring import window_end
 from visitwise.tables import messages
-from visitwise.tables.columns import Column, as_frame, get_column, read_ids, read_time, read_values
+from visitwise.tables.columns import (
+    Column,
+    as_frame,
+    get_column,
+    read_ids,
+    read_time,
+    read_times,
+    read_values,
+)
 from visitwise.tables.outcomes import Outcomes, read_subject_outcomes
 from visitwise.tables.rows import take_rows
 from visitwise.tables.visits import VisitTable, read_visits
@@ -87,12 +95,9 @@ def read_horizon(horizon: Any) -> float:
 
 def read_landmarks(landmarks: Any) -> FloatArray:
     """Read one landmark or several, in the order given."""
-    listed = landmarks if pd.api.types.is_list_like(landmarks) else [landmarks]
-    times = np.array([read_time(landmark, "Each of landmarks") for landmark in listed])
-    if len(times) == 0 or len(np.unique(times)) < len(times):
-        raise ValueError(
-            f"landmarks must hold one time or more, each once; got [{messages.some(times, 10)}]."
-        )
+    times = read_times(landmarks, "landmarks")
+    if len(np.unique(times)) < len(times):
+        raise ValueError(f"landmarks must hold each time once; got [{messages.some(times, 10)}].")
     return times
 
 
