@@ -1,6 +1,7 @@
 """Cox's partial likelihood on start-stop intervals, which is also the proportional rates equation."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from visitwise._numerics.scaling import Scaling, dependent_columns
 from visitwise._numerics.solver import Evaluation, Solution, solve
 
 TIES = ("breslow", "efron")
+# A variance within risk sets is a difference of sums, so it has fewer good digits than a design's.
+_FLAT = 1e-10
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class RiskSetMeans:
 class PartialLikelihood:
     """Events among the intervals of an `Exposure`.
 
-    Event e ends the interval ``interval[e]`` at the time numbered ``time[e]``, with ``covariates[e]``.
+    Event e lies in the interval ``interval[e]`` at the time numbered ``time[e]``, with ``covariates[e]``.
     Every time has an event.
     """
 
@@ -46,14 +49,25 @@ class PartialLikelihood:
 
     def evaluate(self, coef: FloatArray) -> Evaluation:
         """Give the log-likelihood, the score and the information, with `RiskSetMeans` as the extra."""
-        n_times = self.exposure.n_times
-        total, moment = self.exposure.totals(coef)
-        counts = np.bincount(self.time, minlength=n_times).astype(float)
+        return self._evaluate(coef) if coef.any() else self._at_zero
+
+    @cached_property
+    def _at_zero(self) -> Evaluation:
+        """Both the check of the terms and the solver begin here."""
+        return self._evaluate(np.zeros(self.covariates.shape[1]))
+
+    @cached_property
+    def _counts(self) -> FloatArray:
+        return np.bincount(self.time, minlength=self.exposure.n_times).astype(float)
+
+    def _evaluate(self, coef: FloatArray) -> Evaluation:
+        (total, moment), counts = self.exposure.totals(coef), self._counts
         linear = self.covariates @ coef
         if self.ties == "breslow" or counts.max(initial=0) <= 1:
             center = moment / total[:, None]
             means = RiskSetMeans(counts / total, center, center)
-            log_total, taken = counts @ np.log(total), center.T @ (center * counts[:, None])
+            weighted = center if len(counts) == len(linear) else center * counts[:, None]
+            log_total, taken = counts @ np.log(total), center.T @ weighted
         else:
             means, log_total, taken = self._efron(np.exp(linear), total, moment, counts)
         score = np.ones(len(linear)) @ self.covariates - counts @ means.event_center
@@ -86,27 +100,36 @@ class PartialLikelihood:
         """Give each interval's expected number of events."""
         expected = self.exposure.integrals(coef, means.increments)
         if means.forgone is not None:
-            expected[self.interval] -= np.exp(self.covariates @ coef) * means.forgone[self.time]
+            missed = np.exp(self.covariates @ coef) * means.forgone[self.time]
+            expected -= sum_by_group(missed, self.interval, len(expected))
         return expected
 
     def score_residuals(self, coef: FloatArray, means: RiskSetMeans) -> FloatArray:
         """Give each interval's ∫ (z − z̄) dM; they add up to the score."""
         residuals = self.exposure.centered_integrals(coef, -means.increments, means.center)
-        residuals[self.interval] += self.event_residuals(coef, means)
-        return residuals
-
-    def event_residuals(self, coef: FloatArray, means: RiskSetMeans) -> FloatArray:
-        """Give what each event adds to its interval's score residual."""
         own = self.covariates - means.event_center[self.time]
         if means.forgone is not None and means.forgone_moment is not None:
             missed = self.covariates * means.forgone[self.time, None] - means.forgone_moment[self.time]
             own += np.exp(self.covariates @ coef)[:, None] * missed
-        return own
+        return residuals + sum_by_group(own, self.interval, len(residuals))
 
     def flat_terms(self) -> BoolArray:
         """Mark the standardised columns that are constant or collinear within the risk sets."""
-        information = self.evaluate(np.zeros(self.covariates.shape[1])).information
-        return dependent_columns(information / len(self.time), tolerance=1e-10)
+        return dependent_columns(self._spread(), tolerance=_FLAT)
+
+    def independent_terms(self) -> BoolArray:
+        """Mark the standardised columns that add something to the earlier ones within the risk sets."""
+        if not self.flat_terms().any():
+            return np.ones(self.covariates.shape[1], dtype=bool)
+        spread = self._spread()
+        kept = np.zeros(len(spread), dtype=bool)
+        for j in range(len(kept)):
+            kept[j] = True
+            kept[j] = not dependent_columns(spread[np.ix_(kept, kept)], tolerance=_FLAT).any()
+        return kept
+
+    def _spread(self) -> FloatArray:
+        return self._at_zero.information / len(self.time)
 
 
 @dataclass(frozen=True)

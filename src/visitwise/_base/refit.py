@@ -1,0 +1,54 @@
+"""What resampling needs of any estimator: a seeded copy, and its coefficients."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from visitwise._numerics.arrays import FloatArray
+from visitwise.tables.design import INTERCEPT
+
+
+class Coefficients(NamedTuple):
+    """Coefficients by name, and their covariance if the estimator gives one."""
+
+    values: pd.Series
+    covariance: FloatArray | None
+
+
+def draw_seeds(rng: np.random.RandomState, n_seeds: int) -> list[int]:
+    """Draw a seed for each task, so that no result depends on where or when it runs."""
+    return rng.randint(2**63 - 1, size=n_seeds, dtype=np.int64).tolist()
+
+
+def seeded_clone(estimator: Any, rng: np.random.Generator) -> Any:
+    """Clone an estimator, and seed every part of it whose ``random_state`` is None."""
+    copy = clone(estimator)
+    unseeded = [
+        k for k, v in sorted(copy.get_params().items()) if k.split("__")[-1] == "random_state" and v is None
+    ]
+    return copy.set_params(**{name: int(rng.integers(2**31 - 1)) for name in unseeded})
+
+
+def final_estimator(estimator: Any) -> Any:
+    """Open fitted pipelines and searches, however they are nested."""
+    while isinstance(estimator, Pipeline) or hasattr(estimator, "best_estimator_"):
+        estimator = estimator[-1] if isinstance(estimator, Pipeline) else estimator.best_estimator_
+    return estimator
+
+
+def final_coefficients(estimator: Any) -> Coefficients | None:
+    """Read the final estimator's ``coef_``, if any, with scikit-learn's ``intercept_`` first."""
+    final = final_estimator(estimator)
+    if not hasattr(final, "coef_"):
+        return None
+    coef = np.ravel(final.coef_)
+    if hasattr(final, "terms_"):
+        return Coefficients(pd.Series(coef, index=final.terms_), getattr(final, "covariance_", None))
+    names = list(getattr(final, "feature_names_in_", ()))
+    values = pd.Series(coef, index=names if len(names) == len(coef) else [f"x{j}" for j in range(len(coef))])
+    if np.size(getattr(final, "intercept_", ())) == 1:
+        values = pd.concat([pd.Series(np.ravel(final.intercept_), index=[INTERCEPT]), values])
+    return Coefficients(values, None)

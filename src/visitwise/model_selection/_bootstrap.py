@@ -1,0 +1,288 @@
+"""The bootstrap over subjects."""
+
+import threading
+import warnings
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+from sklearn import config_context, get_config
+from sklearn.exceptions import ConvergenceWarning, FitFailedWarning
+from sklearn.utils import check_random_state, check_scalar
+
+from visitwise._base.estimator import check_option
+from visitwise._base.refit import draw_seeds, final_coefficients, final_estimator, seeded_clone
+from visitwise._base.results import results_table
+from visitwise._numerics.arrays import IntArray, expand_ranges
+from visitwise.tables import messages
+from visitwise.tables.columns import as_frame, read_ids
+
+# Resamples in one task: the data travel to a worker once for each task.
+_BATCH = 10
+
+
+@dataclass(frozen=True)
+class BootstrapResult:
+    """What `subject_bootstrap` returns.
+
+    Attributes
+    ----------
+    estimate : Series
+        The statistic on the data themselves.
+    samples : DataFrame
+        The statistic on each resample that succeeded, indexed by the resample's number.
+    failures : Series
+        Why each of the others failed, indexed likewise.
+    """
+
+    estimate: pd.Series
+    samples: pd.DataFrame
+    failures: pd.Series
+
+    @property
+    def n_failed(self) -> int:
+        """The number of resamples that failed."""
+        return len(self.failures)
+
+    def summary(self, *, level: float = 0.95, interval: str = "percentile") -> pd.DataFrame:
+        """Tabulate the estimates with the resamples' standard deviations as their errors.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The coverage of the intervals.
+        interval : {"percentile", "normal"}, default="percentile"
+            Quantiles of the resamples, or the estimate plus and minus a multiple of its error. The
+            p-values are always the normal ones.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by term, with ``coef, se, z, p_value, ci_low, ci_high``.
+        """
+        check_option("interval", interval, ("percentile", "normal"))
+        samples = self.samples.to_numpy()
+        table = results_table(
+            list(self.estimate.index), self.estimate.to_numpy(), samples.var(axis=0, ddof=1), level
+        )
+        if interval == "percentile":
+            table["ci_low"], table["ci_high"] = np.quantile(
+                samples, [(1 - level) / 2, (1 + level) / 2], axis=0
+            )
+        return table
+
+
+def subject_bootstrap(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    statistic: Callable[[Any], Any] | None = None,
+    n_resamples: int = 1000,
+    random_state: Any = None,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+    id_col: Hashable | None = "id",
+) -> BootstrapResult:
+    """Refit any estimator or Pipeline to subjects drawn with replacement.
+
+    Each drawn subject gets a new id, 0, 1, ..., so a subject who is drawn twice counts as two. A refit
+    fails if it raises an error, does not converge, or gives a statistic that is not finite or has other
+    terms. Failures are left out, kept in the result, and reported in one warning.
+
+    Parameters
+    ----------
+    estimator : estimator
+        It is cloned. Parts of it without a ``random_state`` are seeded.
+    X : DataFrame or array-like
+        The visit table.
+    y : array-like, optional
+        The outcome, of any kind that has one entry for each row.
+    statistic : callable, optional
+        Maps a fitted estimator to a number, an array, a dict or a Series. By default, the final
+        estimator's coefficients.
+    n_resamples : int, default=1000
+    random_state : int, RandomState or None, default=None
+        With a seed, the results do not depend on `n_jobs` or on joblib's backend.
+    n_jobs : int, optional
+        How many refits joblib runs at once.
+    verbose : int, default=0
+        joblib's level of progress messages.
+    id_col : str, int or None, default="id"
+        The id column of `X`. With None, rows are resampled.
+
+    Returns
+    -------
+    BootstrapResult
+
+    Examples
+    --------
+    >>> from visitwise import IntensityWeightedGLM
+    >>> from visitwise.datasets import load_phenobarb
+    >>> from visitwise.model_selection import subject_bootstrap
+    >>> X, y = load_phenobarb(return_X_y=True)
+    >>> model = IntensityWeightedGLM("time", visit_formula="lag(y)", end_of_followup=390)
+    >>> result = subject_bootstrap(model, X, y, n_resamples=20, random_state=0)
+    >>> result.samples.shape, result.n_failed
+    ((20, 2), 0)
+    """
+    check_scalar(n_resamples, "n_resamples", (int, np.integer), min_val=2)
+    subject, ids = read_ids(as_frame(X), id_col)
+    if len(ids) < 2:
+        raise ValueError(f"X has {messages.subjects(ids)}, and the bootstrap needs several.")
+    first, *seeds = draw_seeds(check_random_state(random_state), n_resamples + 1)
+    statistic = statistic or _coefficients
+    estimate = _as_series(statistic(seeded_clone(estimator, np.random.default_rng(first)).fit(X, y)))
+
+    job = _Job(estimator, X, y, statistic, estimate.index, subject, id_col, get_config())
+    tasks = (joblib.delayed(job.run)(seeds[k : k + _BATCH]) for k in range(0, n_resamples, _BATCH))
+    results = dict(
+        enumerate(result for batch in joblib.Parallel(n_jobs, verbose=verbose)(tasks) for result in batch)
+    )
+    failures = {k: result for k, result in results.items() if isinstance(result, str)}
+    if failures:
+        reason, count = Counter(failures.values()).most_common(1)[0]
+        message = f"{len(failures):,} of {n_resamples:,} refits failed, {count:,} of them with {reason}"
+        if n_resamples - len(failures) < 2:
+            raise ValueError(message)
+        messages.warn(
+            f"{message} They are left out, so the errors may be too small; see failures.", FitFailedWarning
+        )
+    kept = [k for k in results if k not in failures]
+    samples = pd.DataFrame(
+        np.array([results[k] for k in kept]), pd.Index(kept, name="resample"), estimate.index
+    )
+    return BootstrapResult(
+        estimate, samples, pd.Series(failures, dtype=object, name="reason").rename_axis("resample")
+    )
+
+
+@dataclass(frozen=True)
+class _Job:
+    """What a worker needs to refit."""
+
+    estimator: Any
+    X: Any
+    y: Any
+    statistic: Callable[[Any], Any]
+    terms: pd.Index
+    subject: IntArray
+    id_col: Hashable | None
+    config: dict[str, Any]
+
+    def run(self, seeds: list[int]) -> list[Any]:
+        """Give each resample's statistic, or the reason why it has none."""
+        order, counts = np.argsort(self.subject, kind="stable"), np.bincount(self.subject)
+        results = []
+        for seed in seeds:
+            rng = np.random.default_rng(seed)
+            drawn = rng.integers(len(counts), size=len(counts))
+            new_ids, position = expand_ranges((np.cumsum(counts) - counts)[drawn], counts[drawn])
+            with config_context(**self.config):
+                results.append(self._refit(order[position], new_ids, rng))
+        return results
+
+    def _refit(self, rows: IntArray, new_ids: IntArray, rng: np.random.Generator) -> Any:
+        X = (
+            _take(self.X, rows)
+            if self.id_col is None
+            else _with_ids(_take(self.X, rows), self.id_col, new_ids)
+        )
+        y = None if self.y is None else _take(self.y, rows)
+        with _WARNINGS.collect() as caught:
+            try:
+                values = _as_series(self.statistic(seeded_clone(self.estimator, rng).fit(X, y)))
+            except MemoryError:
+                raise
+            except Exception as error:  # any estimator may refuse an odd resample in any way
+                return f"{type(error).__name__}: {error}"
+        for warning in caught:
+            if isinstance(warning, ConvergenceWarning):
+                return f"ConvergenceWarning: {warning}"
+        if not values.index.equals(self.terms):
+            odd = messages.some(sorted(set(values.index) ^ set(self.terms), key=str))
+            return f"other terms than the data's own ({odd}), as when a rare category is not drawn."
+        return values.to_numpy() if np.isfinite(values).all() else "a statistic that is NaN or infinite."
+
+
+class _WarningsByThread:
+    """Collects each thread's own warnings, which ``catch_warnings`` cannot do when refits share a process."""
+
+    def __init__(self) -> None:
+        self.lock, self.stack = threading.Lock(), ExitStack()
+        self.caught: dict[int, list[Any]] = {}
+
+    @contextmanager
+    def collect(self) -> Iterator[list[Any]]:
+        """Silence this thread's warnings, and list them."""
+        with self.lock:
+            if not self.caught:
+                self.stack.enter_context(warnings.catch_warnings())
+                warnings.simplefilter("always")
+                self.show, warnings.showwarning = warnings.showwarning, self._route
+            outer = self.caught.get(threading.get_ident())
+            caught = self.caught[threading.get_ident()] = []
+        try:
+            yield caught
+        finally:
+            with self.lock:
+                del self.caught[threading.get_ident()]
+                if outer is not None:
+                    self.caught[threading.get_ident()] = outer
+                if not self.caught:
+                    self.stack.close()
+
+    def _route(self, message: Any, *args: Any, **kwargs: Any) -> None:
+        if (caught := self.caught.get(threading.get_ident())) is None:
+            self.show(message, *args, **kwargs)
+        else:
+            caught.append(message)
+
+
+_WARNINGS = _WarningsByThread()
+
+
+def _coefficients(fitted: Any) -> pd.Series:
+    if (found := final_coefficients(fitted)) is None:
+        raise ValueError(
+            f"{type(final_estimator(fitted)).__name__} has no coef_. Say what to bootstrap with statistic=, "
+            "such as lambda fitted: fitted.predict(X_new)."
+        )
+    return found.values
+
+
+def _as_series(values: Any) -> pd.Series:
+    if isinstance(values, pd.DataFrame):
+        raise ValueError(
+            "statistic must give a number, an array, a dict or a Series: pick a column of the frame."
+        )
+    return pd.Series(values if isinstance(values, pd.Series | Mapping) else np.ravel(values), dtype=float)
+
+
+def _take(data: Any, rows: IntArray) -> Any:
+    """Copy rows and keep the kind of table, which a Pipeline's steps may depend on."""
+    if hasattr(data, "iloc"):
+        return data.take(rows).reset_index(drop=True)
+    if isinstance(data, list | tuple):
+        return [data[row] for row in rows]
+    return data[rows]
+
+
+def _with_ids(X: Any, id_col: Any, ids: IntArray) -> Any:
+    if hasattr(X, "get_columns"):
+        return X.with_columns(type(X[id_col])(id_col, ids))
+    if isinstance(X, pd.DataFrame):
+        X[id_col] = ids
+    elif isinstance(X, list):
+        return [[*row[:id_col], new, *row[id_col + 1 :]] for row, new in zip(X, ids.tolist(), strict=True)]
+    elif X.dtype.names:
+        names = X.dtype.names
+        return np.rec.fromarrays([ids if name == id_col else X[name] for name in names], names=names)
+    else:
+        X[:, id_col] = ids
+    return X

@@ -1,0 +1,314 @@
+"""Pictures of a visit model and of what its weights do."""
+
+from collections.abc import Hashable
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from visitwise._numerics.arrays import FloatArray
+from visitwise.plots._axes import get_axes
+from visitwise.regression._outcome import find_visits
+from visitwise.tables import messages
+from visitwise.tables.columns import Column
+from visitwise.tables.followup import read_times
+from visitwise.tables.outcomes import read_outcome
+from visitwise.tables.rows import take_rows
+from visitwise.tables.visits import VisitTable, read_visits
+
+# More points than this are drawn as an image, and more groups than this cannot be told apart.
+_MAX_POINTS = 5_000
+_MAX_GROUPS = 10
+
+
+class WeightsDisplay:
+    """The visits' inverse-intensity weights over time, and their histogram, on a log scale.
+
+    Make one with `from_estimator`.
+
+    Parameters
+    ----------
+    time, weights : ndarray of shape (n_visits,)
+    effective_sample_size : float
+
+    Attributes
+    ----------
+    ax_, figure_
+        The two matplotlib axes, and the figure.
+
+    Examples
+    --------
+    >>> from visitwise import VisitIntensityModel
+    >>> from visitwise.datasets import load_phenobarb
+    >>> from visitwise.plots import WeightsDisplay
+    >>> X, y = load_phenobarb(return_X_y=True)
+    >>> model = VisitIntensityModel("lag(y)", end_of_followup=390).fit(X, y)
+    >>> len(WeightsDisplay.from_estimator(model, X, y).weights)
+    155
+    """
+
+    def __init__(self, *, time: FloatArray, weights: FloatArray, effective_sample_size: float) -> None:
+        self.time = time
+        self.weights = weights
+        self.effective_sample_size = effective_sample_size
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on two axes, or on new ones."""
+        over_time, histogram = get_axes(ax, 2, ncols=2, figsize=(8, 4), sharey=True, width_ratios=[3, 1])
+        over_time.scatter(self.time, self.weights, s=8, alpha=0.5, rasterized=len(self.time) > _MAX_POINTS)
+        over_time.axhline(1, color="0.5", linestyle="--")
+        title = f"{len(self.weights):,} visits, worth {self.effective_sample_size:,.0f} of equal weight"
+        over_time.set(xlabel="Time", ylabel="Weight", yscale="log", title=title)
+        edges = np.geomspace(self.weights.min() / 1.05, self.weights.max() * 1.05, 31)
+        histogram.hist(self.weights, bins=edges, orientation="horizontal")
+        histogram.set(xlabel="Visits", yscale="log")
+        self.ax_, self.figure_ = [over_time, histogram], over_time.figure
+        return self
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, X: Any, y: Any = None, *, ax: Any = None, **options: Any) -> Self:
+        """Draw the weights that a fitted model gives a table.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            A `VisitIntensityModel` or a weighted regressor, alone or in a pipeline or a search.
+        X, y : array-like
+            The visit table and the outcome.
+        ax : two matplotlib axes, optional
+        **options
+            `stabilize` and `truncate`, for a `VisitIntensityModel`.
+        """
+        final, X = _unwrap(estimator, X, "weights")
+        found = final.weights(X, y, **options)
+        table = final._read_visits(final._read_frame(X), [])
+        weights = np.full(table.n_rows, np.nan)
+        weights[table.user_rows] = found.weights
+        visits = ~np.isnan(weights)
+        size = found.effective_sample_size
+        return cls(time=table.time[visits], weights=weights[visits], effective_sample_size=size).plot(ax)
+
+
+class MeanCurvesDisplay:
+    """The fitted mean over time with the visit weights and without them, over the observed outcomes.
+
+    Make one with `from_estimator`.
+
+    Parameters
+    ----------
+    weighted, unweighted : DataFrame
+        The means, indexed by time, with a column for each group.
+    time, outcome : ndarray of shape (n_visits,)
+
+    Attributes
+    ----------
+    ax_, figure_
+        The matplotlib axes and figure.
+
+    Examples
+    --------
+    >>> from visitwise import IntensityWeightedGLM
+    >>> from visitwise.datasets import load_phenobarb
+    >>> from visitwise.plots import MeanCurvesDisplay
+    >>> X, y = load_phenobarb(return_X_y=True)
+    >>> model = IntensityWeightedGLM("time", visit_formula="lag(y)", end_of_followup=390).fit(X, y)
+    >>> MeanCurvesDisplay.from_estimator(model, X, y, times=[24, 48, 96]).weighted.shape
+    (3, 1)
+    """
+
+    def __init__(
+        self, *, weighted: pd.DataFrame, unweighted: pd.DataFrame, time: FloatArray, outcome: FloatArray
+    ) -> None:
+        self.weighted = weighted
+        self.unweighted = unweighted
+        self.time = time
+        self.outcome = outcome
+
+    def plot(self, ax: Any = None, *, show_visits: bool = True) -> Self:
+        """Draw on `ax` or on new axes."""
+        ax = get_axes(ax)
+        if show_visits:
+            ax.scatter(self.time, self.outcome, s=6, color="0.75", rasterized=len(self.time) > _MAX_POINTS)
+        for group in self.weighted:
+            name = f", {group}" if group else ""
+            (line,) = ax.plot(self.weighted[group], label=f"Weighted{name}")
+            ax.plot(self.unweighted[group], "--", color=line.get_color(), label=f"Unweighted{name}")
+        ax.set(xlabel="Time", ylabel="Mean outcome")
+        ax.legend()
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        *,
+        by: Hashable | None = None,
+        times: Any = None,
+        outcome: int = 0,
+        show_visits: bool = True,
+        ax: Any = None,
+    ) -> Self:
+        """Refit a model without its `visit_formula`, and draw both fits.
+
+        A curve is the mean prediction over all subjects, each with the covariates that hold at that time.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            A weighted regressor, alone or in a pipeline or a search.
+        X, y : array-like
+            The data that it was fitted to.
+        by : str or int, optional
+            A column with a few values, as the regressor sees it; each gets its own curves.
+        times : array-like, optional
+            By default, 50 times from the first visit to the last.
+        outcome : int, default=0
+            Which column of `y` to draw, if it has several.
+        show_visits : bool, default=True
+            Draw the observed outcomes too.
+        ax : matplotlib axes, optional
+        """
+        final, X = _unwrap(estimator, X, "visit_formula")
+        if final.visit_formula is None:
+            raise ValueError(
+                "The model has no visit_formula, so its weighted and unweighted fits are the same."
+            )
+        plain, frame = clone(final).set_params(visit_formula=None).fit(X, y), final._read_frame(X)
+        values = read_outcome(y, frame, final.id_col, several=True)[:, outcome]
+        columns = [] if by is None else [Column(by, "label")]
+        table = read_visits(
+            frame, columns, id_col=final.id_col, time_col=final.time_col, y=values, merge=False
+        )
+        visits = find_visits(table)
+        seen = table.time[visits]
+        at = np.linspace(seen.min(), seen.max(), 50) if times is None else read_times(times)
+        groups = np.full(table.n_rows, "") if by is None else _label_groups(table.columns[by], by)
+
+        curves: tuple[dict[float, pd.Series], ...] = ({}, {})
+        for time in at:
+            history, now = _seen_from(frame, table, time, final.time_col)
+            for curve, model in zip(curves, (final, plain), strict=True):
+                means = model.predict(history).reshape(len(history), -1)[-len(now) :, outcome]
+                curve[time] = pd.Series(means).groupby(groups[now]).mean()
+        weighted, unweighted = (pd.DataFrame(curve).T.rename_axis(final.time_col) for curve in curves)
+        assert table.y is not None
+        display = cls(weighted=weighted, unweighted=unweighted, time=seen, outcome=table.y[visits])
+        return display.plot(ax, show_visits=show_visits)
+
+
+class CumulativeResidualsDisplay:
+    """A visit model's cumulative residuals, among draws of how they look when the model holds.
+
+    Make one with `from_estimator`.
+
+    Parameters
+    ----------
+    curves : dict
+        What `VisitIntensityModel.cumulative_residuals` returns.
+
+    Attributes
+    ----------
+    ax_, figure_
+        The matplotlib axes, one for each curve, and the figure.
+
+    Examples
+    --------
+    >>> from visitwise import VisitIntensityModel
+    >>> from visitwise.datasets import load_phenobarb
+    >>> from visitwise.plots import CumulativeResidualsDisplay
+    >>> X, y = load_phenobarb(return_X_y=True)
+    >>> model = VisitIntensityModel("lag(y)", end_of_followup=390).fit(X, y)
+    >>> list(CumulativeResidualsDisplay.from_estimator(model, X, y, random_state=0).curves)
+    [('functional form', 'lag(y)'), ('proportional rates', 'lag(y)')]
+    """
+
+    def __init__(self, *, curves: dict[tuple[str, str], pd.DataFrame]) -> None:
+        self.curves = curves
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on one axes for each curve, or on new ones."""
+        if not self.curves:
+            raise ValueError("The visit model has no term whose fit can be checked.")
+        axes = get_axes(ax, len(self.curves))
+        for panel, ((check, term), curve) in zip(axes, self.curves.items(), strict=True):
+            draws = curve.drop(columns="observed").to_numpy()
+            panel.step(curve.index, draws, where="post", color="0.8", linewidth=0.6)
+            panel.step(curve.index, curve["observed"], where="post", color="C3")
+            across = {"functional form": term, "link": "Log relative rate"}.get(check, "Time")
+            panel.set(xlabel=across, ylabel="Sum of residuals")
+            panel.set_title(
+                f"{check.capitalize()}: {term}" if term else check.capitalize(), fontsize="medium"
+            )
+        self.ax_, self.figure_ = axes, axes[0].figure
+        return self
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any = None,
+        *,
+        n_simulations: int = 20,
+        random_state: Any = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw the checks of a fitted visit model.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            A `VisitIntensityModel` or a weighted regressor, alone or in a pipeline or a search.
+        X, y : array-like
+            The visit table and the outcome.
+        n_simulations : int, default=20
+            How many curves to draw under the model.
+        random_state : int, RandomState or None, default=None
+            Seeds them.
+        ax : list of matplotlib axes, optional
+        """
+        final, X = _unwrap(estimator, X, "weights")
+        model = getattr(final, "visit_model_", final)
+        if model is None:
+            raise ValueError("The model has no visit_formula, so there is no visit model to check.")
+        curves = model.cumulative_residuals(X, y, n_simulations=n_simulations, random_state=random_state)
+        return cls(curves=curves).plot(ax)
+
+
+def _unwrap(estimator: Any, X: Any, needs: str) -> tuple[Any, Any]:
+    """Give the final estimator, and X as it reaches it."""
+    while isinstance(estimator, Pipeline) or hasattr(estimator, "best_estimator_"):
+        if isinstance(estimator, Pipeline):
+            X = estimator[:-1].transform(X) if len(estimator) > 1 else X
+        estimator = estimator[-1] if isinstance(estimator, Pipeline) else estimator.best_estimator_
+    check_is_fitted(estimator)
+    if not hasattr(estimator, needs):
+        raise TypeError(
+            f"{type(estimator).__name__} has no {needs}. Use a model such as IntensityWeightedGLM."
+        )
+    return estimator, X
+
+
+def _label_groups(values: Any, by: Hashable) -> Any:
+    codes, found = pd.factorize(values)
+    if len(found) > _MAX_GROUPS:
+        raise ValueError(f"by={by!r} has {messages.count(len(found), 'value')}. Cut it into a few groups.")
+    return np.array([f"{by} = {v:g}" if isinstance(v, float) else f"{by} = {v}" for v in found])[codes]
+
+
+def _seen_from(
+    frame: pd.DataFrame, table: VisitTable, time: float, time_col: Hashable
+) -> tuple[pd.DataFrame, Any]:
+    """Give the rows before a time, for lags, and then each subject's row that holds at it, moved to it."""
+    source = np.argsort(table.user_rows)
+    now = np.maximum(table.last_row_by(time), table.first_rows)
+    earlier = np.flatnonzero(table.time < time)
+    history = take_rows(frame, source[np.r_[earlier, now]]).reset_index(drop=True)
+    history[time_col] = np.r_[table.time[earlier], np.full(len(now), time)]
+    return history, now

@@ -1,0 +1,51 @@
+"""The base of estimators that know when each subject was followed."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from visitwise._base.estimator import VisitEstimator
+from visitwise._numerics.arrays import FloatArray
+from visitwise.regression._outcome import find_visits
+from visitwise.tables import messages
+from visitwise.tables.columns import Column, read_time
+from visitwise.tables.followup import FollowUp, followup_columns, read_followup
+
+
+class FollowUpEstimator(VisitEstimator):
+    """An estimator with `start_of_followup` and `end_of_followup`."""
+
+    start_of_followup: Any
+    end_of_followup: Any
+
+    def _reserved(self, *others: Hashable) -> list[Hashable]:
+        """List the columns that ``formula=None`` leaves out."""
+        bounds = followup_columns(self.start_of_followup, self.end_of_followup)
+        return [self.id_col, self.time_col, *(column.name for column in bounds), *others]
+
+    def _read_followup(
+        self, frame: pd.DataFrame, columns: Iterable[Column], y: FloatArray | None, *, rates: bool = True
+    ) -> FollowUp:
+        """Read the table and its follow-up. The start matters only to a model with `rates`."""
+        if self.start_of_followup is None:
+            read_time(None, "start_of_followup")
+        start = self.start_of_followup if rates else None
+        table = self._read_visits(frame, [*columns, *followup_columns(start, self.end_of_followup)], y)
+        has_outcome = np.ones(table.n_rows, dtype=bool) if y is None else find_visits(table)
+        return read_followup(table, has_outcome, start, self.end_of_followup)
+
+    def _warn_if_open_ended(self, followup: FollowUp) -> None:
+        last_rows = followup.table.last_rows
+        ends_at_visits = self.end_of_followup is None and np.isin(last_rows, followup.visits).all()
+        if ends_at_visits and len(followup.events):
+            messages.warn(
+                "end_of_followup is not given and every subject's last row is a visit, so follow-up is taken "
+                "to stop at that visit, which biases the visit rates. Give end_of_followup, or add a row "
+                "with a missing y at the end of each subject's follow-up."
+            )
+
+    def _recorded_end(self, followup: FollowUp) -> FloatArray | None:
+        """Give the ends that tell cohorts apart; a last row's time would differ between folds."""
+        return followup.end if isinstance(self.end_of_followup, str) else None

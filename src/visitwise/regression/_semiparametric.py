@@ -1,0 +1,291 @@
+"""Regression with an unspecified time trend."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import Tags, check_scalar
+from sklearn.utils.validation import check_is_fitted
+
+from visitwise._base.estimator import check_option, warn_unconverged
+from visitwise._base.results import InferenceMixin
+from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.cox import PartialLikelihood
+from visitwise._numerics.families import get_family
+from visitwise._numerics.glm import fit_glm
+from visitwise._numerics.sandwich import influence, sandwich, sum_by_group
+from visitwise._numerics.scaling import Scaling
+from visitwise._numerics.semiparametric import (
+    CenteredEquation,
+    IdentityEquation,
+    LogEquation,
+    TildeEquation,
+    natural_spline,
+    nearest_visit_starts,
+    trend_knots,
+)
+from visitwise._numerics.solver import solve
+from visitwise.regression._outcome import deviance_score
+from visitwise.regression._rates import (
+    Rates,
+    fit_stabilizer,
+    learn_at,
+    terms_at,
+    warn_if_unlagged,
+    without_time_trend,
+)
+from visitwise.regression._weighted import WeightedRegressor, time_weights, visit_outcomes
+from visitwise.tables import messages
+from visitwise.tables.design import Design, refuse_dependent
+from visitwise.tables.followup import FollowUp, read_times
+from visitwise.tables.formula import Formula, Terms
+from visitwise.tables.pieces import Pieces
+from visitwise.tables.visits import VisitTable
+
+_NO_ROOT = (
+    "The equation may have no root, as happens with few visits or a heavy-tailed outcome. Try the other "
+    "equation, or IntensityWeightedGLM with a spline in time."
+)
+
+
+class SemiparametricRegressor(InferenceMixin, WeightedRegressor):
+    """A marginal model g(E[Y(t) | X(t)]) = α(t) + β'X(t) whose trend α is left unspecified.
+
+    Each visitor is compared with everyone under follow-up at that time, so X must be known between
+    visits. The log link is Bůžková and Lumley's, and the identity link Lin and Ying's. Without a
+    `visit_formula`, the rate of visits may still depend on the terms of `formula`.
+
+    Parameters
+    ----------
+    formula : str or list of columns, optional
+        The terms X, with no intercept and no term in time alone. By default, all columns that no other
+        argument names.
+    visit_formula : str or list of columns, optional
+        What the rate of visits depends on; see `VisitIntensityModel`. The weights are stabilised.
+    link : {"log", "identity"}, default="log"
+        With the log link, `y` must not be negative.
+    equation : {"centered", "tilde"}, default="centered"
+        The log link's equation: it compares Y with its mean, or Y exp(−β'X) with the trend.
+    time_weight : callable, optional
+        W(t): maps an array of times to weights that say how much each period counts.
+    trend_df : int, default=5
+        The degrees of freedom of the natural spline that `predict` uses for α. β does not depend on it.
+    start_of_followup : float or str, default=0
+        When subjects come under observation: a time, or the column that holds it.
+    end_of_followup : float or str, optional
+        When they leave it. By default, at their last row.
+    id_col, time_col : str or int, default="id" and "time"
+        The key columns of `X`.
+
+    Attributes
+    ----------
+    terms_ : list of str
+    coef_ : ndarray of shape (n_terms,)
+    covariance_ : ndarray of shape (n_terms, n_terms)
+        It allows for the estimated weights and risk-set means.
+    visit_model_ : VisitIntensityModel or None
+    effective_sample_size_ : float
+        (Σw)² / Σw² over the visits' inverse-intensity weights.
+    n_subjects_, n_iter_ : int
+
+    Examples
+    --------
+    >>> from visitwise import SemiparametricRegressor
+    >>> from visitwise.datasets import make_informative_counts
+    >>> X, y = make_informative_counts(500, updates_per_unit=5, random_state=0)
+    >>> model = SemiparametricRegressor("x", visit_formula="x + z", end_of_followup="end").fit(X, y)
+    >>> low, high = model.summary().loc["x", ["ci_low", "ci_high"]]
+    >>> bool(low < 0.5 < high)
+    True
+    """
+
+    def __init__(
+        self,
+        formula: Terms = None,
+        *,
+        visit_formula: Terms = None,
+        link: str = "log",
+        equation: str = "centered",
+        time_weight: Callable[[FloatArray], Any] | None = None,
+        trend_df: int = 5,
+        start_of_followup: Any = 0,
+        end_of_followup: Any = None,
+        id_col: Hashable | None = "id",
+        time_col: Hashable | None = "time",
+    ) -> None:
+        self.formula = formula
+        self.visit_formula = visit_formula
+        self.link = link
+        self.equation = equation
+        self.time_weight = time_weight
+        self.trend_df = trend_df
+        self.start_of_followup = start_of_followup
+        self.end_of_followup = end_of_followup
+        self.id_col = id_col
+        self.time_col = time_col
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.link == "log"
+        return tags
+
+    def fit(self, X: Any, y: Any) -> "SemiparametricRegressor":
+        """Fit the visit models, solve for β, and then smooth the trend.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table.
+        y : array-like of shape (n_rows,)
+            The outcome, missing where a row is no visit.
+
+        Returns
+        -------
+        self
+        """
+        frame = self._read_frame(X, fitting=True)
+        kind = self._equation_kind()
+        formula = Formula.parse(self.formula, frame, time_col=self.time_col, reserved=self._reserved())
+        followup, rates = self._read_training(frame, y, formula.columns)
+        table, outcome = followup.table, self._checked_outcomes(followup, fitting=True)
+        if rates is None:
+            self._warn_if_open_ended(followup)
+        warn_if_unlagged(followup, formula)
+        self._design = design = without_time_trend(learn_at(formula, table, followup.visits, intercept=False))
+        stabilizer = fit_stabilizer(followup, design, "breslow")
+        weights = self._fit_weights(followup, rates, stabilizer)
+
+        # Under the identity link the solver's parameters are in standard deviations of y.
+        unit = float(outcome.std() or 1.0) if self.link == "identity" else 1.0
+        weighted = weights.values * time_weights(self.time_weight, followup)
+        data = _RiskSetData(followup, design, stabilizer)
+        equation = data.equation(kind, outcome / unit, weighted)
+        self._knots = trend_knots(table.time[followup.visits][weighted > 0], self.trend_df)
+        basis = natural_spline(self._knots, np.eye(len(self._knots)), table.time[followup.visits])
+        solution = solve(
+            equation.evaluate, self._start(equation, basis), max_step=2.0 if self.link == "log" else np.inf
+        )
+        warn_unconverged(solution, design.names, "outcome model", _NO_ROOT)
+
+        parts = solution.evaluation.extra
+        own, at_risk = equation.visit_scores(parts), equation.risk_set_scores(solution.params, parts)
+        scores = sum_by_group(own, table.subject[followup.visits], table.n_subjects)
+        scores += sum_by_group(at_risk, data.pieces.subject, table.n_subjects)
+        earlier = weights.earlier(own) + data.earlier(at_risk)
+        to_user = unit / data.scaling.scale
+        self.terms_, self.coef_, self.n_iter_ = design.names, solution.params * to_user, solution.n_iter
+        self.covariance_ = sandwich(influence(scores, solution.evaluation.information, earlier) * to_user)
+
+        offset = unit * (equation.covariates @ solution.params)
+        trend = fit_glm(basis, outcome, self._family, weights=weighted, offset=offset)
+        if solution.converged:
+            names = [f"time {knot:g}" for knot in self._knots]
+            warn_unconverged(trend.solution, names, "trend, which only predict uses,", "Lower trend_df.")
+        self._heights, self._center = trend.coef, data.scaling.center
+        self._finish_fit(table, self._recorded_end(followup))
+        return self
+
+    def predict(self, X: Any) -> FloatArray:
+        """Give the population's mean outcome at each row's time and covariates, with the smoothed trend."""
+        table = self._read_visits(self._read_frame(X), self._design.columns)
+        return self._mean(table, np.arange(table.n_rows))[table.user_rows]
+
+    def score(self, X: Any, y: Any) -> float:
+        """Give R², or under the log link the Poisson D², with the visits weighted."""
+        check_is_fitted(self)
+        followup, weights = self._read_scored(X, y, self._design.columns)
+        mean = self._mean(followup.table, followup.visits)
+        weights *= time_weights(self.time_weight, followup)
+        return deviance_score(self._family, self._checked_outcomes(followup), mean, weights)
+
+    def trend(self, times: Any) -> pd.Series:
+        """Give the smoothed α(t) at some times, on the link's scale. It is flat outside the visits' range."""
+        check_is_fitted(self)
+        at = read_times(times)
+        values = natural_spline(self._knots, self._heights, at) - self._center @ self.coef_
+        return pd.Series(values, index=pd.Index(at, name=self.time_col), name="trend")
+
+    def _needs_rates(self) -> bool:
+        return True
+
+    def _equation_kind(self) -> type[CenteredEquation]:
+        check_option("link", self.link, ("log", "identity"))
+        options = ("centered", "tilde") if self.link == "log" else ("centered",)
+        check_option(f"With link={self.link!r}, equation", self.equation, options)
+        check_scalar(self.trend_df, "trend_df", (int, np.integer), min_val=1)
+        self._family = get_family("poisson" if self.link == "log" else "gaussian")
+        if self.link == "identity":
+            return IdentityEquation
+        return LogEquation if self.equation == "centered" else TildeEquation
+
+    def _checked_outcomes(self, followup: FollowUp, *, fitting: bool = False) -> FloatArray:
+        outcome = visit_outcomes(followup)
+        bad = ~self._family.allows(outcome)
+        if bad.any():
+            raise ValueError(
+                f"With link='log', y must not be negative, but it holds {messages.some(outcome[bad])} in "
+                f"{followup.table.describe(followup.visits[bad])}. Correct them, or use link='identity'."
+            )
+        if fitting and self.link == "log" and not outcome.any():
+            raise ValueError("y is zero at every visit, so link='log' has no ratio of means to estimate.")
+        return outcome
+
+    def _start(self, equation: CenteredEquation, basis: FloatArray) -> FloatArray:
+        """Start from the weighted GLM with a spline in time, as the log equations can have distant roots."""
+        if self.link == "identity":
+            return np.zeros(equation.covariates.shape[1])
+        design = np.hstack([basis, equation.covariates])
+        return fit_glm(design, equation.y, self._family, weights=equation.weights).coef[basis.shape[1] :]
+
+    def _mean(self, table: VisitTable, rows: IntArray) -> FloatArray:
+        linear = (terms_at(self._design, table, rows) - self._center) @ self.coef_
+        return self._family.link.mean(linear + natural_spline(self._knots, self._heights, table.time[rows]))
+
+
+class _RiskSetData:
+    """Follow-up in pieces over which X and the nearest visit are constant."""
+
+    def __init__(self, followup: FollowUp, design: Design, stabilizer: Rates | None) -> None:
+        self.design, self.stabilizer = design, stabilizer
+        subject, time = followup.table.subject[followup.visits], followup.table.time[followup.visits]
+        starts = nearest_visit_starts(subject, time, followup.times)
+        regular = Pieces.cut(followup, design.formula, design).with_levels(design).split(subject, starts)
+        self.pieces = regular.with_baseline(followup, design.formula)
+        self.n_regular = len(regular)
+
+        width = len(followup.times) + 1
+        keys = regular.subject * width + regular.sets.first
+        nearest = np.searchsorted(subject * width + starts, keys, side="right") - 1
+        nearest[subject[nearest] != regular.subject] = -1
+        self.nearest = np.r_[nearest, np.flatnonzero(~followup.is_event)]
+
+        self.middle, self.at_visits = self.pieces.covariates(design)
+        self.scaling = Scaling.of(self.at_visits, baseline=True)
+
+    def equation(self, kind: type[CenteredEquation], y: FloatArray, weights: FloatArray) -> CenteredEquation:
+        """Assemble an equation; terms that are flat within risk sets are an error."""
+        pieces, standard = self.pieces, self.scaling.apply(self.at_visits)
+        exposure = pieces.exposure(self.design, self.scaling, self.middle)
+        flat = PartialLikelihood(exposure, pieces.event_piece, pieces.event_time, standard).flat_terms()
+        refuse_dependent(flat, self.design.names, "formula", len(y))
+        # Baseline visits do not depend on X, so their h is one.
+        rate = np.ones(len(pieces))
+        if self.stabilizer is not None:
+            rate[: self.n_regular] = np.exp(
+                self._rate_terms(self.stabilizer) @ self.stabilizer.cox.solution.params
+            )
+        filled = np.r_[y, y.mean()][self.nearest]  # a subject with no visit takes the overall mean
+        return kind(
+            exposure.weighted(rate), exposure.weighted(rate * filled), pieces.event_time, standard, y, weights
+        )
+
+    def earlier(self, at_risk: FloatArray) -> list[tuple[FloatArray, FloatArray]]:
+        """Give `influence` the stage that estimated h."""
+        if self.stabilizer is None:
+            return []
+        return [(at_risk[: self.n_regular].T @ self._rate_terms(self.stabilizer), self.stabilizer.influence)]
+
+    def _rate_terms(self, stabilizer: Rates) -> FloatArray:
+        columns = [self.design.kept.index(column) for column in stabilizer.design.kept]
+        return stabilizer.cox.scaling.apply(self.middle[: self.n_regular, columns])

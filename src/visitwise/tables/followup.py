@@ -1,0 +1,150 @@
+"""Follow-up: when each subject could have come, and which rows are visits within that time."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.risk_sets import RiskSets
+from visitwise.tables import messages
+from visitwise.tables.columns import Column, read_time
+from visitwise.tables.formula import Formula
+from visitwise.tables.visits import VisitTable
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """A table with each subject's time at risk of a visit, (start, end].
+
+    Attributes
+    ----------
+    start, end : ndarray of shape (n_subjects,)
+    visits : ndarray of shape (n_visits,)
+        The rows that have an outcome and lie in [start, end].
+    """
+
+    table: VisitTable
+    start: FloatArray
+    end: FloatArray
+    visits: IntArray
+
+    @cached_property
+    def is_event(self) -> BoolArray:
+        """Which `visits` are events of the visit process; the others are baseline visits."""
+        return self.table.time[self.visits] > self.start[self.table.subject[self.visits]]
+
+    @cached_property
+    def events(self) -> IntArray:
+        """The rows of the visits after the start."""
+        return self.visits[self.is_event]
+
+    @cached_property
+    def times(self) -> FloatArray:
+        """The distinct times of the events."""
+        return np.unique(self.table.time[self.events])
+
+    @cached_property
+    def at_risk(self) -> RiskSets:
+        """The `times` that each subject's follow-up covers."""
+        return RiskSets.of(self.start, self.end, self.times)
+
+    @cached_property
+    def position(self) -> tuple[IntArray, BoolArray]:
+        """For each row, how many of the `times` come before it, and whether it is at one of them."""
+        order = np.argsort(self.table.time)  # searching in order is several times faster
+        before = np.empty_like(order)
+        before[order] = np.searchsorted(self.times, self.table.time[order])
+        return before, np.r_[self.times, np.nan][before] == self.table.time
+
+    def known_at_visits_only(self, formula: Formula) -> list[str]:
+        """List the aliases of unlagged columns whose changes are seen because of a visit.
+
+        In a risk set the visitor would have a fresh value, and everyone else an old one.
+        """
+        table = self.table
+        changing = {
+            alias: changed
+            for alias, variable in formula.variables.items()
+            if variable.kind == "column" and alias != formula.time_alias
+            if (changed := differs_from_last(table.columns[variable.column], table)).any()
+        }
+        if not changing or len(self.events) == 0:
+            return []
+        # At a planned time at which everyone at risk has a row, everyone's value is fresh.
+        before, exact = self.position
+        followed = exact & (table.time > self.start[table.subject]) & (table.time <= self.end[table.subject])
+        n_rows = np.bincount(before[followed], minlength=len(self.times))
+        partial = n_rows < self.at_risk.at_times(np.ones(table.n_subjects))
+        later = self.events[self.events > table.first_rows[table.subject[self.events]]]
+        unshared = later[partial[before[later]]]
+        return [
+            alias
+            for alias, changed in changing.items()
+            if changed[unshared].any()
+            and (changed[self.visits].sum() == changed.sum() or changed[unshared].sum() > len(later) / 2)
+        ]
+
+
+def followup_columns(*bounds: Any) -> list[Column]:
+    """List the columns that `start_of_followup` and `end_of_followup` name."""
+    return [Column(bound) for bound in bounds if isinstance(bound, str)]
+
+
+def read_followup(table: VisitTable, has_outcome: BoolArray, start: Any, end: Any) -> FollowUp:
+    """Read `start_of_followup` and `end_of_followup`, and set aside the visits outside them.
+
+    Without a start nothing is too early, and without an end follow-up stops at the last row.
+    """
+    first = np.full(table.n_subjects, -np.inf)
+    if start is not None:
+        first = _read_bound(table, start, "start_of_followup")
+    last = np.maximum(table.time[table.last_rows], first)
+    if end is not None:
+        last = _read_bound(table, end, "end_of_followup")
+    if (last < first).any():
+        raise ValueError(
+            "end_of_followup comes before start_of_followup for "
+            f"{messages.subjects(table.ids[last < first])}. Give both on the clock of the time column."
+        )
+    early = has_outcome & (table.time < first[table.subject])
+    late = has_outcome & (table.time > last[table.subject])
+    visits = np.flatnonzero(has_outcome & ~early & ~late)
+    if len(visits) == 0:
+        raise ValueError(
+            "No visit lies between start_of_followup and end_of_followup. Give both on the clock of the "
+            "time column."
+        )
+    for outside, side in ((early, "before start_of_followup"), (late, "after end_of_followup")):
+        if outside.any():
+            messages.warn(
+                f"The visits {side} are left out: {table.describe(outside)}. Move that bound, or drop "
+                "those rows."
+            )
+    return FollowUp(table, first, last, visits)
+
+
+def read_times(times: Any) -> FloatArray:
+    """Read a `times` argument; durations are read in days."""
+    return np.array([read_time(time, "Each of times") for time in np.ravel(times)], dtype=float)
+
+
+def differs_from_last(values: Any, table: VisitTable) -> BoolArray:
+    """Mark the rows whose value is not that of the subject's row before."""
+    values = comparable(values)
+    differs = np.r_[False, values[1:] != values[:-1]]
+    differs[table.first_rows] = False
+    return differs
+
+
+def comparable(values: Any) -> Any:
+    """View numbers or labels as a plain array."""
+    return values.codes if isinstance(values, pd.Categorical) else values
+
+
+def _read_bound(table: VisitTable, bound: Any, argument: str) -> FloatArray:
+    if isinstance(bound, str):
+        return table.per_subject(table.columns[bound], f"The {argument} column {bound!r}")
+    return np.full(table.n_subjects, read_time(bound, argument))
