@@ -136,7 +136,8 @@ def test_a_censoring_model_that_cannot_be_fitted_says_why():
         landmark_brier_score(censoring_formula="chol", X=X, **options)
     with pytest.raises(ValueError, match=r"no row by landmark 5 for 1 subject \(id 2\)"):
         landmark_brier_score(censoring_formula="age", X=X[X["id"] != 2], **options)
-    with pytest.warns(ConvergenceWarning, match="censoring model at landmark 5 .* 'leaves'"):
+    with pytest.warns(ConvergenceWarning, match="censoring model at landmark 5 .* 'leaves'.* Kaplan-Meier"):
         separated = X.assign(leaves=~y["event"] & (y["time"] <= 8))
-        assert np.isfinite(landmark_brier_score(censoring_formula="leaves", X=separated, **options))
+        found = landmark_brier_score(censoring_formula="leaves", X=separated, **options)
+    assert found == landmark_brier_score(**options)
     assert landmark_brier_score(censoring_formula="lag(chol, initial=300)", X=X, **options) > 0

@@ -1,6 +1,7 @@
 """Censoring weights from a Cox model whose covariates change at the visits."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,7 +19,8 @@ class CoxWindow(Window):
     at once, and give the Kaplan-Meier curve at β = 0.
 
     The visits are sorted by `subject`, a position in `time`, and by `visit_time`. Each subject has one at
-    or before the landmark, and someone must be censored inside the window.
+    or before the landmark, and someone must be censored inside the window. The weights mean nothing
+    unless `fit` converged.
     """
 
     def __init__(
@@ -43,13 +45,16 @@ class CoxWindow(Window):
 
         self.fit = fit_cox(covariates[used], start, stop, self._ends, ties="efron")
         self._standard = self.fit.scaling.apply(covariates[used])
-        self._rate = np.exp(self._standard @ self.fit.solution.params)
         at_risk = RiskSets.of(start, stop, self.fit.times)
         self._staying = replace(at_risk, last=at_risk.last - self._ends)
         self._end_time = self._staying.last[self._ends]
-        self._jumps = self._solve_jumps()
 
-    def _solve_jumps(self) -> FloatArray:
+    @cached_property
+    def _rate(self) -> FloatArray:
+        return np.exp(self._standard @ self.fit.solution.params)
+
+    @cached_property
+    def _jumps(self) -> FloatArray:
         """Solve Σ_censored g(a, r) = Σ_staying r at each time, where g = r / (exp(a r) − 1)."""
         staying = self._staying.at_times(self._rate)
         # The left side is convex and falls, so Newton's method rises to the root from Breslow's jump.

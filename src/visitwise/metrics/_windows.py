@@ -52,7 +52,7 @@ class CensoringTerms:
         design = Design.learn(formula, values, intercept=False)
         return cls(table, design.evaluate(values, np.arange(table.n_rows), table=table), design.names)
 
-    def window(self, ids: pd.Index, outcomes: Outcomes, landmark: float, horizon: float) -> Window:
+    def window(self, ids: pd.Index, outcomes: Outcomes, landmark: float, horizon: float) -> CoxWindow:
         """Fit the model to some subjects who are at risk at the landmark."""
         table = self.table
         subject = ids.get_indexer(table.ids)[table.subject]
@@ -69,8 +69,8 @@ class CensoringTerms:
             window.fit.solution,
             self.names,
             f"censoring model at landmark {landmark:.10g}",
-            f"It rests on {messages.count(window.censored.sum(), 'censored subject')}: use fewer terms in "
-            "censoring_formula, or none.",
+            "That landmark has Kaplan-Meier weights instead. Give censoring_formula fewer terms: its window "
+            f"holds {messages.count(window.censored.sum(), 'censored subject')}.",
         )
         return window
 
@@ -123,7 +123,8 @@ class Judge:
         window = KaplanMeierWindow(outcomes.time, outcomes.code, landmark, self.horizon)
         if self.censoring is None or not (window.followed and window.censored.any()):
             return window
-        return self.censoring.window(self.ids[at_risk], outcomes, landmark, self.horizon)
+        cox = self.censoring.window(self.ids[at_risk], outcomes, landmark, self.horizon)
+        return cox if cox.fit.solution.converged else window
 
     def align(self, risk: pd.Series, landmark: float, name: str = "risk") -> FloatArray:
         """Pick the risks of those at risk from a Series by id."""
