@@ -1,6 +1,6 @@
 """The base of every estimator: what it records about its input, and how it is saved."""
 
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.solver import Solution
 from visitwise.tables import messages
 from visitwise.tables.columns import Column, as_frame
+from visitwise.tables.messages import check_option as check_option
 from visitwise.tables.visits import VisitTable, read_visits
 
 # Raise this when fitted state changes shape, and migrate older states in __setstate__.
@@ -91,12 +92,6 @@ class VisitEstimator(BaseEstimator):
                 "are split across folds, the score is optimistic: use cv=SubjectKFold(), or GroupKFold "
                 "with groups=, to keep each subject's rows together."
             )
-
-
-def check_option(argument: str, value: Any, options: Collection[Any]) -> None:
-    """Raise an error unless an argument is one of its options."""
-    if not isinstance(value, Hashable) or value not in options:
-        raise ValueError(f"{argument} must be one of {messages.some(options, 20)}; got {value!r}.")
 
 
 def warn_unconverged(

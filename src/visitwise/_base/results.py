@@ -63,8 +63,8 @@ class InferenceMixin:
 def results_table(
     terms: Sequence[Any], coef: FloatArray, covariance: FloatArray, level: float = 0.95
 ) -> pd.DataFrame:
-    """Lay out estimates, errors, tests against zero and normal intervals."""
-    se = np.sqrt(np.maximum(np.diag(covariance), 0))
+    """Lay out estimates, errors, tests against zero and normal intervals. `covariance` may be a diagonal."""
+    se = np.sqrt(np.maximum(covariance if covariance.ndim == 1 else np.diag(covariance), 0))
     z = np.divide(coef, se, out=np.full(len(se), np.nan), where=se > 0)
     margin = normal_quantile(level) * se
     columns = {"coef": coef, "se": se, "z": z, "p_value": 2 * special.ndtr(-np.abs(z))}

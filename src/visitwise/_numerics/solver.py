@@ -104,11 +104,13 @@ def solve(
     if gain_tolerance is not None:
         return _climb(quietly, params, current, max_iter, max_step, gain_tolerance)
 
-    first_variance = np.zeros(0)
+    first_variance = peak = np.zeros(0)
     for n_iter in range(max_iter + 1):
         inverse = invert(current.information, positive=current.objective is not None)
         variance = np.abs(np.diag(inverse))
         first_variance = first_variance if n_iter else variance
+        # The peak counts, since `invert` skips a direction once it has gone quite flat.
+        peak = np.maximum(peak, variance) if n_iter else variance
         step = inverse @ current.score
         moving = np.abs(step) / (1 + np.abs(params))
         if not (moving > tolerance).any() or n_iter == max_iter:
@@ -124,7 +126,7 @@ def solve(
             if not current.is_finite():
                 break
 
-    lost = (variance > _RUNAWAY * first_variance) | (variance < first_variance / _RUNAWAY**2)
+    lost = (peak > _RUNAWAY * first_variance) | (variance < first_variance / _RUNAWAY**2)
     return Solution(params, current, n_iter, lost | (moving > max(tolerance, 0.01 * moving.max(initial=0))))
 
 

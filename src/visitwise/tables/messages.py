@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Hashable, Iterable
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -46,3 +46,9 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def check_option(argument: str, value: Any, options: Collection[Any]) -> None:
+    """Raise an error unless an argument is one of its options."""
+    if not isinstance(value, Hashable) or value not in options:
+        raise ValueError(f"{argument} must be one of {some(options, 20)}; got {value!r}.")

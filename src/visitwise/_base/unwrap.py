@@ -1,0 +1,38 @@
+"""Reach the estimator inside pipelines and searches, which forward none of its own methods."""
+
+from typing import Any, NamedTuple
+
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+
+class Unwrapped(NamedTuple):
+    """The innermost estimator, and the transformers that come before it."""
+
+    steps: tuple[Any, ...]
+    final: Any
+
+    def transform(self, X: Any) -> Any:
+        """Pass X through the steps."""
+        for step in self.steps:
+            X = step.transform(X)
+        return X
+
+
+def unwrap(estimator: Any) -> Unwrapped:
+    """Open any nesting of pipelines, fitted searches and frozen estimators."""
+    steps: list[Any] = []
+    while True:
+        if isinstance(estimator, FrozenEstimator):
+            estimator = estimator.estimator
+        elif isinstance(estimator, Pipeline):
+            *earlier, estimator = (step for _, step in estimator.steps)
+            steps += [step for step in earlier if step is not None and not isinstance(step, str)]
+        elif hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        elif hasattr(estimator, "refit") and hasattr(estimator, "cv"):
+            check_is_fitted(estimator)
+            raise ValueError("The search kept no model to predict with. Fit it with refit=True.")
+        else:
+            return Unwrapped(tuple(steps), estimator)
