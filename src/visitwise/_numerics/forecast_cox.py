@@ -59,7 +59,11 @@ class Source(Protocol):
     def sensitivity(
         self, intervals: IntArray, time: FloatArray, coef: FloatArray, weights: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """Give each η's derivative in the process's parameters, and the weighted sum of the markers' z's."""
+        """Differentiate in the process's parameters.
+
+        Give the markers' part of z, summed with the first column of `weights`, and η, summed with each
+        of the other columns.
+        """
 
 
 class Batch(NamedTuple):

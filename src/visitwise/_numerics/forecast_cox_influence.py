@@ -46,10 +46,9 @@ def hazard_influence(
         linear, g = batch.terms.tilt(coef)
         shares = batch.sets.growth(totals)
         shares *= np.exp(linear)[:, None]
-        expected, c = shares[:, 0].copy(), shares[:, 1:]
+        expected, c = shares[:, 0], shares[:, 1:]
         c[:, :p] += expected[:, None] * (g if source.power == 2 else batch.terms.mean)
-        by_query, weighted = source.sensitivity(batch.interval, batch.time, coef, expected)
-        by_process = c.T @ by_query
+        weighted, by_process = source.sensitivity(batch.interval, batch.time, coef, shares)
         by_process[:d] += weighted
         owner = subject[batch.interval]
         low, high = (int(owner[0]), int(owner[-1]) + 1) if len(owner) else (0, 0)
@@ -60,7 +59,9 @@ def hazard_influence(
     observed[:, :p] += z
     scores = sum_by_group(observed, subject[events.interval], n_subjects)
     by_process, by_coef = np.zeros((scores.shape[1], n_process)), np.zeros((members.shape[1], p))
-    by_process[:d] = source.sensitivity(events.interval, panels.times[events.index], coef, np.ones(len(z)))[1]
+    by_process[:d], _ = source.sensitivity(
+        events.interval, panels.times[events.index], coef, np.ones((len(z), 1))
+    )
     for low, own, process_part, coef_part in map_threads(one_batch, range(len(model.parts))):
         scores[low : low + len(own)] -= own
         by_process -= process_part

@@ -6,7 +6,7 @@ its mean is the sum over blocks, plus noise. Markers are taken in one at a time,
 independent noise and serves any pattern of missing values.
 
 Derivatives run forward beside the filter. The parameters are the mean's coefficients, marker by
-marker, and then those of the covariance. `dm[i]` is the derivative of the state's mean, and
+marker, and then those of the covariance, each group padded to whole vectors. `dm[i]` is the derivative of the state's mean, and
 `dP[i, j] + dP[j, i]` that of its covariance: unsymmetrised, an update is one long vector loop.
 """
 
@@ -16,6 +16,7 @@ import numpy as np
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.kernels import kernel
+from visitwise._numerics.vectors import aligned_zeros, combine, padded
 
 # Which measurements replace the state, as under a flat prior, instead of entering the likelihood.
 REPLACE_NONE, REPLACE_FIRST, REPLACE_ALL = 0, 1, 2
@@ -66,13 +67,22 @@ class Work(NamedTuple):
 def workspace(model: Dynamics, n_terms: int, *, tangents: bool) -> Work:
     """Allocate what a kernel works in."""
     d, s = len(model.rates), len(model.initial)
-    n_cov = model.initial_tangent.shape[2] if tangents else 0
-    n_all = d * n_terms + n_cov if tangents else 0
-    shapes = [1, (s // d, d), d, s, s, (s, n_all), (s, s, n_cov), n_all, n_cov, (s, n_cov)]
-    return Work(np.zeros(s), np.zeros((s, s)), np.zeros(d, dtype=bool), *map(np.zeros, shapes))
+    n_cov = padded(model.initial_tangent.shape[2]) if tangents else 0
+    n_all = padded(d * n_terms) + n_cov if tangents else 0
+    values = map(np.zeros, [1, (s // d, d), d, s, s])
+    derivatives = map(
+        aligned_zeros if tangents else np.zeros, [(s, n_all), (s, s, n_cov), n_all, n_cov, (s, n_cov)]
+    )
+    return Work(np.zeros(s), np.zeros((s, s)), np.zeros(d, dtype=bool), *values, *derivatives)
 
 
-@kernel()
+def unpadded(model: Dynamics, n_terms: int) -> IntArray:
+    """Locate the parameters in a row of derivatives."""
+    n_mean = len(model.rates) * n_terms
+    return np.r_[np.arange(n_mean), padded(n_mean) + np.arange(model.initial_tangent.shape[2])]
+
+
+@kernel(inline=True, allocates=False)
 def reset(model: Dynamics, w: Work, tangents: bool) -> None:
     """Start a new subject."""
     w.last_visit[0] = np.nan
@@ -86,11 +96,11 @@ def reset(model: Dynamics, w: Work, tangents: bool) -> None:
             for p in range(w.dm.shape[1]):
                 w.dm[i, p] = 0.0
             for j in range(len(w.m)):
-                for p in range(w.dP.shape[2]):
+                for p in range(model.initial_tangent.shape[2]):
                     w.dP[i, j, p] = model.initial_tangent[i, j, p] / 2
 
 
-@kernel()
+@kernel(inline=True, allocates=False)
 def look_ahead(model: Dynamics, w: Work, time: float) -> float:
     """Set `load` and `faded` for a forecast at `time`, and return the gap on the process's clock."""
     gap = 0.0 if np.isnan(w.last_visit[0]) else time - w.last_visit[0]
@@ -105,7 +115,7 @@ def look_ahead(model: Dynamics, w: Work, time: float) -> float:
     return gap
 
 
-@kernel()
+@kernel(inline=True, allocates=False)
 def exposure(rates: float, faded_i: float, faded_j: float, gap: float) -> tuple[float, float]:
     """Give ∫ exp(−rates · u) du over the gap, by which diffusion adds up, and its derivative in the rates."""
     if rates == 0:
@@ -114,7 +124,7 @@ def exposure(rates: float, faded_i: float, faded_j: float, gap: float) -> tuple[
     return lost / rates, (gap * (1 - lost) - lost / rates) / rates
 
 
-@kernel()
+@kernel(inline=True, allocates=False)
 def advance(model: Dynamics, w: Work, rows: Rows, row: int, tangents: bool) -> None:
     """Move the state to a row's time. A row without markers is no visit: the log clock must not see it."""
     m, P, dm, dP, load = w.m, w.P, w.dm, w.dP, w.load
@@ -135,13 +145,10 @@ def advance(model: Dynamics, w: Work, rows: Rows, row: int, tangents: bool) -> N
                 P[i, j] *= kept
                 P[j, i] *= kept
             if tangents:
-                for p in range(dm.shape[1]):
-                    dm[i, p] *= kept
+                combine(dm[i], kept, dm[i], 0.0, dm[i])
+                combine(dP[i], kept, dP[i], 0.0, dP[i])
                 for j in range(s):
-                    for p in range(n_cov):
-                        dP[i, j, p] *= kept
-                    for p in range(n_cov):
-                        dP[j, i, p] *= kept
+                    combine(dP[j, i], kept, dP[j, i], 0.0, dP[j, i])
                     dP[i, j, rate] -= gap * P[i, j]
                 dm[i, dm.shape[1] - n_cov + rate] -= gap * m[i]
             load[0, i] = 1.0
@@ -156,7 +163,7 @@ def advance(model: Dynamics, w: Work, rows: Rows, row: int, tangents: bool) -> N
                         dP[i, j, model.rate_index + i] += model.diffusion[i, j] * by_rate
 
 
-@kernel()
+@kernel(inline=True, allocates=False)
 def observe(model: Dynamics, w: Work, rows: Rows, row: int, k: int) -> tuple[float, float, bool]:
     """Take in marker k. Return its innovation v, v's variance F, and whether it enters the likelihood."""
     m, P, K, M, load = w.m, w.P, w.gain, w.cross, w.load
@@ -183,46 +190,33 @@ def observe(model: Dynamics, w: Work, rows: Rows, row: int, k: int) -> tuple[flo
     return v, F, counts
 
 
-@kernel()
+@kernel(inline=True, allocates=False)
 def observe_tangents(model: Dynamics, w: Work, rows: Rows, row: int, k: int, pull: float) -> None:
     """Differentiate the last `observe`; `pull` is v / F, or 0 where the gain was fixed."""
     dm, dP, dv, dF, dM, K, load = w.dm, w.dP, w.dv, w.dF, w.dM, w.gain, w.load
-    (s, n_all), n_cov, (blocks, d) = dm.shape, len(dF), load.shape
-    n_terms, n_mean = rows.design.shape[1], np.uint64(n_all - n_cov)
-    for p in range(n_all):
-        dv[p] = -dm[k, p]
+    s, n_mean, n_terms, (blocks, d) = len(K), len(dv) - len(dF), rows.design.shape[1], load.shape
+    combine(dv, -1.0, dm[k], 0.0, dm[k])
     for i in range(s):
-        for p in range(n_cov):
-            dM[i, p] = dP[i, k, p] + dP[k, i, p]
+        combine(dM[i], 1.0, dP[i, k], 1.0, dP[k, i])
     for b in range(1, blocks):
         part, weight = b * d + k, load[b, k]
-        for p in range(n_all):
-            dv[p] -= weight * dm[part, p]
+        combine(dv, 1.0, dv, -weight, dm[part])
+        combine(dM, 1.0, dM, weight, dP[part])
         for i in range(s):
-            for p in range(n_cov):
-                dM[i, p] += weight * (dP[i, part, p] + dP[part, i, p])
+            combine(dM[i], 1.0, dM[i], weight, dP[i, part])
     for p in range(n_terms):
         dv[k * n_terms + p] -= rows.design[row, p]
-    for p in range(n_cov):
-        dF[p] = dM[k, p]
-    for b in range(1, blocks):
-        part, weight = b * d + k, load[b, k]
-        for p in range(n_cov):
-            dF[p] += weight * dM[part, p]
+    for b in range(blocks):
+        combine(dF, 1.0 * (b > 0), dF, load[b, k], dM[b * d + k])
     if model.noise_index >= 0:
         dF[model.noise_index + k] += 1.0
 
+    # With du = dM − K dF / 2, the gain's derivative is (du − K dF / 2) / F.
     for i in range(s):
-        gain = K[i]
-        for p in range(n_all):
-            dm[i, p] += gain * dv[p]
-        for p in range(n_cov):
-            # An unsigned index spares the test for negative ones, which would stop vectorisation.
-            dm[i, n_mean + np.uint64(p)] += pull * (dM[i, p] - gain * dF[p])
-        for p in range(n_cov):
-            dM[i, p] -= gain * dF[p] / 2
-    flat, update = dP.reshape(s, s * n_cov), dM.reshape(s * n_cov)
+        by_covariance = dm[i, n_mean:]
+        combine(dM[i], 1.0, dM[i], -K[i] / 2, dF)
+        combine(dm[i], 1.0, dm[i], K[i], dv)
+        combine(by_covariance, 1.0, by_covariance, pull, dM[i])
+        combine(by_covariance, 1.0, by_covariance, -pull * K[i] / 2, dF)
     for i in range(s):
-        gain = K[i]
-        for p in range(s * n_cov):
-            flat[i, p] -= gain * update[p]
+        combine(dP[i], 1.0, dP[i], -K[i], dM)

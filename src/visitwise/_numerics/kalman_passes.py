@@ -17,6 +17,7 @@ from visitwise._numerics.kalman import (
     reset,
 )
 from visitwise._numerics.kernels import kernel
+from visitwise._numerics.vectors import combine
 
 
 class Queries(NamedTuple):
@@ -27,7 +28,7 @@ class Queries(NamedTuple):
     time: FloatArray
 
 
-@kernel()
+@kernel(allocates=False)
 def likelihood_pass(
     model: Dynamics,
     w: Work,
@@ -43,7 +44,7 @@ def likelihood_pass(
     a row each of `by_mean` and `by_variance`, for BLAS to multiply out.
     """
     dv, dF = w.dv, w.dF
-    tangents, n_mean = len(dv) > 0, np.uint64(len(dv) - len(dF))
+    tangents, n_mean = len(dv) > 0, len(dv) - len(dF)
     total, n = 0.0, 0
     for subject in range(len(offsets) - 1):
         reset(model, w, tangents)
@@ -62,17 +63,16 @@ def likelihood_pass(
                 precision = 1 / F if counts else 0.0
                 pull, root = v * precision, np.sqrt(precision)
                 observe_tangents(model, w, rows, row, k, pull)
-                for p in range(len(dv)):
-                    scores[subject, p] -= pull * dv[p]
-                    by_mean[n, p] = root * dv[p]
-                for p in range(len(dF)):
-                    scores[subject, n_mean + np.uint64(p)] += (pull * pull - precision) / 2 * dF[p]
-                    by_variance[n, p] = precision * np.sqrt(0.5) * dF[p]
+                own, of_covariance = scores[subject], scores[subject, n_mean:]
+                combine(own, 1.0, own, -pull, dv)
+                combine(of_covariance, 1.0, of_covariance, (pull * pull - precision) / 2, dF)
+                combine(by_mean[n], root, dv, 0.0, dv)
+                combine(by_variance[n], precision * np.sqrt(0.5), dF, 0.0, dF)
                 n += 1
     return total
 
 
-@kernel()
+@kernel(allocates=False)
 def _catch_up(model: Dynamics, w: Work, rows: Rows, queries: Queries, q: int, tangents: bool) -> None:
     """Filter the rows that query q has and the query before it lacked."""
     start = queries.first[q]
@@ -89,7 +89,7 @@ def _catch_up(model: Dynamics, w: Work, rows: Rows, queries: Queries, q: int, ta
                     observe_tangents(model, w, rows, row, k, v / F if counts else 0.0)
 
 
-@kernel()
+@kernel(allocates=False)
 def forecast_pass(
     model: Dynamics, w: Work, rows: Rows, queries: Queries, mean: FloatArray, covariance: FloatArray
 ) -> None:
@@ -118,7 +118,7 @@ def forecast_pass(
                 n += 1
 
 
-@kernel()
+@kernel(allocates=False)
 def sensitivity_pass(
     model: Dynamics,
     w: Work,
@@ -138,20 +138,15 @@ def sensitivity_pass(
     """
     m, P, dm, dP, load, faded = w.m, w.P, w.dm, w.dP, w.load, w.faded
     (blocks, d), (s, n_all), n_cov = load.shape, dm.shape, dP.shape[2]
-    n_mean = n_all - n_cov
-    flat, flat_spread = dP.reshape(s, s * n_cov), spread.reshape(s * n_cov)
-    change = w.dF
+    n_mean, change = n_all - n_cov, w.dF
     for q in range(len(queries.time)):
         if q == 0 or queries.stop[q] != queries.stop[q - 1] or queries.first[q] != queries.first[q - 1]:
             _catch_up(model, w, rows, queries, q, n_all > 0)
         gap = look_ahead(model, w, queries.time[q])
         for k in range(d):
             for b in range(blocks):
-                part, into_sum, into_query = b * d + k, weights[q] * load[b, k], coef[k] * load[b, k]
-                for p in range(n_all):
-                    weighted[k, p] += into_sum * dm[part, p]
-                for p in range(n_all):
-                    by_query[q, p] += into_query * dm[part, p]
+                combine(weighted[k], 1.0, weighted[k], weights[q] * load[b, k], dm[b * d + k])
+                combine(by_query[q], 1.0, by_query[q], coef[k] * load[b, k], dm[b * d + k])
             if model.rate_index >= 0:
                 by_rate = -gap * load[0, k] * m[k]
                 weighted[k, n_mean + model.rate_index + k] += weights[q] * by_rate
@@ -159,24 +154,16 @@ def sensitivity_pass(
         if power == 0:
             continue
 
-        # spread = (dP + dP') z, with z the state's weights in κ'μ. Where only z' spread is wanted, 2 dP' does.
-        for p in range(s * n_cov):
-            flat_spread[p] = 0.0
-        for j in range(s):
-            z = coef[j % d] * load[j // d, j % d] * (3 - power)
-            for p in range(s * n_cov):
-                flat_spread[p] += z * flat[j, p]
-            if power == 2:
-                for i in range(s):
-                    for p in range(n_cov):
-                        spread[i, p] += z * dP[i, j, p]
+        # spread = (dP + dP') z, where κ'μ = z'state. If only z' spread is wanted, 2 dP' z does as well.
+        for b in range(blocks):
+            for k in range(d):
+                j, z = b * d + k, coef[k] * load[b, k] * (3 - power)
+                combine(spread, 1.0 * (j > 0), spread, z, dP[j])
+                for i in range(s if power == 2 else 0):
+                    combine(spread[i], 1.0, spread[i], z, dP[i, j])
         for k in range(d):
-            for p in range(n_cov):
-                change[p] = load[0, k] * spread[k, p]
-            for b in range(1, blocks):
-                part, weight = b * d + k, load[b, k]
-                for p in range(n_cov):
-                    change[p] += weight * spread[part, p]
+            for b in range(blocks):
+                combine(change, 1.0 * (b > 0), change, load[b, k], spread[b * d + k])
             for j in range(d if model.diffusion_index[0, 0] >= 0 else 0):
                 amount, by_rate = exposure(model.rates[k] + model.rates[j], faded[k], faded[j], gap)
                 change[model.diffusion_index[k, j]] += coef[j] * amount
@@ -187,8 +174,5 @@ def sensitivity_pass(
                         via_j -= gap * load[0, j] * load[b, k] * P[j, b * d + k]
                     change[model.rate_index + k] += coef[j] * via_k
                     change[model.rate_index + j] += coef[j] * via_j
-            into_sum, into_query = weights[q] * (power - 1), coef[k] / 2
-            for p in range(n_cov):
-                by_query[q, np.uint64(n_mean) + np.uint64(p)] += into_query * change[p]
-            for p in range(n_cov if power == 2 else 0):
-                weighted[k, np.uint64(n_mean) + np.uint64(p)] += into_sum * change[p]
+            combine(by_query[q, n_mean:], 1.0, by_query[q, n_mean:], coef[k] / 2, change)
+            combine(weighted[k, n_mean:], 1.0, weighted[k, n_mean:], weights[q] * (power - 1), change)

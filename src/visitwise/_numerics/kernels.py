@@ -1,8 +1,12 @@
 """How loops are compiled, and how they share the cores."""
 
 import os
+import sys
+import zlib
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import joblib
@@ -14,25 +18,45 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def kernel(*, exact: bool = False, inline: bool = False) -> Callable[[Function], Function]:
+def kernel(
+    *, exact: bool = False, inline: bool = False, allocates: bool = True
+) -> Callable[[Function], Function]:
     """Compile a loop on first use, cache it on disk, and let it run without the GIL.
 
     Sums may be reordered for vector instructions unless `exact`; NaN and infinity keep their meaning.
+    A kernel that never `allocates` skips the reference counts of its arrays, which dominate small steps.
     """
     options = {
         "nogil": True,
         "error_model": "numpy",
         "fastmath": False if exact else {"contract", "reassoc", "nsz", "arcp"},
-        "inline": "always" if inline else "never",
+        "forceinline": inline,
+        "no_cfunc_wrapper": True,
+        "_nrt": allocates,
     }
 
     def compile_lazily(function: Function) -> Function:
+        function.__qualname__ += _callees_digest(function)
         try:
             return numba.njit(cache=True, **options)(function)
         except RuntimeError:  # no folder to cache in is writable
             return numba.njit(**options)(function)
 
     return compile_lazily
+
+
+def _callees_digest(function: Callable[..., Any]) -> str:
+    """Fingerprint the other files that a kernel is compiled from, for the name of its cache.
+
+    numba watches only the kernel's own file, so an upgrade could otherwise leave old code running.
+    """
+    imported = function.__globals__.values()
+    modules = {value.__module__ for value in imported if type(value).__module__.startswith("numba.")}
+    digest = 0
+    for name in sorted({__name__, *modules} - {function.__module__}):
+        with suppress(OSError, KeyError):  # a frozen program has no sources, and is never upgraded in place
+            digest = zlib.crc32(Path(sys.modules[name].__file__ or "").read_bytes(), digest)
+    return f"_{digest:08x}"
 
 
 def thread_count() -> int:

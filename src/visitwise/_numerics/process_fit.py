@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, batches, expand_ranges
-from visitwise._numerics.kalman import REPLACE_ALL, REPLACE_NONE, Rows, workspace
+from visitwise._numerics.kalman import REPLACE_ALL, REPLACE_NONE, Rows, unpadded, workspace
 from visitwise._numerics.kalman_passes import likelihood_pass
 from visitwise._numerics.kernels import map_threads
 from visitwise._numerics.sandwich import influence, sum_by_group
@@ -67,22 +67,21 @@ def log_likelihood(
     if space.replace == REPLACE_ALL:
         return -np.inf, np.zeros((0, 0)), np.zeros((0, 0))
     model, coef = space.dynamics(params), space.mean_coef(params)
-    n_all, n_cov = (space.n_params, model.initial_tangent.shape[2]) if tangents else (0, 0)
+    sample = workspace(model, space.n_terms, tangents=tangents)
+    n_all, n_cov = len(sample.dv), len(sample.dF)
     scores = np.zeros((len(data.offsets) - 1, n_all))
 
     def one_batch(subjects: slice) -> tuple[float, FloatArray]:
         offsets = data.offsets[subjects.start : subjects.stop + 1]
         rows = data.rows(coef, slice(offsets[0], offsets[-1]))
         n_measured = np.count_nonzero(~np.isnan(rows.deviation))
-        by_mean, by_variance = np.empty((n_measured, n_all)), np.empty((n_measured, n_cov))
+        factors = np.empty((n_measured, n_all)), np.empty((n_measured, n_cov))
         work = workspace(model, space.n_terms, tangents=tangents)
-        value = likelihood_pass(
-            model, work, rows, offsets - offsets[0], scores[subjects], by_mean, by_variance
-        )
+        value = likelihood_pass(model, work, rows, offsets - offsets[0], scores[subjects], *factors)
         if not np.isfinite(value):
             return -np.inf, np.zeros((n_all, n_all))
-        information = by_mean.T @ by_mean
-        information[n_all - n_cov :, n_all - n_cov :] += by_variance.T @ by_variance
+        information = factors[0].T @ factors[0]
+        information[n_all - n_cov :, n_all - n_cov :] += factors[1].T @ factors[1]
         return value, information
 
     total, information = 0.0, np.zeros((n_all, n_all))
@@ -90,7 +89,8 @@ def log_likelihood(
     for value, part in map_threads(one_batch, batches(costs, _BATCH_VALUES)):
         total += value
         information += part
-    return total, scores, information
+    kept = unpadded(model, space.n_terms)[:n_all]
+    return total, scores[:, kept], information[np.ix_(kept, kept)]
 
 
 def fit_process(space: StateSpace, data: Histories, levels: BoolArray) -> ProcessFit:

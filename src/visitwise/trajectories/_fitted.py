@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, IntArray
-from visitwise._numerics.kalman import REPLACE_ALL, REPLACE_NONE, workspace
+from visitwise._numerics.kalman import REPLACE_ALL, REPLACE_NONE, unpadded, workspace
 from visitwise._numerics.kalman_passes import Queries, forecast_pass, sensitivity_pass
 from visitwise._numerics.process_fit import Histories
 from visitwise._numerics.scaling import Scaling
@@ -109,19 +109,18 @@ class Forecaster:
     def sensitivity(
         self, rows: IntArray, time: FloatArray, coef: FloatArray, power: int, weights: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """Differentiate forecasts in the parameters; see `sensitivity_pass`."""
-        (d, n_terms), n_params = self.coef.shape, len(self.process.params)
-        design = self._design(rows, time)
-        by_query, weighted = np.zeros((len(rows), n_params)), np.zeros((d, n_params))
+        """Differentiate forecasts in the parameters, as `Source.sensitivity` describes."""
+        (d, n_terms), design = self.coef.shape, self._design(rows, time)
+        work = workspace(self.model, n_terms, tangents=True)
+        by_query, weighted = np.zeros((len(rows), len(work.dv))), np.zeros((d, len(work.dv)))
         for k in range(d):
             by_query[:, k * n_terms : (k + 1) * n_terms] = coef[k] * design
-            weighted[k, k * n_terms : (k + 1) * n_terms] = weights @ design
-        work = workspace(self.model, n_terms, tangents=True)
-        queries, scratch = self._queries(rows, time, False), np.empty_like(work.dM)
-        sensitivity_pass(
-            self.model, work, self.rows, queries, coef, power, weights, by_query, weighted, scratch
-        )
-        return by_query, weighted
+            weighted[k, k * n_terms : (k + 1) * n_terms] = weights[:, 0] @ design
+        results = by_query, weighted, np.zeros_like(work.dM)
+        queries = self._queries(rows, time, False)
+        sensitivity_pass(self.model, work, self.rows, queries, coef, power, weights[:, 0].copy(), *results)
+        kept = unpadded(self.model, n_terms)
+        return weighted[:, kept], (weights[:, 1:].T @ by_query)[:, kept]
 
     def _queries(self, rows: IntArray, time: FloatArray, before: bool) -> Queries:
         first = self.table.offsets[self.table.subject[rows]]
