@@ -98,11 +98,11 @@ def fit_gee(
         information = unit * left.T @ (standard * rows.expected[:, None])
         return Evaluation(rows.score @ left, information, extra=(left * rows.score[:, None], pearson, alpha))
 
+    change: FloatArray = np.zeros(n_terms)
     if working.kind == "independence" or not start.solution.converged:
-        change, solution = np.zeros(n_terms), start.solution
-        final = evaluate(change)
+        solution, final = start.solution, evaluate(change)
     else:
-        solution = solve(evaluate, np.zeros(n_terms))
+        solution = solve(evaluate, change)
         change, final = solution.params, solution.evaluation
     scores, pearson, alpha = final.extra
     to_user = unit * start.to_user

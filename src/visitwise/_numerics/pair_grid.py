@@ -42,8 +42,7 @@ def _all_pairs(y: FloatArray, eta: FloatArray, x: FloatArray, n_cells: int) -> P
     y, eta, x = y[order], eta[order], x[:, order]
     sums = sum_pairs(y, eta, x, np.arange(1, n_far + 1), np.full(n_far, len(y)))
     sums.add(_convolve(y[n_far:], eta[n_far:], x[:, n_far:], n_cells), slice(n_far, None))
-    back = np.argsort(order, kind="stable")
-    return PairSums(sums.log_likelihood, sums.scores[:, back], sums.curvature[:, back])
+    return PairSums(sums.log_likelihood, sums.by_row[:, np.argsort(order, kind="stable")])
 
 
 def _is_far(values: FloatArray, n_far: int) -> BoolArray:
@@ -83,7 +82,7 @@ def _convolve(y: FloatArray, eta: FloatArray, x: FloatArray, n_cells: int) -> Pa
     at_rows = np.zeros((len(y), 2, len(x) + 1))
     _transfer(places, at_rows.reshape(len(y), -1), fields.reshape(n_nodes, n_nodes, -1), False)
     scores, curvature = (x * at_rows[:, kind, 0] - at_rows[:, kind, 1:].T for kind in range(2))
-    return PairSums((doubled + len(y) * np.log(2)) / 2, scores, curvature)
+    return PairSums((doubled + len(y) * np.log(2)) / 2, np.vstack([scores, curvature, at_rows[:, 1, 0]]))
 
 
 @kernel()

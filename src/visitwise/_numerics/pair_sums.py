@@ -20,25 +20,33 @@ _CHUNK = 512
 
 @dataclass
 class PairSums:
-    """What a sweep gives: the log-likelihood, and two sums over each row's partners k.
+    """What a sweep gives: the log-likelihood, and sums over each row's partners k.
 
-    Attributes
-    ----------
-    scores : ndarray of shape (n_terms, n_rows)
-        Σₖ (yⱼ − yₖ) σ(−u) (xⱼ − xₖ). Added over the rows, this is twice the score.
-    curvature : ndarray of shape (n_terms, n_rows)
-        Σₖ (yⱼ − yₖ)² σ(u) σ(−u) (xⱼ − xₖ). Its product with the design is the information.
+    `by_row`, of shape (2 n_terms + 1, n_rows), stacks `scores`, `curvature` and `weight`.
     """
 
     log_likelihood: float
-    scores: FloatArray
-    curvature: FloatArray
+    by_row: FloatArray
+
+    @property
+    def scores(self) -> FloatArray:
+        """Σₖ (yⱼ − yₖ) σ(−u) (xⱼ − xₖ). Added over the rows, this is twice the score."""
+        return self.by_row[: len(self.by_row) // 2]
+
+    @property
+    def curvature(self) -> FloatArray:
+        """Σₖ wⱼₖ (xⱼ − xₖ). Its product with the design is the information."""
+        return self.by_row[len(self.by_row) // 2 : -1]
+
+    @property
+    def weight(self) -> FloatArray:
+        """Σₖ wⱼₖ, where wⱼₖ = (yⱼ − yₖ)² σ(u) σ(−u)."""
+        return self.by_row[-1]
 
     def add(self, other: "PairSums", rows: IntArray | slice, sign: int = 1) -> None:
         """Add or take away the sums of some of the rows."""
         self.log_likelihood += sign * other.log_likelihood
-        self.scores[:, rows] += sign * other.scores
-        self.curvature[:, rows] += sign * other.curvature
+        self.by_row[:, rows] += sign * other.by_row
 
 
 def sum_pairs(y: FloatArray, eta: FloatArray, x: FloatArray, first: IntArray, stop: IntArray) -> PairSums:
@@ -57,17 +65,17 @@ def sum_pairs(y: FloatArray, eta: FloatArray, x: FloatArray, first: IntArray, st
     def sum_tile(tile: tuple[slice, slice]) -> tuple[float, FloatArray, FloatArray]:
         rows, partners = tile
         mine, theirs = (np.vstack([x[:, part], y[part], eta[part]]) for part in tile)
-        to_mine, to_theirs = (np.zeros((2, len(x), side.shape[1])) for side in (mine, theirs))
+        to_mine, to_theirs = (np.zeros((2 * len(x) + 1, side.shape[1])) for side in (mine, theirs))
         limits = first[rows] - partners.start, stop[rows] - partners.start
         sides = np.ascontiguousarray(mine), np.ascontiguousarray(theirs)
         return _sum_tile(*sides, *limits, to_mine, to_theirs), to_mine, to_theirs
 
-    total, sums, work = 0.0, np.zeros((2, *x.shape)), list(tiles())
+    total, sums, work = 0.0, np.zeros((2 * len(x) + 1, len(y))), list(tiles())
     for (rows, partners), (part, to_mine, to_theirs) in zip(work, map_threads(sum_tile, work), strict=True):
         total += part
-        sums[:, :, rows] += to_mine
-        sums[:, :, partners] += to_theirs
-    return PairSums(total, sums[0], sums[1])
+        sums[:, rows] += to_mine
+        sums[:, partners] += to_theirs
+    return PairSums(total, sums)
 
 
 def exact_sweep(y: FloatArray, eta: FloatArray, x: FloatArray, offsets: IntArray) -> PairSums:
@@ -108,9 +116,14 @@ def _sum_tile(
                 weight[k] = gap * gap * small * large * large
             total += linear - np.log(product)
 
+            weights, own_weight = to_theirs[2 * n_terms, low:high], 0.0
+            for k in range(high - low):
+                own_weight += weight[k]
+                weights[k] += weight[k]
+            to_mine[2 * n_terms, j] += own_weight
             for term in range(n_terms):
                 own_x, x = mine[term, j], theirs[term, low:high]
-                scores, curvature = to_theirs[0, term, low:high], to_theirs[1, term, low:high]
+                scores, curvature = to_theirs[term, low:high], to_theirs[n_terms + term, low:high]
                 own_score, own_curvature = 0.0, 0.0
                 for k in range(high - low):
                     difference = own_x - x[k]
@@ -119,6 +132,6 @@ def _sum_tile(
                     own_curvature += bend
                     scores[k] += pull
                     curvature[k] -= bend
-                to_mine[0, term, j] += own_score
-                to_mine[1, term, j] += own_curvature
+                to_mine[term, j] += own_score
+                to_mine[n_terms + term, j] += own_curvature
     return total

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.pair_grid import ROWS_PER_CELL, interpolated_sweep
 from visitwise._numerics.pair_sums import PairSums, exact_sweep
 from visitwise._numerics.sandwich import influence, sandwich
@@ -62,6 +62,11 @@ class PairwiseLikelihood:
     def maximise(self, known: FloatArray | None = None) -> PairwiseFit:
         """Find the estimates, on ever finer grids until two agree. `known` ones are a start."""
         start = self._least_squares() if known is None else known
+        if len(self.y) > EXACT_ROWS and (separating := self._separating()).any():
+            # There is no maximum, and the search for one would run through every grid and the exact sweep.
+            fit = self._maximise(start, _GRIDS[0])
+            fit.solution.unsettled = separating
+            return fit
         if known is None and not self.interpolates and len(self.y) > EXACT_ROWS:
             # Starting from a grid's answer saves all but two or three of the exact sweeps.
             rough = self._maximise(start, _GRIDS[2])
@@ -86,12 +91,14 @@ class PairwiseLikelihood:
         """Give T = 2 (ℓ̂ − ℓ₀) for ``params[tested] = values``, its χ² weights, and the null fit.
 
         T is asymptotically Σ λ χ²₁, where the λ are the eigenvalues of the tested block of the
-        sandwich, relative to that block of the inverse information.
+        sandwich, corrected for leverage, relative to that block of the inverse information.
         """
         params, block = fit.solution.params, np.ix_(tested, tested)
         inverse = invert(fit.solution.evaluation.information, positive=True)
         precision = invert(inverse[block], positive=True)
-        weights = np.linalg.eigvals(precision @ fit.covariance[block]).real
+        weights = np.linalg.eigvals(
+            precision @ self._leveraged_covariance(fit.solution.evaluation)[block]
+        ).real
         free = np.setdiff1d(np.arange(len(params)), tested)
         start = params + inverse[:, tested] @ precision @ (values - params[tested])
         start[tested] = values
@@ -153,9 +160,35 @@ class PairwiseLikelihood:
 
     def _maximise(self, start: FloatArray, n_cells: int | None) -> PairwiseFit:
         solution = self._solve(start, np.arange(len(start)), n_cells)
+        return PairwiseFit(solution, sandwich(self._influence(solution.evaluation)), n_cells)
+
+    def _influence(self, top: Evaluation) -> FloatArray:
         # By Hájek's projection, a subject's share of the score is the sum over all pairs that they are in.
-        scores = np.add.reduceat(solution.evaluation.extra.scores, self.offsets[:-1], axis=1).T
-        return PairwiseFit(solution, sandwich(influence(scores, solution.evaluation.information)), n_cells)
+        return influence(np.add.reduceat(top.extra.scores, self.offsets[:-1], axis=1).T, top.information)
+
+    def _leveraged_covariance(self, top: Evaluation) -> FloatArray:
+        """Give the sandwich with each influence value v grown to v + H⁻¹Hᵢv, a step towards the jackknife.
+
+        The fit has absorbed that much of the subject's score; Hᵢ is the information in their pairs. A
+        row's part of Hᵢ is rr'/W, from its `curvature` r and `weight` W, plus W times the weighted
+        covariance of its partners' terms. That is taken as common to all rows, and so fixed by ΣHᵢ = 2H.
+        """
+        values, sums, first_rows = self._influence(top), top.extra, self.offsets[:-1]
+        weight = np.maximum(sums.weight, 1e-6 * sums.weight.mean())
+        root = sums.curvature.T / np.sqrt(weight)[:, None]
+        common = (2 * top.information - root.T @ root) / weight.sum()
+        by_row = np.repeat(values, np.diff(self.offsets), axis=0)
+        absorbed = root * (root * by_row).sum(axis=1, keepdims=True) + weight[:, None] * (by_row @ common)
+        return sandwich(values + influence(np.add.reduceat(absorbed, first_rows), top.information))
+
+    def _separating(self) -> BoolArray:
+        """Mark the terms that no pair of rows orders against y, or none with it."""
+
+        def in_order(x: FloatArray, y: FloatArray) -> bool:
+            return any(bool((np.diff(v[np.lexsort((v, x))]) >= 0).all()) for v in (y, -y))
+
+        few = slice(None, None, len(self.y) // 500)  # these rows clear nearly every term
+        return np.array([in_order(x[few], self.y[few]) and in_order(x, self.y) for x in self.x])
 
     def _least_squares(self) -> FloatArray:
         """Give slopes over the residual variance, which is the answer for a Gaussian random sample."""

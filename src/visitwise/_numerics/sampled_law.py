@@ -31,12 +31,13 @@ _BATCH = 8192
 
 @dataclass(frozen=True)
 class Selection:
-    """Each row's a, b and r, and the function h."""
+    """Each row's a, b and r, and the function h. Means and nodes are measured from `origin`."""
 
     level: FloatArray
     slope: FloatArray
     ratio: FloatArray
     transform: Callable[[FloatArray], FloatArray]
+    origin: float = 0.0
 
     @property
     def log_range(self) -> float:
@@ -71,7 +72,7 @@ class Moments(NamedTuple):
 
 
 class _Rule(NamedTuple):
-    """Row j gives the nodes ``first[j] : stop[j]`` the log mass ``base + constant[j] + tilt[j]·u + bend·u²``."""
+    """Row j gives the nodes ``first[j]:stop[j]`` the log mass base + constant[j] + tilt[j]·u + bend·u²."""
 
     nodes: FloatArray
     base: FloatArray
@@ -90,7 +91,7 @@ def sampled_moments(
         rule = _gaussian_rule(mean, sigma, selection)
     else:
         rule = _poisson_rule(linear, mean, selection) if family == "poisson" else _binary_rule(linear, mean)
-    by_node = np.array([rule.nodes, rule.base, selection.transform(rule.nodes)])
+    by_node = np.array([rule.nodes, rule.base, selection.transform(rule.nodes + selection.origin)])
     by_row = np.column_stack(
         [mean, rule.constant, rule.tilt, selection.level, selection.slope, selection.ratio]
     )
@@ -146,12 +147,13 @@ def _refine(left: FloatArray, cell: float, selection: Selection) -> tuple[FloatA
     lowest, highest = selection.level.min(), selection.level.max()
     budget, width, panels = _MAX_PANELS_PER_CELL * len(left), cell, []
     while len(left):
-        h = selection.transform((left[:, None] + width * (_PROBES + 1) / 2).ravel()).reshape(len(left), -1)
+        probes = selection.origin + left[:, None] + width * (_PROBES + 1) / 2
+        h = selection.transform(probes.ravel()).reshape(probes.shape)
         ends = np.array([h.min(axis=1), h.max(axis=1)])
         logits = np.multiply.outer(slopes, ends).reshape(4, -1)
         live = (lowest + logits.min(axis=0) < saturated) & (highest + logits.max(axis=0) > -saturated)
         # Far from the origin, y itself is rounded, and that is no roughness of h.
-        rounding = 8 * np.spacing(np.abs(left) + cell) / cell
+        rounding = 8 * np.spacing(np.abs(left) + abs(selection.origin) + cell) / cell
         rough = np.minimum(steepest * np.abs(h @ _ROUGHNESS).max(axis=1), 1) * width / cell
         steep = (steepest * (ends[1] - ends[0]) > _LOGITS_PER_PANEL) & (width > cell / 256)
         split = live & (steep | (rough > 10 * _TOLERANCE + (1 + steepest * cell) * rounding))

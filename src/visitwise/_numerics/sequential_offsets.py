@@ -1,7 +1,7 @@
 """Sequential offsetted regressions: the auxiliary model, then the outcome's model given being sampled."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.families import Family, get_family
 from visitwise._numerics.gee import WorkingCorrelation
 from visitwise._numerics.glm import GLMFit, fit_glm
-from visitwise._numerics.sampled_law import Selection, sampled_moments
+from visitwise._numerics.sampled_law import Moments, Selection, sampled_moments
 from visitwise._numerics.sandwich import influence
 from visitwise._numerics.solver import Evaluation, Solution, solve
 
@@ -70,15 +70,17 @@ def fit_outcome(
     naive = fit_glm(design, y, family)
     equations = _Equations(naive, y, family, auxiliary.selection)
     n_terms = design.shape[1]
-    independence = WorkingCorrelation("independence", working.offsets)
-    # Steps are short because the integrals grow with the mean and with σ.
+    if equations.gaussian and equations.unit <= 1e-13 * np.abs(y).max():
+        # The terms give y exactly. No sampling can bias that, and there is no law to integrate over.
+        none = np.zeros((len(working.offsets) - 1, n_terms + 1))
+        settled = replace(naive.solution, unsettled=np.zeros(n_terms + 1, dtype=bool))
+        return OffsetFit(naive.coef, 0.0, none, 0.0, np.zeros(len(y)), settled)
     start = np.zeros(n_terms + equations.gaussian)
-    solution = solve(lambda params: equations.evaluate(params, independence), start, max_step=2.0)
-    if working.kind != "independence" and solution.converged:
-        n_iter = solution.n_iter
-        solution = solve(lambda params: equations.evaluate(params, working), solution.params, max_step=2.0)
-        solution.n_iter += n_iter
-    if not naive.solution.converged:  # separation in the sample is separation in the population
+    if working.kind != "independence":
+        # Independence has a likelihood to climb, so it comes near the root from any distance.
+        start = equations.solve(start, replace(working, kind="independence"), tolerance=0.05).params
+    solution = equations.solve(start, working, tolerance=1e-8)
+    if not equations.gaussian:  # separation in the sample is separation in the population
         solution.unsettled[:n_terms] |= naive.solution.unsettled
 
     left, residuals, moments, pearson, alpha = solution.evaluation.extra
@@ -102,25 +104,33 @@ class _Equations:
     """The equations in the change from the uncorrected fit, then in log σ; both are in units of its σ."""
 
     def __init__(self, naive: GLMFit, y: FloatArray, family: Family, selection: Selection) -> None:
-        self.naive, self.y, self.family, self.selection = naive, y, family, selection
-        self.gaussian = family.name == "gaussian"
+        self.standard, self.family, self.gaussian = naive.standard, family, family.name == "gaussian"
         self.unit = float(np.sqrt(np.mean((y - naive.mean) ** 2))) if self.gaussian else 1.0
-        if self.gaussian and self.unit <= 1e-12 * np.abs(y).max():
-            raise ValueError(
-                "The terms of formula give y exactly, so it has no variance to estimate. Remove any term "
-                "that is a copy of the outcome."
-            )
+        # Far from zero, the last small steps of the mean would be lost to rounding.
+        origin = float(y.mean()) if self.gaussian else 0.0
+        self.y, self.linear = y - origin, naive.linear - origin
+        # A designed study has few patterns of covariates, and each needs its integrals once.
+        sampling = np.column_stack([selection.level, selection.slope, selection.ratio])
+        self.distinct, self.pattern = _distinct_rows(np.hstack([self.standard, sampling]))
+        level, slope, ratio = sampling[self.distinct].T
+        self.selection = Selection(level, slope, ratio, selection.transform, origin)
 
     def sigma(self, params: FloatArray) -> float:
         return self.unit * float(np.exp(params[-1])) if self.gaussian else 1.0
 
+    def solve(self, start: FloatArray, working: WorkingCorrelation, tolerance: float) -> Solution:
+        # Steps are short because the integrals grow with the mean and with σ.
+        return solve(lambda params: self.evaluate(params, working), start, tolerance=tolerance, max_step=2.0)
+
     def evaluate(self, params: FloatArray, working: WorkingCorrelation) -> Evaluation:
-        standard, sigma = self.naive.standard, self.sigma(params)
-        linear = self.naive.linear + standard @ (self.unit * params[: standard.shape[1]])
+        standard, sigma = self.standard, self.sigma(params)
+        linear = self.linear + standard @ (self.unit * params[: standard.shape[1]])
         rows = self.family.terms(self.y, linear)
         if self.family.name == "poisson" and not rows.mean.max() < 100 * (self.y.max() + 10):
             return Evaluation(np.full(len(params), np.nan), np.eye(len(params)))  # a wild trial step
-        moments = sampled_moments(self.family.name, linear, rows.mean, sigma, self.selection)
+        at = linear[self.distinct], rows.mean[self.distinct]
+        by_pattern = sampled_moments(self.family.name, *at, sigma, self.selection)
+        moments = Moments(*(part.take(self.pattern, axis=-1) for part in by_pattern))
         u = rows.score / sigma
         residuals = np.array([u, u**2]) - moments.mean
         spread = np.sqrt(np.maximum(moments.covariance[0, 0], 1e-300))
@@ -143,3 +153,13 @@ class _Equations:
             objective = -rows.deviance.sum() / (2 * sigma**2) - moments.log_total.sum()
             objective -= len(u) * np.log(sigma / self.unit)
         return Evaluation(score, information, objective, (left, residuals, moments, pearson, alpha))
+
+
+def _distinct_rows(matrix: FloatArray) -> tuple[IntArray, IntArray]:
+    """Give one row of each kind, and each row's kind. Where few rows repeat, each is its own kind."""
+    # Sorting one mixture of the columns is far quicker than sorting the rows.
+    mixture = matrix @ np.cos(np.arange(matrix.shape[1]))
+    _, distinct, kind = np.unique(mixture, return_index=True, return_inverse=True)
+    if 2 * len(distinct) < len(matrix) and np.array_equal(matrix[distinct][kind], matrix):
+        return distinct, kind
+    return np.arange(len(matrix)), np.arange(len(matrix))

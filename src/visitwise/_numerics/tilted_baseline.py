@@ -74,4 +74,4 @@ def _bin(values: FloatArray, carried: FloatArray, n_knots: int) -> tuple[FloatAr
         for part in (1.0, carried)
     )
     used = counts > 1e-9
-    return knots[used], counts[used], sums[used]
+    return knots[used], counts[used].astype(float), sums[used].astype(float)

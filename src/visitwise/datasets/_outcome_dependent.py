@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import optimize, special
 from sklearn.utils import check_random_state, check_scalar
 
-from visitwise._base.estimator import check_option
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.families import get_family
+from visitwise.tables.messages import check_option
 
 _FAMILIES = ("gaussian", "binomial", "poisson")
 # For each family: the coefficients, and the chance of a visit. The paper has no Poisson setting.
@@ -120,7 +120,7 @@ def make_sampled_subjects(
     Returns
     -------
     X : DataFrame
-        One row per visit: ``id, time, x, z``, the sampling ``ratio`` and the sampling ``probability``.
+        One row per visit: ``id, time, x, z``, and the sampling ``ratio`` and ``probability``.
     y : ndarray of shape (n_rows,)
         The outcome.
 
@@ -195,7 +195,7 @@ def make_sampled_visits(
     Returns
     -------
     X : DataFrame
-        One row per sampled visit: ``id, time, x, z``, the sampling ``ratio`` and the sampling ``probability``.
+        One row per sampled visit: ``id, time, x, z``, and the sampling ``ratio`` and ``probability``.
     y : ndarray of shape (n_rows,)
         The outcome.
 

@@ -66,8 +66,8 @@ class FormulaRegressor(RegressorMixin, InferenceMixin, VisitEstimator):
             if bad.any():
                 raise ValueError(
                     f"With family={law!r}, y must hold {'0 or 1' if law == 'binomial' else 'counts'}, but it "
-                    f"holds {messages.some(np.unique(given[bad]))} in {table.describe(table.user_rows[bad])}. "
-                    "Correct those values, or choose another family."
+                    f"holds {messages.some(np.unique(given[bad]))} in "
+                    f"{table.describe(table.user_rows[bad])}. Correct those values, or choose another family."
                 )
         return Visits(table)
 
@@ -82,8 +82,14 @@ def require_subjects(visits: Visits, n_needed: int) -> None:
     if visits.table.n_subjects < n_needed:
         raise ValueError(
             f"This needs visits of at least {n_needed} subjects, but y is known only for "
-            f"{messages.subjects(visits.table.ids)} (n_samples = {len(visits.y)}). Check id_col, or add subjects."
+            f"{messages.subjects(visits.table.ids)} (n_samples = {len(visits.y)}). Check id_col."
         )
+
+
+def require_variation(visits: Visits) -> None:
+    """Raise an error if the outcome is constant."""
+    if visits.y.min() == visits.y.max():
+        raise ValueError(f"y is {visits.y[0]:g} at every visit, so no effect can be estimated. Check it.")
 
 
 def is_positive_number(value: Any) -> bool:

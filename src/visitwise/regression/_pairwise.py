@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Tags
 
-from visitwise._base.estimator import check_option, warn_unconverged
+from visitwise._base.estimator import warn_unconverged
 from visitwise._base.results import find_terms
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.pairwise import PairwiseLikelihood
@@ -18,10 +18,12 @@ from visitwise.regression._formula_regressor import (
     Visits,
     is_positive_number,
     require_subjects,
+    require_variation,
 )
 from visitwise.tables import messages
 from visitwise.tables.design import check_rank
 from visitwise.tables.formula import Terms
+from visitwise.tables.messages import check_option
 
 # Above this many visits, the exact sweep is slow enough that falling back on it needs a word.
 _SLOW_ROWS = 50_000
@@ -73,7 +75,7 @@ class PairwiseLikelihoodRegressor(FormulaRegressor):
     --------
     >>> from visitwise import PairwiseLikelihoodRegressor
     >>> from visitwise.datasets import make_outcome_dependent_visits
-    >>> X, y = make_outcome_dependent_visits(2000, random_state=0)  # true slopes: -0.5, 1, 1, -0.1
+    >>> X, y = make_outcome_dependent_visits(20_000, random_state=0)  # true slopes: -0.5, 1, 1, -0.1
     >>> model = PairwiseLikelihoodRegressor("x1 + x2 + time + I(time**2)", family="gaussian", dispersion=1)
     >>> model.fit(X, y).coef_.round(1)
     array([-0.5,  1. ,  1. , -0.1])
@@ -131,10 +133,7 @@ class PairwiseLikelihoodRegressor(FormulaRegressor):
                 "formula has no terms, and the pairwise likelihood has no intercept. Name a term."
             )
         check_rank(design, self.terms_, "formula", baseline=True)
-        if visits.y.min() == visits.y.max():
-            raise ValueError(
-                f"y is {visits.y[0]:g} at every visit, so no pair is informative. Check the outcome."
-            )
+        require_variation(visits)
 
         likelihood = self._likelihood(visits, design)
         fit = likelihood.maximise()
@@ -225,7 +224,8 @@ class PairwiseLikelihoodRegressor(FormulaRegressor):
         Series
             ``statistic`` is 2T/(n − 1), for T twice the log of the ratio and n subjects with a visit.
             Under the null it is a weighted sum of ``df`` χ²₁ variables, whose weights average
-            ``mean_weight`` and whose upper tail is ``p_value``.
+            ``mean_weight`` and whose upper tail is ``p_value``. The weights are corrected for each
+            subject's leverage, which keeps the test nearer its level than `wald_test` in small samples.
         """
         visits = self._read_outcomes(self._read_frame(X), y, self._design.columns, self.family)
         tested = find_terms(self.terms_, terms)

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from visitwise._base.estimator import check_option, warn_unconverged
+from visitwise._base.estimator import warn_unconverged
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.gee import CORRELATIONS, WorkingCorrelation, fit_gee
 from visitwise.regression._formula_regressor import (
@@ -20,6 +20,7 @@ from visitwise.tables import messages
 from visitwise.tables.columns import Column
 from visitwise.tables.design import check_rank
 from visitwise.tables.formula import Terms
+from visitwise.tables.messages import check_option
 from visitwise.tables.visits import VisitTable
 
 SAMPLED_FAMILIES = ("gaussian", "binomial", "poisson")
@@ -190,8 +191,8 @@ def read_positive(
     bad = (values <= 0) | (values > at_most)
     if bad.any():
         raise ValueError(
-            f"{argument} must be {demand}, but column {given!r} holds {messages.some(np.unique(values[bad]))} in "
-            f"{table.describe(bad)}. {mend}"
+            f"{argument} must be {demand}, but column {given!r} holds "
+            f"{messages.some(np.unique(values[bad]))} in {table.describe(bad)}. {mend}"
         )
     return values
 

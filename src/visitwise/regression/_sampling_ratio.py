@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
-from sklearn.pipeline import Pipeline
 
+from visitwise._base.unwrap import unwrap
 from visitwise.regression._formula_regressor import is_positive_number
 from visitwise.regression._sampling_gee import named_column, read_positive
 from visitwise.regression._sequential_offset import SequentialOffsetRegressor
@@ -108,7 +108,15 @@ def sampling_ratio_sensitivity(
     factors = list(factors) if isinstance(factors, Iterable) else []
     if not factors or not all(is_positive_number(factor) for factor in factors):
         raise ValueError("factors must be a list of positive numbers, such as [0.5, 1, 2].")
-    model, frame = _final_step(estimator, X, y)
+    steps, final = unwrap(estimator)
+    if not isinstance(final, SequentialOffsetRegressor):
+        raise TypeError(
+            "estimator must be a SequentialOffsetRegressor, or a Pipeline or fitted search that ends in one; "
+            f"got {type(final).__name__}."
+        )
+    for step in steps:
+        X = clone(step).fit(X, y).transform(X)
+    model, frame = clone(final), as_frame(X)
     doubted = np.ones(len(frame), dtype=bool) if where is None else as_series(where).to_numpy()
     if doubted.shape != (len(frame),) or pd.api.types.infer_dtype(doubted, skipna=False) != "boolean":
         raise ValueError("where must hold True or False for each row of X, as X['sex'] == 'f' does.")
@@ -131,19 +139,3 @@ def sampling_ratio_sensitivity(
         changed = frame.assign(**{name: np.where(doubted.astype(bool), factor * stated, stated)})
         summaries[factor] = model.fit(changed, y).summary(level=level)
     return pd.concat(summaries, names=["factor"])
-
-
-def _final_step(estimator: Any, X: Any, y: Any) -> tuple[SequentialOffsetRegressor, pd.DataFrame]:
-    """Give a copy of the regressor inside any searches and Pipelines, and X as it would reach it."""
-    if hasattr(estimator, "best_estimator_"):
-        return _final_step(estimator.best_estimator_, X, y)
-    if isinstance(estimator, Pipeline):
-        return _final_step(
-            estimator[-1], clone(estimator[:-1]).fit_transform(X, y) if len(estimator) > 1 else X, y
-        )
-    if not isinstance(estimator, SequentialOffsetRegressor):
-        raise TypeError(
-            "estimator must be a SequentialOffsetRegressor, a Pipeline that ends in one or a fitted search; "
-            f"got {type(estimator).__name__}."
-        )
-    return clone(estimator), as_frame(X)

@@ -17,6 +17,7 @@ from visitwise.regression._formula_regressor import (
     FormulaRegressor,
     Visits,
     require_subjects,
+    require_variation,
     varies_within_subjects,
 )
 from visitwise.regression._outcome import deviance_score, read_family
@@ -151,6 +152,7 @@ class SequentialOffsetRegressor(FormulaRegressor):
         self._design, design = visits.learn(formulas[0])
         self.terms_ = list(self._design.names)
         check_rank(design, self.terms_, "formula")
+        require_variation(visits)
 
         auxiliary = self._fit_auxiliary(visits, formulas[1:], z, ratio)
         fit = fit_outcome(design, visits.y, self._family, working, auxiliary)
@@ -314,12 +316,13 @@ class SequentialOffsetRegressor(FormulaRegressor):
             h = np.asarray(self.outcome_transform(y.copy()), dtype=float)
         if h.shape != y.shape:
             raise ValueError(
-                f"outcome_transform must give one number for each outcome; it turned shape {y.shape} into {h.shape}."
+                f"outcome_transform must give one number for each outcome; it turned shape {y.shape} "
+                f"into {h.shape}."
             )
         if not np.isfinite(h).all():
             raise ValueError(
-                f"outcome_transform is NaN or infinite at y = {messages.some(np.unique(y[~np.isfinite(h)]), 3)}. "
-                f"It must be finite at every value that a {self.family} outcome could take, observed or not."
+                f"outcome_transform is NaN or infinite at y = {messages.some(y[~np.isfinite(h)], 3)}. It "
+                f"must be finite at every value that a {self.family} outcome could take, observed or not."
             )
         return h
 
@@ -344,7 +347,7 @@ def _warn_if_overdispersed(pearson: FloatArray, table: VisitTable) -> None:
     se = np.linalg.norm(np.add.reduceat(pearson**2 - dispersion, table.first_rows)) / table.n_rows
     if dispersion > max(_OVERDISPERSED, 1 + 2 * se):
         messages.warn(
-            f"The counts are overdispersed: their variance is {dispersion:.2f} times the model's. The correction "
-            "for sampling needs the whole Poisson distribution to be right, so the estimates may be biased. "
-            "Add terms, or use SamplingWeightedGEE, which needs only the mean."
+            f"The counts are overdispersed: their variance is {dispersion:.2f} times the model's. The "
+            "correction for sampling needs the whole Poisson distribution to be right, so the estimates may "
+            "be biased. Add terms, or use SamplingWeightedGEE, which needs only the mean."
         )
