@@ -166,6 +166,8 @@ def test_separation_names_the_term(n_subjects):
     with pytest.warns(ConvergenceWarning, match="did not settle: 'x2'"):
         model = PairwiseLikelihoodRegressor(TERMS).fit(X, y * X["x2"])
     assert np.isfinite(model.predict(X)).all()
+    with pytest.raises(ValueError, match="needs a maximum.*'x2'"):
+        model.likelihood_ratio_test(X, y * X["x2"], "x2")
 
 
 @pytest.mark.parametrize(

@@ -74,7 +74,7 @@ def test_errors_agree_with_the_jackknife():
 def test_weights_remove_the_bias_of_sampled_visits():
     X, y = make_sampled_visits(20_000, random_state=0)
     weighted, naive = (
-        SamplingWeightedGEE(TERMS, sampling_probability=p).fit(X, y) for p in ("probability", 0.2)
+        SamplingWeightedGEE(TERMS, sampling_probability=p).fit(X, y) for p in ("probability", None)
     )
     assert weighted.wald_test(TERMS, value=[0.5, 0])["p_value"] > 0.01
     assert_allclose(weighted.dispersion_, 1, atol=0.03)
@@ -117,7 +117,7 @@ def test_separation_names_the_term(correlation):
             r"at most 1, but column 'ratio' holds 9.09.* rows of .* not its weight",
         ),
         ({"sampling_probability": "z"}, "above 0 .* column 'z' holds 0.0"),
-        ({"sampling_probability": 2}, "a column's name or a number"),
+        ({"sampling_probability": 0.2}, "must name the column"),
         ({"sampling_probability": "p"}, "no column 'p'"),
         (
             {"sampling_probability": "probability", "correlation": "ar1"},

@@ -190,6 +190,14 @@ def test_default_terms_leave_out_the_design_and_predict_needs_only_them():
     assert_allclose(model.predict(X[["id", "time", "x"]]), np.exp(model.coef_[0] + model.coef_[1] * X["x"]))
 
 
+def test_an_arrays_columns_are_named_by_position():
+    X, y = load("gaussian")
+    by_position = regressor([2, 1], auxiliary_col=3, sampling_ratio=3, id_col=0, time_col=1)
+    assert_allclose(by_position.fit(X.to_numpy(), y).coef_, regressor(sampling_ratio=3).fit(X, y).coef_)
+    with pytest.raises(ValueError, match="needs whole subjects"):
+        by_position.set_params(correlation="ar1").fit(X.to_numpy(), y)
+
+
 def test_overdispersed_counts_draw_a_warning():
     rng = np.random.default_rng(0)
     y = rng.negative_binomial(2, 0.4, 3000)
@@ -218,10 +226,10 @@ def test_separation_in_either_stage_is_named():
 @pytest.mark.parametrize(
     ("options", "change", "message"),
     [
-        ({"sampling_ratio": 0}, {}, "sampling_ratio must be .* positive; got 0"),
-        ({"sampling_ratio": -2.0}, {}, "positive; got -2.0"),
-        ({"sampling_ratio": np.nan}, {}, "positive; got nan"),
-        ({"sampling_ratio": None}, {}, "positive; got None"),
+        ({"sampling_ratio": 0}, {}, "sampling_ratio must be .* positive number; got 0"),
+        ({"sampling_ratio": -2.0}, {}, "positive number; got -2.0"),
+        ({"sampling_ratio": np.nan}, {}, "positive number; got nan"),
+        ({"sampling_ratio": None}, {}, "positive number; got None"),
         ({"sampling_ratio": np.ones(3)}, {}, "an array; put it in X"),
         (
             {},

@@ -237,7 +237,11 @@ class PairwiseLikelihoodRegressor(FormulaRegressor):
         likelihood = self._likelihood(visits, visits.matrix(self._design))
         to_user = self._dispersion / likelihood.units
         fit = likelihood.maximise(self.coef_ / to_user)
-        warn_unconverged(fit.solution, self.terms_, "pairwise likelihood")
+        if not fit.solution.converged:
+            raise ValueError(
+                "The ratio test needs a maximum, and on these data these estimates do not settle: "
+                f"{messages.some(np.array(self.terms_)[fit.solution.unsettled])}. Remove or merge them."
+            )
         if (np.abs(fit.solution.params * to_user - self.coef_) > 0.02 * fit.se * to_user).any():
             raise ValueError(
                 "X and y do not give this model's estimates. Pass the data that it was fitted on; in a "

@@ -11,7 +11,6 @@ from visitwise._numerics.gee import CORRELATIONS, WorkingCorrelation, fit_gee
 from visitwise.regression._formula_regressor import (
     FormulaRegressor,
     Visits,
-    is_positive_number,
     require_subjects,
     varies_within_subjects,
 )
@@ -36,9 +35,8 @@ class SamplingWeightedGEE(FormulaRegressor):
     ----------
     formula : str or list of columns, optional
         The terms. By default, all columns but those that another argument names.
-    sampling_probability : str or float, optional
-        The column that holds each row's probability of being sampled, taken as known. One number
-        for all rows, like None, gives equal weights.
+    sampling_probability : str or int, optional
+        The column that holds each row's probability of being sampled, taken as known.
     family : {"gaussian", "binomial", "poisson"}, default="gaussian"
         The variance function, with the identity, logit or log link.
     correlation : {"independence", "exchangeable", "ar1"}, default="independence"
@@ -80,7 +78,7 @@ class SamplingWeightedGEE(FormulaRegressor):
         self,
         formula: Terms = None,
         *,
-        sampling_probability: str | float | None = None,
+        sampling_probability: Hashable | None = None,
         family: str = "gaussian",
         correlation: str = "independence",
         id_col: Hashable | None = "id",
@@ -109,13 +107,13 @@ class SamplingWeightedGEE(FormulaRegressor):
         """
         frame = self._read_frame(X, fitting=True)
         self._family = read_family(self.family, options=SAMPLED_FAMILIES)
-        columns = named_column(self.sampling_probability)
+        columns = self._sampling_columns()
         formula = self._parse_formula(frame, [column.name for column in columns])
         visits = self._read_outcomes(frame, y, formula.columns + columns)
         check_outcome(visits.table, self._family)
         require_subjects(visits, 2)
         weights = self._weights(visits)
-        working = read_correlation(self, visits.table, {self.sampling_probability: weights})
+        working = read_correlation(self, visits.table, columns)
         self._design, design = visits.learn(formula)
         self.terms_ = list(self._design.names)
         check_rank(design, self.terms_, "formula")
@@ -158,35 +156,35 @@ class SamplingWeightedGEE(FormulaRegressor):
         float
         """
         frame = self._read_frame(X)
-        visits = self._read_outcomes(frame, y, self._design.columns + named_column(self.sampling_probability))
+        visits = self._read_outcomes(frame, y, self._design.columns + self._sampling_columns())
         check_outcome(visits.table, self._family)
         self._warn_if_split(visits.whole)
         mean = self._family.link.mean(visits.matrix(self._design) @ self.coef_)
         return deviance_score(self._family, visits.y, mean, self._weights(visits))
 
-    def _weights(self, visits: Visits) -> FloatArray:
-        given = 1.0 if self.sampling_probability is None else self.sampling_probability
-        mend = "Give each row's chance of being sampled, not its weight or a percentage."
-        return 1 / read_positive(visits.table, given, "sampling_probability", mend, at_most=1)
-
-
-def named_column(argument: Any) -> list[Column]:
-    """Give the column that an argument names, if it is a name and not a number."""
-    return [Column(argument)] if isinstance(argument, str) else []
-
-
-def read_positive(
-    table: VisitTable, given: Any, argument: str, mend: str, at_most: float = np.inf
-) -> FloatArray:
-    """Read an argument that is a positive number or the name of a column of them."""
-    demand = "positive" if at_most == np.inf else f"above 0 and at most {at_most:g}"
-    if not isinstance(given, str):
-        if not is_positive_number(given) or given > at_most:
-            shown = repr(given) if np.ndim(given) == 0 else "an array; put it in X"
+    def _sampling_columns(self) -> list[Column]:
+        name = self.sampling_probability
+        if name is not None and not isinstance(name, str | int | np.integer):
             raise ValueError(
-                f"{argument} must be a column's name or a number that is {demand}; got {shown}. {mend}"
+                "sampling_probability must name the column of X that holds the probabilities; got a "
+                f"{type(name).__name__}. If all rows had the same chance, leave it out."
             )
-        return np.full(table.n_rows, float(given))
+        return [] if name is None else [Column(name)]
+
+    def _weights(self, visits: Visits) -> FloatArray:
+        if self.sampling_probability is None:
+            return np.ones(len(visits.y))
+        mend = "Give each row's chance of being sampled, not its weight or a percentage."
+        return 1 / read_positive_column(
+            visits.table, self.sampling_probability, "sampling_probability", mend, 1
+        )
+
+
+def read_positive_column(
+    table: VisitTable, given: Hashable, argument: str, mend: str, at_most: float = np.inf
+) -> FloatArray:
+    """Read the column that an argument names, which must hold positive numbers."""
+    demand = "positive" if at_most == np.inf else f"above 0 and at most {at_most:g}"
     values = table.columns[given]
     bad = (values <= 0) | (values > at_most)
     if bad.any():
@@ -197,13 +195,13 @@ def read_positive(
     return values
 
 
-def read_correlation(model: Any, table: VisitTable, sampling: dict[Any, FloatArray]) -> WorkingCorrelation:
+def read_correlation(model: Any, table: VisitTable, sampling: list[Column]) -> WorkingCorrelation:
     """Check a model's working correlation against the columns that decided the `sampling`."""
     check_option("correlation", model.correlation, CORRELATIONS)
     if model.correlation == "ar1" and model.time_col is None and table.n_rows > table.n_subjects:
         raise ValueError("correlation='ar1' needs the order of a subject's visits. Set time_col.")
-    for name, values in sampling.items() if model.correlation != "independence" else ():
-        if len(ids := varies_within_subjects(table, values)):
+    for name, *_ in sampling if model.correlation != "independence" else ():
+        if len(ids := varies_within_subjects(table, table.columns[name])):
             raise ValueError(
                 f"correlation={model.correlation!r} needs whole subjects to be sampled, but column {name!r} "
                 f"differs between the rows of {messages.subjects(ids)}. When single visits are sampled, it "

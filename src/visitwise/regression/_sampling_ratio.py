@@ -9,8 +9,7 @@ from sklearn.base import clone
 
 from visitwise._base.unwrap import unwrap
 from visitwise.regression._formula_regressor import is_positive_number
-from visitwise.regression._sampling_gee import named_column, read_positive
-from visitwise.regression._sequential_offset import SequentialOffsetRegressor
+from visitwise.regression._sequential_offset import SequentialOffsetRegressor, ratio_columns, read_ratio
 from visitwise.tables.columns import as_frame, as_series
 from visitwise.tables.visits import read_visits
 
@@ -123,10 +122,9 @@ def sampling_ratio_sensitivity(
     if not doubted.any():
         raise ValueError("where marks no row, so no ratio would change. Mark the stratum that is in doubt.")
 
-    columns = named_column(model.sampling_ratio)
+    columns = ratio_columns(model.sampling_ratio)
     table = read_visits(frame, columns, id_col=model.id_col, time_col=model.time_col)
-    mend = "Give the estimator the ratio that you think most likely."
-    stated = read_positive(table, model.sampling_ratio, "sampling_ratio", mend)[table.user_rows]
+    stated = read_ratio(table, model.sampling_ratio)[table.user_rows]
     if model.formula is None:  # the stated ratio's column must not become a term
         model.set_params(formula=[column.name for column in model._parse_formulas(frame)[0].columns])
     name = "sampling ratio"

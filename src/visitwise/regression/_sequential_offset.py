@@ -16,12 +16,13 @@ from visitwise._numerics.sequential_offsets import AuxiliaryFit, fit_auxiliary, 
 from visitwise.regression._formula_regressor import (
     FormulaRegressor,
     Visits,
+    is_positive_number,
     require_subjects,
     require_variation,
     varies_within_subjects,
 )
 from visitwise.regression._outcome import deviance_score, read_family
-from visitwise.regression._sampling_gee import SAMPLED_FAMILIES, named_column, read_correlation, read_positive
+from visitwise.regression._sampling_gee import SAMPLED_FAMILIES, read_correlation, read_positive_column
 from visitwise.tables import messages
 from visitwise.tables.columns import Column
 from visitwise.tables.design import INTERCEPT, check_rank
@@ -51,7 +52,8 @@ class SequentialOffsetRegressor(FormulaRegressor):
         The column of z, which holds 0 and 1. Without it and the ratio, the sample is taken to be random.
     sampling_ratio : float or str, optional
         P(sampled | z = 1) / P(sampled | z = 0), or the name of a column if it differs by stratum. The
-        strata must then be among the terms. See `sampling_ratio_from_counts`.
+        strata must then be among the terms. A number is never a column's position. See
+        `sampling_ratio_from_counts`.
     auxiliary_formula : str or list of columns, optional
         The terms w₁. By default, those of `formula`.
     interaction_formula : str or list of columns, optional
@@ -146,7 +148,7 @@ class SequentialOffsetRegressor(FormulaRegressor):
         visits = self._read_outcomes(frame, y, columns, self.family)
         require_subjects(visits, 2)
         z, ratio = self._read_sampling(visits.table)
-        working = read_correlation(self, visits.table, {self.auxiliary_col: z, self.sampling_ratio: ratio})
+        working = read_correlation(self, visits.table, self._sampling_columns())
         if self.correlation != "independence":
             self._warn_if_time_varying(visits, formulas)
         self._design, design = visits.learn(formulas[0])
@@ -229,7 +231,7 @@ class SequentialOffsetRegressor(FormulaRegressor):
     def _sampling_columns(self) -> list[Column]:
         if self.auxiliary_col is None:
             return []
-        return [Column(self.auxiliary_col), *named_column(self.sampling_ratio)]
+        return [Column(self.auxiliary_col), *ratio_columns(self.sampling_ratio)]
 
     def _parse_formulas(self, frame: pd.DataFrame) -> list[Formula]:
         """Give the outcome's formula, then those of w₁ and w₂ if there is an auxiliary model."""
@@ -266,8 +268,7 @@ class SequentialOffsetRegressor(FormulaRegressor):
                 f"{messages.some(np.unique(z[bad]))} in {table.describe(bad)}. Code it 0 and 1, or False and "
                 "True, with 1 for the group in the numerator of sampling_ratio."
             )
-        mend = "It is P(sampled | z = 1) / P(sampled | z = 0); sampling_ratio_from_counts works it out."
-        return z, read_positive(table, self.sampling_ratio, "sampling_ratio", mend)
+        return z, read_ratio(table, self.sampling_ratio)
 
     def _fit_auxiliary(
         self, visits: Visits, formulas: list[Formula], z: FloatArray, ratio: FloatArray
@@ -340,6 +341,22 @@ class SequentialOffsetRegressor(FormulaRegressor):
                 "say anything about y or z at this one. Use correlation='independence', or if they are "
                 "functions of time, write them so in the formula."
             )
+
+
+def ratio_columns(sampling_ratio: Any) -> list[Column]:
+    """Give the column of ratios, if the argument is a name and not a number."""
+    return [Column(sampling_ratio)] if isinstance(sampling_ratio, str) else []
+
+
+def read_ratio(table: VisitTable, sampling_ratio: Any) -> FloatArray:
+    """Give each row's sampling ratio."""
+    mend = "It is P(sampled | z = 1) / P(sampled | z = 0); sampling_ratio_from_counts works it out."
+    if isinstance(sampling_ratio, str):
+        return read_positive_column(table, sampling_ratio, "sampling_ratio", mend)
+    if not is_positive_number(sampling_ratio):
+        shown = repr(sampling_ratio) if np.ndim(sampling_ratio) == 0 else "an array; put it in X"
+        raise ValueError(f"sampling_ratio must be a column's name or a positive number; got {shown}. {mend}")
+    return np.full(table.n_rows, float(sampling_ratio))
 
 
 def _warn_if_overdispersed(pearson: FloatArray, table: VisitTable) -> None:
