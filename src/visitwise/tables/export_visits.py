@@ -1,0 +1,291 @@
+"""From a lab export and a patient list to the visit table that the estimators take."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from visitwise._numerics.arrays import BoolArray, FloatArray
+from visitwise.tables import messages
+from visitwise.tables.export_dates import DAY
+from visitwise.tables.export_ids import Subjects, match_ids, read_export_ids
+from visitwise.tables.export_report import Report
+from visitwise.tables.export_results import REPEATS, Results, Rows, merge_results, read_long, read_wide
+from visitwise.tables.export_subjects import Names, PatientList
+from visitwise.tables.export_text import key
+from visitwise.tables.export_times import UNITS, Clock, Times, round_up
+from visitwise.tables.export_values import MissingCodes
+from visitwise.tables.exports import Export, renaming
+from visitwise.tables.messages import check_option
+from visitwise.tables.outcomes import event_array
+
+
+def make_visit_table(
+    measurements: Any,
+    subjects: Any,
+    *,
+    id_col: Hashable = "id",
+    time_col: Hashable | list[Hashable] = "time",
+    test_col: Hashable | None = None,
+    value_col: Hashable | None = None,
+    markers: Names = None,
+    subject_id_col: Hashable | None = None,
+    origin_col: Hashable | None = None,
+    event_col: Hashable | None = "event",
+    event_time_col: Hashable = "event_time",
+    event_labels: Mapping[Any, int] | None = None,
+    covariates: Names = None,
+    unit: str = "days",
+    round_to: Any = None,
+    lookback: Any = 0,
+    repeats: str = "mean",
+    missing_values: Any = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    time_zone: Any = None,
+    return_report: bool = False,
+) -> tuple[Any, ...]:
+    """Turn a lab export and a patient list into one row per visit, with the outcome.
+
+    Names of columns, tests and labels match whatever their letter case and spaces. Numbers, dates and
+    durations may be text. Whatever has two readings raises an error that names the option to set, and
+    whatever is merged or left out is reported in one warning.
+
+    Parameters
+    ----------
+    measurements : DataFrame
+        One row per result (long), or one column per marker (wide).
+    subjects : DataFrame
+        One row per subject, with the outcome and the covariates.
+    id_col : str, default="id"
+        The subject.
+    time_col : str or list of two str, default="time"
+        When each result was known: a date, a duration such as ``31:05`` (hours and minutes), or a number
+        in `unit`. A list names a date and a time of day.
+    test_col, value_col : str, optional
+        The test and its result, in a long table. Columns called "test" and "value" are found unasked.
+    markers : list or dict, optional
+        The tests, or wide columns, to keep; all by default. A dict renames them, and pools those that
+        it gives one name.
+    subject_id_col : str, optional
+        The id in `subjects`, if it has another name there.
+    origin_col : str, optional
+        The column of `subjects` from which time counts, such as the admission. Dates need it.
+    event_col : str or None, default="event"
+        How follow-up ended. None is for new patients, whose outcome is unknown; `y` is then None.
+    event_time_col : str, default="event_time"
+        When follow-up ended, by the event or by censoring, in any of the forms of `time_col`.
+    event_labels : dict, optional
+        The code of every label in `event_col`: 0 for censored, and 1, 2, ... for the causes. The key
+        None stands for a blank. Without it the column must hold those codes, or booleans.
+    covariates : list or dict, optional
+        The columns of `subjects` to keep; all the others by default. A dict renames them.
+    unit : {"seconds", "minutes", "hours", "days", "weeks", "months", "years"}, default="days"
+        The unit of the times returned. A year has 365.25 days, and a month is a twelfth of it.
+    round_to : float, str or timedelta, optional
+        Move each result forward to a multiple of this time since the origin, such as 1 or "6h". No
+        result moves to an earlier time, and the outcome's time is not rounded.
+    lookback : float, str or timedelta, default=0
+        A marker's latest result up to this long before the origin counts as measured at time 0. Other
+        results before the origin are left out, as are those after the end of follow-up.
+    repeats : {"mean", "median", "min", "max", "last", "error"}, default="mean"
+        What to keep of several results of one marker at one visit. Exact copies count once.
+    missing_values : value, list or dict, optional
+        Codes for unknown, such as -1 or "not done", in results, covariates and the outcome's time. A
+        dict gives them by column or by test.
+    decimal : {".", ","}, optional
+        The decimal mark, for text like "1,250" in a column whose other cells do not show it.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is the first of February, in a column whose other cells do not show it.
+    time_zone : str, optional
+        The zone of the dates that carry none, such as "Europe/Paris". With it, time is counted truly
+        across a change to daylight saving.
+    return_report : bool, default=False
+        Return the report as a frame, instead of warning.
+
+    Returns
+    -------
+    X : DataFrame
+        ``id``, ``time``, the markers and the covariates, sorted by id and time.
+    y : structured array or None
+        The subject's ``(event, time)``, on each of their rows.
+    report : DataFrame
+        Only with `return_report`. For each ``table``, ``action`` and ``reason``: ``n_rows``,
+        ``n_subjects``, the positions of those ``rows`` in the table as it was given, and the ``ids``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from visitwise import make_visit_table
+    >>> labs = pd.DataFrame(
+    ...     {
+    ...         "id": [7, 7, 7],
+    ...         "time": ["06:00", "06:00", "36:00"],
+    ...         "test": ["sodium", "urea", "urea"],
+    ...         "value": ["139", "6,5", " 8,1"],
+    ...     }
+    ... )
+    >>> stays = pd.DataFrame({"id": [7], "age": [71], "event": ["died"], "event_time": [4]})
+    >>> X, y = make_visit_table(labs, stays, event_labels={"discharged": 0, "died": 1})
+    >>> X
+       id  time  sodium  urea  age
+    0   7  0.25   139.0   6.5   71
+    1   7  1.50     NaN   8.1   71
+    >>> y.tolist()
+    [(True, 4.0), (True, 4.0)]
+    """
+    check_option("unit", unit, UNITS)
+    check_option("repeats", repeats, REPEATS)
+    check_option("decimal", decimal, [None, ".", ","])
+    check_option("dayfirst", dayfirst, [None, True, False])
+    report, missing = Report(), MissingCodes(missing_values)
+    clock = Clock(unit, dayfirst, time_zone, decimal)
+    step = None if round_to is None else clock.length(round_to, "round_to")
+    earliest = -float(clock.length(lookback, "lookback"))
+
+    labs = Export(measurements, "measurements", report)
+    id_column, time_columns = labs.take(id_col, "id_col"), _take_times(labs, time_col)
+    long = _take_long(labs, test_col, value_col)
+    people = PatientList(Export(subjects, "subjects", report), missing)
+    people.take(
+        id_col if subject_id_col is None else subject_id_col,
+        origin_col,
+        event_col,
+        event_time_col,
+        covariates,
+    )
+
+    for column in people.outcome if markers is None and not long else []:
+        labs.set_aside(column.name, "is the outcome, not a marker")
+    rows = _link(labs, id_column, people)
+    results = (
+        read_long(rows, *long, markers, missing, decimal)
+        if long
+        else read_wide(rows, markers, missing, decimal)
+    )
+    _check_names(results.names, people, labs, markers, missing)
+    rows, results = _keep_measured(rows, results, people)
+
+    origin = people.read_origin(clock)
+    times = clock.read(labs, *map(rows.cells, time_columns))
+    _check_times(labs, times, origin, len(time_columns))
+    measured = clock.since(times, origin, rows.subject)
+    time = np.maximum(measured, 0.0) if step is None else round_up(np.maximum(measured, 0.0), step)
+    event, end, dated = people.read_outcome(clock, origin, event_labels)
+    last_day = DAY / UNITS[unit] if dated and not times.whole_days else 0.0
+    results = results[
+        _within_followup(rows, measured, time, earliest, end[rows.subject], last_day)[results.row]
+    ]
+
+    subject, visit_time, values = merge_results(rows, results, measured, time, repeats)
+    people.note(np.bincount(subject, minlength=len(end)) == 0, "left out", "no measurements within follow-up")
+    for name in np.array(results.names, dtype=object)[np.isnan(values).all(axis=1)]:
+        labs.note("noted", f"marker {name!r} has no results, so its column is empty")
+    columns = {
+        "id": people.found.ids[subject],
+        "time": visit_time,
+        **dict(zip(results.names, values, strict=True)),
+    }
+    columns |= {name: values[subject] for name, values in people.read_covariates(decimal).items()}
+    X, y = pd.DataFrame(columns), None if event is None else event_array(event[subject], end[subject])
+    if return_report:
+        return X, y, report.to_frame()
+    report.warn(
+        "make_visit_table", "return_report=True gives this as a frame, with every row and id, and no warning."
+    )
+    return X, y
+
+
+def _take_times(labs: Export, time_col: Any) -> list[pd.Series]:
+    names = list(time_col) if isinstance(time_col, list | tuple) else [time_col]
+    if len(names) not in (1, 2):
+        raise ValueError(f"time_col must name one column, or a date and a time of day; got {time_col!r}.")
+    return [labs.take(name, "time_col") for name in names]
+
+
+def _take_long(labs: Export, test_col: Hashable, value_col: Hashable) -> tuple[pd.Series, pd.Series] | None:
+    """Fetch the tests and their results; None if the table is wide."""
+    if test_col is None and value_col is None and not (labs.has("test") and labs.has("value")):
+        return None
+    test = labs.take("test" if test_col is None else test_col, "test_col")
+    return test, labs.take("value" if value_col is None else value_col, "value_col")
+
+
+def _link(labs: Export, id_column: pd.Series, people: PatientList) -> Rows:
+    """Find each row's subject, and leave out the rows of those who are not listed."""
+    codes, ids = read_export_ids(labs, id_column)
+    subject = match_ids(ids, people.found.ids, labs, people.export)[codes]
+    place = np.arange(len(codes))
+    Rows(labs, ids, place, codes).note(subject < 0, "left out", "not in subjects")
+    return Rows(labs, people.found.ids, place, subject)[subject >= 0]
+
+
+def _keep_measured(rows: Rows, results: Results, people: PatientList) -> tuple[Rows, Results]:
+    """Narrow the rows and the subjects to those with a result."""
+    if len(results.row) == 0:
+        raise ValueError(
+            "measurements holds no result for any subject: the values are all "
+            f"missing.{rows.export.shift_hint}"
+        )
+    used = np.bincount(results.row, minlength=len(rows.place)) > 0
+    seen = np.bincount(rows.subject[used], minlength=len(rows.ids)) > 0
+    people.note(~seen, "left out", "no measurements")
+    people.found = Subjects(rows.ids[seen], people.found.row[seen])
+    rows = Rows(rows.export, people.found.ids, rows.place[used], (np.cumsum(seen) - 1)[rows.subject[used]])
+    return rows, Results(results.names, (np.cumsum(used) - 1)[results.row], results.marker, results.value)
+
+
+def _check_names(
+    names: list[Hashable], people: PatientList, labs: Export, markers: Names, missing: MissingCodes
+) -> None:
+    columns = pd.Index(["id", "time", *names, *(column.name for column in people.covariates)], dtype=object)
+    if columns.has_duplicates:
+        raise ValueError(
+            f"The visit table would have two columns named {messages.some(columns[columns.duplicated()])}. "
+            "Rename or leave out one of them, with markers= or covariates=."
+        )
+    known = [*columns, *labs.headers, *people.export.headers, *([] if markers is None else renaming(markers))]
+    if unknown := sorted(missing.named.keys() - set(map(key, known))):
+        labs.note("noted", f"missing_values names no column or marker by {messages.some(unknown)}")
+
+
+def _check_times(labs: Export, times: Times, origin: Times | None, n_columns: int) -> None:
+    """Catch times that lack their date, and report dates that lack their time."""
+    dates = [header for header in labs.headers if "date" in key(header)]
+    if times.kind == "durations" and n_columns == 1 and dates and times.value.max() <= DAY:
+        raise ValueError(
+            f"{times.label} is never past 24:00, so it may be the time of day. If so, name the date too, as "
+            f"in time_col=[{dates[0]!r}, ...]; if it is the time since the origin, drop the column "
+            f"{dates[0]!r}."
+        )
+    if origin is not None and origin.kind == "dates" and times.whole_days and not origin.whole_days:
+        labs.note(
+            "noted",
+            "the results have no times of day and the origins do, so each result counts from its day's first "
+            "midnight, up to a day early",
+        )
+
+
+def _within_followup(
+    rows: Rows, measured: FloatArray, time: FloatArray, earliest: float, end: FloatArray, last_day: float
+) -> BoolArray:
+    """Mark the rows to keep, and report the others."""
+    early, late = measured < earliest, measured > end
+    same_day = late & (measured < end + last_day)
+    rows.note(early, "left out", "before the origin" + (", by more than lookback" if earliest else ""))
+    rows.note(~early & (measured < 0), "changed", "before the origin, within lookback: moved to time 0")
+    rows.note(
+        same_day, "left out", "on the last day of follow-up, which ends at midnight as its date has no time"
+    )
+    rows.note(late & ~same_day, "left out", "after the end of follow-up")
+    # To hold such a result at the end instead would put the outcome's time into X.
+    rows.note(~late & (time > end), "left out", "after the end of follow-up, once rounded")
+    keep = ~early & (time <= end)
+    if not keep.any():
+        raise ValueError(
+            f"No result lies within its subject's follow-up: the results' times run from {measured.min():g} "
+            f"to {measured.max():g}, and follow-up from 0 to at most {end.max():g}. Check origin_col and "
+            "unit."
+        )
+    return keep
