@@ -1,0 +1,162 @@
+"""Models for a gap's conditional mean μ(θ) and variance σ²V²(θ), with their derivatives in θ.
+
+θ holds the coefficients of the design's columns, then any further parameters.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from visitwise._numerics.arrays import FloatArray, IntArray
+
+# A function of one value per row (the linear predictor, or the mean) and of the further parameters.
+RowFunction = Callable[[FloatArray, FloatArray], FloatArray]
+
+
+class Curve(NamedTuple):
+    """One value per row, and its derivative in θ; None if that is zero."""
+
+    value: FloatArray
+    slope: FloatArray | None = None
+
+
+class LinearMean:
+    """μ = x'β."""
+
+    def __init__(self, design: FloatArray) -> None:
+        self.design = design
+
+    def value(self, theta: FloatArray) -> FloatArray:
+        """Give μ."""
+        return self.design @ theta
+
+    def slope(self, theta: FloatArray) -> FloatArray:
+        """Give ∂μ/∂θ, of shape (n_rows, n_params)."""
+        return self.design
+
+    def curvature(self, theta: FloatArray, weights: FloatArray) -> FloatArray:
+        """Give the weighted sum of the rows' ∂²μ/∂θ∂θ'."""
+        return np.zeros((len(theta), len(theta)))
+
+
+class ShrinkageMean(LinearMean):
+    """μⱼ = xⱼ'β + cⱼ Σₗ (Yₗ − xₗ'β) over the earlier gaps l, with cⱼ = ρ / (1 + (j − 2)ρ).
+
+    That is the best linear prediction under a random intercept with intraclass correlation ρ.
+    `previous` is the outcome of the row before, and `first_row` each row's subject's first.
+    """
+
+    def __init__(self, design: FloatArray, previous: FloatArray, first_row: IntArray) -> None:
+        super().__init__(design)
+        self.lag = np.arange(len(design)) - first_row - 1.0  # j − 2
+        self.lowest = -1 / max(self.lag.max() + 1, 1)  # the bound of ρ
+        total = np.cumsum(design, axis=0) - design
+        self.past_design = total - total[first_row]
+        total = np.cumsum(np.where(self.lag >= 0, previous, 0.0))
+        self.past_outcome = total - total[first_row]
+
+    def pull(self, rho: float) -> tuple[FloatArray, FloatArray]:
+        """Give c and ∂c/∂ρ; NaN unless −1 / (j − 1) < ρ < 1, as a correlation among j gaps is."""
+        denominator = 1 + self.lag * rho
+        inverse = 1 / np.where(denominator > max(0.0, -rho), denominator, np.nan)
+        return rho * inverse, inverse * inverse
+
+    def value(self, theta: FloatArray) -> FloatArray:
+        """Give μ."""
+        return self.design @ theta[:-1] + self.pull(theta[-1])[0] * self._past_residual(theta)
+
+    def slope(self, theta: FloatArray) -> FloatArray:
+        """Give ∂μ/∂θ."""
+        pull, pull_slope = self.pull(theta[-1])
+        slope = np.empty((len(pull), len(theta)))
+        slope[:, :-1] = self.design - pull[:, None] * self.past_design
+        slope[:, -1] = pull_slope * self._past_residual(theta)
+        return slope
+
+    def curvature(self, theta: FloatArray, weights: FloatArray) -> FloatArray:
+        """Give the weighted sum of the rows' ∂²μ/∂θ∂θ'."""
+        weighted = weights * self.pull(theta[-1])[1]
+        total = np.zeros((len(theta), len(theta)))
+        total[-1, :-1] = total[:-1, -1] = -weighted @ self.past_design
+        total[-1, -1] = -2 * (weighted * self.lag / (1 + self.lag * theta[-1])) @ self._past_residual(theta)
+        return total
+
+    def _past_residual(self, theta: FloatArray) -> FloatArray:
+        return self.past_outcome - self.past_design @ theta[:-1]
+
+
+class FunctionMean(LinearMean):
+    """μ = function(x'β, further parameters), differentiated numerically with the given `steps`."""
+
+    def __init__(self, design: FloatArray, function: RowFunction) -> None:
+        super().__init__(design)
+        self.function = function
+        self.steps = np.zeros(0)
+
+    def value(self, theta: FloatArray) -> FloatArray:
+        """Give μ."""
+        n_terms = self.design.shape[1]
+        return self.function(self.design @ theta[:n_terms], theta[n_terms:])
+
+    def slope(self, theta: FloatArray) -> FloatArray:
+        """Give ∂μ/∂θ."""
+        return _differentiate(self.value, theta, self.steps)
+
+    def curvature(self, theta: FloatArray, weights: FloatArray) -> FloatArray:
+        """Give the weighted sum of the rows' ∂²μ/∂θ∂θ'."""
+        return _differentiate(lambda moved: weights @ self.slope(moved), theta, self.steps)
+
+
+@dataclass
+class GapModel:
+    """A mean, the variance V² that goes with it, and the weight b of the equation for σ²."""
+
+    mean: LinearMean
+    variance: str | RowFunction
+    weight: RowFunction | None = None
+
+    def moments(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Give μ and V; V is NaN where the variance is not positive and finite."""
+        mean = self.mean.value(theta)
+        if callable(self.variance):
+            square = self.variance(mean, theta[self.mean.design.shape[1] :])
+        elif self.variance == "shrinkage":
+            assert isinstance(self.mean, ShrinkageMean)
+            square = 1 + self.mean.pull(theta[-1])[0]
+        else:
+            square = mean**2 if self.variance == "proportional" else np.ones(len(mean))
+        return mean, np.sqrt(np.where((square > 0) & (square < np.inf), square, np.nan))
+
+    def log_scale_slope(
+        self, theta: FloatArray, mean: FloatArray, slope: FloatArray, steps: FloatArray
+    ) -> FloatArray | None:
+        """Give ∂ log V / ∂θ from μ and its slope; None if it is zero."""
+        if callable(self.variance):
+            return _differentiate(lambda moved: np.log(self.moments(moved)[1]), theta, steps)
+        if self.variance == "shrinkage":
+            assert isinstance(self.mean, ShrinkageMean)
+            pull, pull_slope = self.mean.pull(theta[-1])
+            result = np.zeros_like(slope)
+            result[:, -1] = pull_slope / (2 + 2 * pull)
+            return result
+        return slope / mean[:, None] if self.variance == "proportional" else None
+
+    def weights(self, theta: FloatArray, steps: FloatArray) -> Curve:
+        """Give b and its slope."""
+        weight, n_terms = self.weight, self.mean.design.shape[1]
+        if weight is None:
+            return Curve(np.ones(len(self.mean.design)))
+
+        def value(moved: FloatArray) -> FloatArray:
+            return weight(self.mean.value(moved), moved[n_terms:])
+
+        return Curve(value(theta), _differentiate(value, theta, steps))
+
+
+def _differentiate(
+    function: Callable[[FloatArray], FloatArray], theta: FloatArray, steps: FloatArray
+) -> FloatArray:
+    """Take central differences, with one column for each parameter."""
+    return np.column_stack([function(theta + h) - function(theta - h) for h in np.diag(steps)]) / (2 * steps)

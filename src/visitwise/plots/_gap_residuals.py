@@ -1,0 +1,113 @@
+"""Standardised residuals of a gap-time model."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from visitwise._base.unwrap import unwrap
+from visitwise._numerics.arrays import BoolArray, FloatArray
+from visitwise.plots._axes import get_axes
+from visitwise.regression._gap_time import GapTimeRegressor
+
+
+class GapResidualDisplay:
+    """Standardised gaps against their means, and their distribution beside the assumed one.
+
+    The residuals of complete gaps alone lean negative, because long gaps get censored. So the left panel
+    marks censored gaps, whose true residuals lie higher, and the right one is a Kaplan-Meier curve. Make
+    one with `from_estimator`.
+
+    Parameters
+    ----------
+    fitted, residuals : ndarray of shape (n_gaps,)
+        Each gap's conditional mean and standardised residual.
+    complete : ndarray of shape (n_gaps,)
+        Which gaps ended in an event.
+    grid, assumed : ndarray of shape (n_points,)
+        Values of a residual, and the chance of exceeding each under `censored_distribution`.
+    time_scale : {"log", "identity"}, default="log"
+        The scale of `fitted`.
+
+    Attributes
+    ----------
+    ax_, figure_
+        The two matplotlib axes, and their figure.
+
+    Examples
+    --------
+    >>> from visitwise import GapTimeRegressor
+    >>> from visitwise.datasets import load_cgd
+    >>> from visitwise.plots import GapResidualDisplay
+    >>> X, y = load_cgd(return_X_y=True)
+    >>> model = GapTimeRegressor("treated + later").fit(X, y)
+    >>> int(GapResidualDisplay.from_estimator(model, X, y).complete.sum())
+    76
+    """
+
+    def __init__(
+        self,
+        *,
+        fitted: FloatArray,
+        residuals: FloatArray,
+        complete: BoolArray,
+        grid: FloatArray,
+        assumed: FloatArray,
+        time_scale: str = "log",
+    ) -> None:
+        self.fitted = fitted
+        self.residuals = residuals
+        self.complete = complete
+        self.grid = grid
+        self.assumed = assumed
+        self.time_scale = time_scale
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on the two axes in `ax`, or on new ones."""
+        from sksurv.nonparametric import kaplan_meier_estimator
+
+        left, right = get_axes(ax, 2, ncols=2, figsize=(10, 4))
+        shown = np.isfinite(self.residuals)  # a censored gap of zero has no log
+        style = {"s": 16, "alpha": 0.6 if shown.sum() < 2000 else 0.15, "rasterized": shown.sum() > 5000}
+        done, censored = self.complete, ~self.complete & shown
+        left.axhline(0, color="0.5", linewidth=1)
+        left.scatter(self.fitted[done], self.residuals[done], color="C0", label="Complete", **style)
+        left.scatter(
+            self.fitted[censored],
+            self.residuals[censored],
+            marker="^",
+            color="C1",
+            label="Censored: lies higher",
+            **style,
+        )
+        left.set(xlabel=f"Mean {'log ' * (self.time_scale == 'log')}gap", ylabel="Standardised residual")
+        left.legend()
+
+        lowest = self.grid[0]  # scikit-survival takes no negative times
+        steps, survival = kaplan_meier_estimator(self.complete[shown], self.residuals[shown] - lowest)
+        right.step(np.r_[0, steps] + lowest, np.r_[1, survival], where="post", label="Kaplan-Meier")
+        right.plot(self.grid, self.assumed, color="0.3", linestyle="--", label="Assumed for censored gaps")
+        right.set(xlabel="Standardised residual", ylabel="Share above", ylim=(0, 1.02))
+        right.legend(loc="lower left")
+        self.ax_, self.figure_ = np.array([left, right]), left.figure
+        return self
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, X: Any, y: Any, *, ax: Any = None) -> Self:
+        """Draw the residuals of a fitted `GapTimeRegressor`, or of a Pipeline or search that ends in one."""
+        opened = unwrap(estimator)
+        estimator, X = opened.final, opened.transform(X)
+        if not isinstance(estimator, GapTimeRegressor):
+            raise TypeError(f"This plot needs a fitted GapTimeRegressor; got {type(estimator).__name__}.")
+        forecast = estimator._forecast(X, y, with_gaps=True)
+        assert forecast.gaps is not None
+        residuals = estimator._standardise(forecast.gaps.time, forecast)
+        finite = residuals[np.isfinite(residuals)]
+        grid = np.linspace(finite.min(initial=-2.0) - 0.25, finite.max(initial=2.0) + 0.25, 400)
+        return cls(
+            fitted=forecast.mean,
+            residuals=residuals,
+            complete=forecast.gaps.code == 1,
+            grid=grid,
+            assumed=np.exp(estimator._specification.distribution.log_survival(grid)),
+            time_scale=estimator.time_scale,
+        ).plot(ax)
