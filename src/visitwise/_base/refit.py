@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
-from sklearn.pipeline import Pipeline
 
+from visitwise._base.unwrap import unwrap
 from visitwise._numerics.arrays import FloatArray
 from visitwise.tables.design import INTERCEPT
 
@@ -32,16 +32,9 @@ def seeded_clone(estimator: Any, rng: np.random.Generator) -> Any:
     return copy.set_params(**{name: int(rng.integers(2**31 - 1)) for name in unseeded})
 
 
-def final_estimator(estimator: Any) -> Any:
-    """Open fitted pipelines and searches, however they are nested."""
-    while isinstance(estimator, Pipeline) or hasattr(estimator, "best_estimator_"):
-        estimator = estimator[-1] if isinstance(estimator, Pipeline) else estimator.best_estimator_
-    return estimator
-
-
 def final_coefficients(estimator: Any) -> Coefficients | None:
     """Read the final estimator's ``coef_``, if any, with scikit-learn's ``intercept_`` first."""
-    final = final_estimator(estimator)
+    final = unwrap(estimator).final
     if not hasattr(final, "coef_"):
         return None
     coef = np.ravel(final.coef_)

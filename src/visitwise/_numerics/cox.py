@@ -67,7 +67,8 @@ class PartialLikelihood:
             center = moment / total[:, None]
             means = RiskSetMeans(counts / total, center, center)
             weighted = center if len(counts) == len(linear) else center * counts[:, None]
-            log_total, taken = counts @ np.log(total), center.T @ weighted
+            log_total = float(counts @ np.log(total))
+            taken: FloatArray = center.T @ weighted
         else:
             means, log_total, taken = self._efron(np.exp(linear), total, moment, counts)
         score = np.ones(len(linear)) @ self.covariates - counts @ means.event_center

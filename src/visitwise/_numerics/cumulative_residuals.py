@@ -83,7 +83,7 @@ class CumulativeResiduals:
         score = sum_by_group(counted[:, None] * events.covariates, events.time, n_times)
         score -= increments[:, None] * moment
         return [
-            *(np.cumsum(np.bincount(rank, weights=residuals[:, -1])) for rank in self.ranks),
+            *(np.cumsum(np.bincount(rank, weights=residuals[:, -1]), dtype=float) for rank in self.ranks),
             *np.cumsum(score, axis=0).T,
             (self.below @ residuals).ravel(),
         ]

@@ -32,7 +32,7 @@ class GroupedHazard:
     def solve(self) -> Solution:
         """Maximise the likelihood. The evaluation's extra is each period's score for its log μ."""
         at_risk = sum_by_group(self.share, self.step, self.n_steps)
-        start = np.log(-np.log1p(-sum_by_group(self.died, self.step, self.n_steps) / at_risk))
+        start = np.log(-np.log1p(-np.bincount(self.step[self.died], minlength=self.n_steps) / at_risk))
         return solve(self._evaluate, np.r_[start, np.zeros(self.covariates.shape[1])], max_step=2.0)
 
     def carried(self, solution: Solution, derivative: FloatArray) -> FloatArray:

@@ -39,8 +39,8 @@ class LogWeights:
         spacing = (ranked[high] - ranked[low]) / max(high - low, 1)
         if (tied := self.values == ranked[rank]).sum() > reach:  # the cap stays with a common weight
             near, spacing = tied, 0.0
-        capped = self.values > cap
-        gradient = np.where(capped[:, None], self.gradient[near].mean(axis=0), self.gradient)
+        capped = (self.values > cap).astype(float)
+        gradient = np.where(capped[:, None] > 0, self.gradient[near].mean(axis=0), self.gradient)
         moved = self._extend(
             np.minimum(self.values, cap), gradient, capped, spacing * (capped - capped.mean())
         )

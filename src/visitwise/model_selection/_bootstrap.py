@@ -15,12 +15,13 @@ from sklearn import config_context, get_config
 from sklearn.exceptions import ConvergenceWarning, FitFailedWarning
 from sklearn.utils import check_random_state, check_scalar
 
-from visitwise._base.estimator import check_option
-from visitwise._base.refit import draw_seeds, final_coefficients, final_estimator, seeded_clone
+from visitwise._base.refit import draw_seeds, final_coefficients, seeded_clone
 from visitwise._base.results import results_table
+from visitwise._base.unwrap import unwrap
 from visitwise._numerics.arrays import IntArray, expand_ranges
 from visitwise.tables import messages
 from visitwise.tables.columns import as_frame, read_ids
+from visitwise.tables.messages import check_option
 
 # Resamples in one task: the data travel to a worker once for each task.
 _BATCH = 10
@@ -250,7 +251,7 @@ _WARNINGS = _WarningsByThread()
 def _coefficients(fitted: Any) -> pd.Series:
     if (found := final_coefficients(fitted)) is None:
         raise ValueError(
-            f"{type(final_estimator(fitted)).__name__} has no coef_. Say what to bootstrap with statistic=, "
+            f"{type(unwrap(fitted).final).__name__} has no coef_. Say what to bootstrap with statistic=, "
             "such as lambda fitted: fitted.predict(X_new)."
         )
     return found.values

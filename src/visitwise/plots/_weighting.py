@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from visitwise._base.unwrap import unwrap
 from visitwise._numerics.arrays import FloatArray
 from visitwise.plots._axes import get_axes
 from visitwise.regression._outcome import find_visits
@@ -283,16 +283,14 @@ class CumulativeResidualsDisplay:
 
 def _unwrap(estimator: Any, X: Any, needs: str) -> tuple[Any, Any]:
     """Give the final estimator, and X as it reaches it."""
-    while isinstance(estimator, Pipeline) or hasattr(estimator, "best_estimator_"):
-        if isinstance(estimator, Pipeline):
-            X = estimator[:-1].transform(X) if len(estimator) > 1 else X
-        estimator = estimator[-1] if isinstance(estimator, Pipeline) else estimator.best_estimator_
+    found = unwrap(estimator)
+    estimator = found.final
     check_is_fitted(estimator)
     if not hasattr(estimator, needs):
         raise TypeError(
             f"{type(estimator).__name__} has no {needs}. Use a model such as IntensityWeightedGLM."
         )
-    return estimator, X
+    return estimator, found.transform(X)
 
 
 def _label_groups(values: Any, by: Hashable) -> Any:

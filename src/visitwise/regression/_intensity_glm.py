@@ -144,6 +144,7 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         check_rank(matrix if by_time.all() else matrix[by_time > 0], design.names, "formula")
         stabilizer = optional_stabilizer(self.stabilize, followup, rates, design)
         weights = self._fit_weights(followup, rates, stabilizer, self.truncate)
+        del rates, stabilizer  # their risk sets would double the peak memory
 
         outcome, offset = visit_outcomes(followup), self._offset(table, visits)
         fit = fit_glm(matrix, outcome, self._family, weights=weights.values * by_time, offset=offset)
@@ -167,7 +168,7 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
     def score(self, X: Any, y: Any) -> float:
         """Give the share of the deviance that is explained (R² if Gaussian), with the visits weighted.
 
-        The weights depend on the visit model, so compare outcome formulas under one visit formula.
+        These weights are not stabilised, so outcome formulas can be compared under one visit formula.
         """
         check_is_fitted(self)
         followup, weights = self._read_scored(X, y, self._design.columns + self._offset_columns())

@@ -143,17 +143,15 @@ class FunctionMoments:
             isinstance(v, Real) and np.isfinite(float(v)) for v in start.values()
         )
         if not (callable(given.function) and numbers):
-            raise ValueError(
-                f"{argument}'s MomentFunction needs a function and a dict of finite start values."
-            )
+            raise ValueError(f"{argument}'s MomentFunction needs a function and a dict of finite starts.")
         names, values = list(start), np.array(list(start.values()), dtype=float)
         before, to_user, first = (
             (mean.names, mean.to_user, mean.start) if mean else ([], np.eye(0), np.zeros(0))
         )
         if shared := [name for name in names if name in before]:
             raise ValueError(
-                f"The mean already has the parameter {messages.some(shared)}. The covariance can read it from "
-                "params, so leave it out of the covariance's start."
+                f"The mean already has the parameter {messages.some(shared)}. The covariance can read it "
+                "from params, so leave it out of the covariance's start."
             )
         sizes = np.abs(np.r_[first, values])
         to_user = linalg.block_diag(to_user, np.eye(len(names)))
@@ -231,7 +229,7 @@ def learn_term(formula: Formula, table: VisitTable, rows: IntArray) -> Design:
 
 def outcome_names(y: Any, n_outcomes: int) -> list[Hashable]:
     """Name the outcomes after y's columns, or y, or y0, y1, ..."""
-    names = getattr(getattr(y, "dtype", None), "names", None) or getattr(y, "columns", None)
+    names = getattr(y, "columns", None)
     if names is None or isinstance(names, pd.RangeIndex):
         return [getattr(y, "name", None) or "y"] if n_outcomes == 1 else [f"y{j}" for j in range(n_outcomes)]
     if len(set(names)) < n_outcomes:

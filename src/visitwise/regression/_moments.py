@@ -10,7 +10,7 @@ from scipy import linalg
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from visitwise._base.estimator import check_option, warn_unconverged
+from visitwise._base.estimator import warn_unconverged
 from visitwise._base.results import InferenceMixin, results_table
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.families import get_family
@@ -35,6 +35,7 @@ from visitwise.tables.columns import Column
 from visitwise.tables.design import refuse_dependent
 from visitwise.tables.followup import FollowUp
 from visitwise.tables.formula import Formula, Terms
+from visitwise.tables.messages import check_option
 from visitwise.tables.outcomes import read_outcome
 from visitwise.tables.visits import VisitTable
 
@@ -159,10 +160,7 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         frame = self._read_frame(X, fitting=True)
         self._check_arguments()
         values = read_outcome(y, frame, self.id_col, several=True)
-        self.outcomes_, self._flat = (
-            outcome_names(y, values.shape[1]),
-            np.asarray(y[:1] if hasattr(y, "iloc") else y).ndim == 1,
-        )
+        self.outcomes_, self._flat = outcome_names(y, values.shape[1]), np.asarray(y).ndim == 1
         formulas = _Formulas(self, frame)
         followup, rates = self._read_training(frame, values, formulas.columns)
         table, (used, counted) = followup.table, self._counted(followup)
@@ -331,7 +329,7 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         """Mark the visits that enter the equations, and at each of those the outcomes that do."""
         table = followup.table
         assert table.y is not None
-        known = ~np.isnan(table.y)
+        known: Any = ~np.isnan(table.y)
         if self.condition_on_first:
             known &= np.column_stack([table.last_known(column, inclusive=False) >= 0 for column in known.T])
         known = known[followup.visits]

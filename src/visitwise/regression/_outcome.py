@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import UndefinedMetricWarning
 
-from visitwise._base.estimator import check_option
 from visitwise._numerics.arrays import BoolArray, FloatArray
 from visitwise._numerics.families import FAMILIES, Family, get_family
 from visitwise.tables import messages
+from visitwise.tables.messages import check_option
 from visitwise.tables.visits import VisitTable
 
 
@@ -23,7 +23,7 @@ def read_family(family: Any, link: Any = None, options: Collection[str] = tuple(
 def find_visits(table: VisitTable) -> BoolArray:
     """Mark the rows that have an outcome, of which there must be some."""
     assert table.y is not None
-    visits = ~np.isnan(table.y).reshape(table.n_rows, -1).all(axis=1)
+    visits: Any = ~np.isnan(table.y).reshape(table.n_rows, -1).all(axis=1)
     if not visits.any():
         raise ValueError("y is missing (NaN) in every row, so there is no visit. Give the outcome of each.")
     return visits

@@ -10,7 +10,6 @@ from sklearn.base import MetaEstimatorMixin
 from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
-from visitwise._base.estimator import check_option
 from visitwise._base.refit import draw_seeds, final_coefficients, seeded_clone
 from visitwise._base.results import InferenceMixin
 from visitwise._numerics.arrays import FloatArray, IntArray
@@ -20,6 +19,7 @@ from visitwise.regression._rates import learn_at, terms_at
 from visitwise.regression._weighted import WeightedRegressor, optional_stabilizer, visit_outcomes
 from visitwise.tables import messages
 from visitwise.tables.formula import Formula, Terms
+from visitwise.tables.messages import check_option
 from visitwise.tables.visits import VisitTable
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.utils import Tags, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
-from visitwise._base.estimator import check_option, warn_unconverged
+from visitwise._base.estimator import warn_unconverged
 from visitwise._base.results import InferenceMixin
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.cox import PartialLikelihood
@@ -40,6 +40,7 @@ from visitwise.tables import messages
 from visitwise.tables.design import Design, refuse_dependent
 from visitwise.tables.followup import FollowUp, read_times
 from visitwise.tables.formula import Formula, Terms
+from visitwise.tables.messages import check_option
 from visitwise.tables.pieces import Pieces
 from visitwise.tables.visits import VisitTable
 

@@ -8,7 +8,6 @@ import pandas as pd
 from sklearn.utils import Bunch, check_random_state, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
-from visitwise._base.estimator import check_option
 from visitwise._base.results import InferenceMixin
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.cox import TIES, PartialLikelihood
@@ -16,7 +15,6 @@ from visitwise._numerics.cumulative_residuals import Check, CumulativeResiduals
 from visitwise._numerics.memory import require_memory
 from visitwise._numerics.sandwich import sandwich, sum_by_group
 from visitwise._numerics.scaling import Scaling
-from visitwise._numerics.weights import log_mean, log_quantile
 from visitwise.regression._followup_estimator import FollowUpEstimator
 from visitwise.regression._rates import (
     Rates,
@@ -30,6 +28,7 @@ from visitwise.regression._weighting import Weighting, check_truncate
 from visitwise.tables.columns import Column
 from visitwise.tables.followup import FollowUp, read_times
 from visitwise.tables.formula import Formula, Terms
+from visitwise.tables.messages import check_option
 from visitwise.tables.outcomes import read_outcome
 from visitwise.tables.pieces import Pieces
 
@@ -203,10 +202,8 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
         terms = Formula.parse(stabilize, self._read_frame(X), time_col=self.time_col, argument="stabilize")
         followup = self._read(X, y, terms.columns)
         stabilizer = fit_stabilizer(followup, learn_at(terms, followup.table, followup.visits), self.ties)
-        parts = self._log_rate, stabilizer.log_rate if stabilizer else None
-        ratio = Weighting(*parts).log_ratio(followup)
-        cap = np.inf if truncate is None else log_quantile(ratio, truncate)
-        return Weighting(*parts, cap, log_mean(np.minimum(ratio, cap))).report(followup)
+        rule = Weighting(self._log_rate, stabilizer.log_rate if stabilizer else None)
+        return rule.calibrated(rule.log_ratio(followup), truncate).report(followup)
 
     def residuals(self, X: Any, y: Any = None, *, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """Give residuals at the fitted coefficients, with the baseline and the risk sets of `X`.

@@ -7,18 +7,18 @@ import pandas as pd
 from sklearn.base import RegressorMixin
 from sklearn.utils import Bunch
 
-from visitwise._base.estimator import check_option
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.cox import TIES
 from visitwise._numerics.weights import effective_sample_size
 from visitwise.regression._followup_estimator import FollowUpEstimator
 from visitwise.regression._rates import Rates, fit_stabilizer
 from visitwise.regression._visit_intensity import VisitIntensityModel
-from visitwise.regression._weighting import FittedWeights, check_truncate, fit_weights
+from visitwise.regression._weighting import FittedWeights, Weighting, check_truncate, fit_weights
 from visitwise.tables.columns import Column
 from visitwise.tables.design import Design
 from visitwise.tables.followup import FollowUp
 from visitwise.tables.formula import Formula, Terms
+from visitwise.tables.messages import check_option
 from visitwise.tables.outcomes import read_outcome
 
 
@@ -82,13 +82,18 @@ class WeightedRegressor(RegressorMixin, FollowUpEstimator):
         check_truncate(truncate)
         weights = fit_weights(followup, rates, stabilizer, truncate)
         self._weighting, self.effective_sample_size_ = weights.rule, effective_sample_size(weights.values)
+        # Stabilised weights depend on the outcome's formula, so scores under them could not be compared.
+        self._score_weighting = weights.rule
+        if rates and stabilizer:
+            log_ratio = -(rates.cox.likelihood.covariates @ rates.cox.solution.params)
+            self._score_weighting = Weighting(rates.log_rate).calibrated(log_ratio, truncate)
         return weights
 
     def _read_scored(self, X: Any, y: Any, columns: list[Column]) -> tuple[FollowUp, FloatArray]:
         """Read a table to score, and give its visits' weights."""
-        followup = self._read_data(self._read_frame(X), y, columns + self._weighting.columns)
+        followup = self._read_data(self._read_frame(X), y, columns + self._score_weighting.columns)
         self._warn_if_split(followup.table, self._recorded_end(followup))
-        return followup, self._weighting.at_visits(followup)
+        return followup, self._score_weighting.at_visits(followup)
 
 
 def optional_stabilizer(

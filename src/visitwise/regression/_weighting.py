@@ -1,6 +1,6 @@
 """Inverse-intensity weights: exp(δ'X − γ'Z), capped at a quantile and scaled to a mean of one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from visitwise._numerics.arrays import BoolArray, FloatArray
-from visitwise._numerics.weights import LogWeights, effective_sample_size
+from visitwise._numerics.weights import LogWeights, effective_sample_size, log_mean, log_quantile
 from visitwise.regression._rates import LogRate, Rates
 from visitwise.tables.columns import Column
 from visitwise.tables.followup import FollowUp
@@ -35,6 +35,11 @@ class Weighting:
             if part is not None:
                 values += sign * part.at(followup.table, followup.events)
         return values
+
+    def calibrated(self, log_ratio: FloatArray, truncate: float | None) -> "Weighting":
+        """Take the cap and the mean from some visits' `log_ratio`."""
+        cap = np.inf if truncate is None else log_quantile(log_ratio, truncate)
+        return replace(self, log_cap=cap, log_mean=log_mean(np.minimum(log_ratio, cap)))
 
     def at_visits(self, followup: FollowUp) -> FloatArray:
         """Give each visit's weight."""
@@ -87,8 +92,8 @@ def fit_weights(
     log_cap = np.inf
     if truncate is not None:
         log_weights, log_cap = log_weights.truncate(truncate)
-    log_weights, log_mean = log_weights.normalize()
-    rule = Weighting(rates.log_rate, stabilizer.log_rate if stabilizer else None, log_cap, log_mean)
+    log_weights, shift = log_weights.normalize()
+    rule = Weighting(rates.log_rate, stabilizer.log_rate if stabilizer else None, log_cap, shift)
     return FittedWeights(rule, _with_baseline(log_weights.values, followup), followup.is_event, log_weights)
 
 
