@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from visitwise._base.estimator import check_option
 from visitwise._base.results import normal_quantile
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.scores import Estimate, incidence
@@ -17,6 +16,7 @@ from visitwise.survival._risk import Cohort, read_landmarks
 from visitwise.survival._scoring import mean_over_landmarks
 from visitwise.tables import messages
 from visitwise.tables.formula import Terms
+from visitwise.tables.messages import check_option
 
 BASELINE = "Kaplan-Meier"
 METRICS_WITH_ERRORS = ("brier", "brier_skill", "auc")

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state, check_scalar
 
-from visitwise._base.estimator import check_option
 from visitwise._numerics.arrays import BoolArray, IntArray
 from visitwise.metrics._scorer import METRICS
 from visitwise.metrics._windows import Judge
@@ -17,6 +16,7 @@ from visitwise.survival._risk import Cohort, History, Predictor, read_landmarks
 from visitwise.survival._scoring import mean_over_landmarks
 from visitwise.tables.columns import get_column
 from visitwise.tables.formula import Terms
+from visitwise.tables.messages import check_option
 from visitwise.tables.visits import VisitTable
 
 

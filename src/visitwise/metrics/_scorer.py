@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from visitwise._base.estimator import check_option
 from visitwise._numerics import scores
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.censoring import Window
@@ -15,6 +14,7 @@ from visitwise.metrics._windows import Judge
 from visitwise.survival._risk import Cohort, History, Predictor, read_horizon, read_landmarks
 from visitwise.survival._scoring import mean_over_landmarks, warn_undefined
 from visitwise.tables.formula import Terms
+from visitwise.tables.messages import check_option
 from visitwise.tables.outcomes import read_cause
 
 

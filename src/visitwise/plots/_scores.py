@@ -5,13 +5,13 @@ from typing import Any, Self
 
 import pandas as pd
 
-from visitwise._base.estimator import check_option
 from visitwise.metrics._compare import BASELINE, METRICS_WITH_ERRORS, compare_landmark_risks
 from visitwise.metrics._scorer import METRICS
 from visitwise.metrics._windows import Judge
 from visitwise.plots._axes import get_axes
 from visitwise.survival._risk import Cohort, Predictor, read_landmarks
 from visitwise.tables.formula import Terms
+from visitwise.tables.messages import check_option
 
 BASELINE_STYLE = {"color": "0.45", "linestyle": "--", "linewidth": 1}
 

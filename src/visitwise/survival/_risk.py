@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.frozen import FrozenEstimator
-from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import check_is_fitted
 
+from visitwise._base.unwrap import Unwrapped, unwrap
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.censoring import window_end
 from visitwise.tables import messages
@@ -163,40 +161,19 @@ class History:
         return self.table.user_rows[self.rows]
 
 
-@dataclass(frozen=True)
-class Predictor:
+class Predictor(Unwrapped):
     """The estimator that gives the risks, and the fitted transformers that come before it."""
-
-    steps: tuple[Any, ...]
-    final: Any
 
     @classmethod
     def unwrap(cls, estimator: Any) -> "Predictor":
-        """Open pipelines, searches and frozen estimators until one has ``predict_risk``."""
-        steps: list[Any] = []
-        while isinstance(estimator, FrozenEstimator) or not hasattr(estimator, "predict_risk"):
-            if isinstance(estimator, FrozenEstimator):
-                estimator = estimator.estimator
-            elif isinstance(estimator, Pipeline):
-                *earlier, estimator = (step for _, step in estimator.steps)
-                steps += [step for step in earlier if step is not None and not isinstance(step, str)]
-            elif hasattr(estimator, "best_estimator_"):
-                estimator = estimator.best_estimator_
-            elif hasattr(estimator, "refit") and hasattr(estimator, "cv"):
-                check_is_fitted(estimator)
-                raise ValueError("The search kept no model to predict with. Fit it with refit=True.")
-            else:
-                raise TypeError(
-                    f"{type(estimator).__name__} has no predict_risk(X, landmark=, horizon=). Use "
-                    "LandmarkSurvivalPredictor, or wrap a survival learner in StackedLandmarkPredictor."
-                )
-        return cls(tuple(steps), estimator)
-
-    def transform(self, X: Any) -> Any:
-        """Pass X through the steps."""
-        for step in self.steps:
-            X = step.transform(X)
-        return X
+        """Open pipelines, searches and frozen estimators, and check that what they hold gives risks."""
+        steps, final = unwrap(estimator)
+        if not hasattr(final, "predict_risk"):
+            raise TypeError(
+                f"{type(final).__name__} has no predict_risk(X, landmark=, horizon=). Use "
+                "LandmarkSurvivalPredictor, or wrap a survival learner in StackedLandmarkPredictor."
+            )
+        return cls(steps, final)
 
     def risks(self, history: History, horizon: float, **options: Any) -> FloatArray:
         """Predict for the subjects of a history."""
