@@ -10,9 +10,14 @@ from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 _ROUNDING = 1e-12
 
 
+def time_slack(horizon: float, magnitude: float) -> float:
+    """Bound the rounding error of sums and differences of times, so that ties survive a change of unit."""
+    return _ROUNDING * max(abs(magnitude), horizon)
+
+
 def window_end(landmark: float, horizon: float) -> float:
     """Give the last time inside a window, so that rounding in the sum cannot push a time on it outside."""
-    return landmark + horizon + _ROUNDING * max(abs(landmark), horizon)
+    return landmark + horizon + time_slack(horizon, landmark)
 
 
 class Window(ABC):
@@ -32,7 +37,7 @@ class Window(ABC):
 
     def __init__(self, time: FloatArray, code: IntArray, landmark: float, horizon: float) -> None:
         self.landmark, self.horizon, self.end = landmark, horizon, window_end(landmark, horizon)
-        reached = time >= self.end - 2 * _ROUNDING * max(abs(landmark), horizon)
+        reached = time >= self.end - 2 * time_slack(horizon, landmark)
         self.followed = bool(reached.any())
         if not (time > self.end).any():
             # Follow-up stops on the horizon, so G(end) is 0. Those censored there are the survivors.

@@ -27,14 +27,10 @@ class Hazards:
 
     @property
     def recent_rates(self) -> FloatArray:
-        """Each baseline's mean rate since before the last fifth of its event times, or the last five."""
-        rates = np.zeros(len(self.coef))
-        for cause, increments in enumerate(self.increments.T):
-            own = np.flatnonzero(increments)
-            n_recent = max(5, len(own) // 5)
-            since = self.panels.times[own[-n_recent - 1]] if len(own) > n_recent else self.start
-            rates[cause] = increments[own[-n_recent:]].sum() / (self.end - since)
-        return rates
+        """The rate at which each baseline goes on."""
+        return np.array(
+            [recent_rate(self.panels.times, own, self.start, self.end) for own in self.increments.T]
+        )
 
     def relative(self, terms: Terms) -> FloatArray:
         """Give exp(η) for each cause. The cap keeps sums finite where the risk is 1 anyway."""
@@ -81,6 +77,14 @@ class Hazards:
             _distribute(owner[interval], low, high, rates, np.ascontiguousarray(until), total[:0], k, growth)
         # Interpolation can undershoot by its tolerance.
         return np.cumsum(np.maximum(growth[:, :-1], 0), axis=1)
+
+
+def recent_rate(times: FloatArray, increments: FloatArray, start: float, end: float) -> float:
+    """Give a baseline's mean rate from before the last fifth of its event times, or the last five, to `end`."""
+    own = np.flatnonzero(increments)
+    n_recent = max(5, len(own) // 5)
+    since = times[own[-n_recent - 1]] if len(own) > n_recent else start
+    return float(increments[own[-n_recent:]].sum() / (end - since))
 
 
 def incidence(at_steps: FloatArray, at_times: FloatArray, step: IntArray, cause: int) -> FloatArray:

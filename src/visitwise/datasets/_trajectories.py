@@ -89,7 +89,7 @@ def make_marker_survival(
     for k in range(_N_STEPS):
         time, signal = k * _STEP, np.tanh(last)
         comes = (end > time) & (
-            (random.random(n_subjects) < _STEP * 0.49 * np.exp(signal.mean(axis=1) / 2)) | (k == 0)
+            (random.random(n_subjects) < _STEP * 0.52 * np.exp(signal.mean(axis=1) / 2)) | (k == 0)
         )
         seen = np.flatnonzero(comes)
         deviation = cohort.deviation[seen] + noise * random.standard_normal((len(seen), 2))

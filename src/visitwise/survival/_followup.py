@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges
+from visitwise._numerics.censoring import time_slack
 from visitwise.tables import messages
 from visitwise.tables.columns import read_times
 from visitwise.tables.outcomes import Outcomes
@@ -24,11 +25,6 @@ class Intervals:
     start: FloatArray
     stop: FloatArray
     code: IntArray
-
-
-def time_slack(horizon: float, magnitude: float) -> float:
-    """Bound the rounding error of a difference of times, so that ties survive a change of unit."""
-    return 1e-11 * horizon + 16 * float(np.finfo(float).eps) * magnitude
 
 
 def within_followup(table: VisitTable, outcomes: Outcomes) -> tuple[VisitTable, Outcomes]:
@@ -88,14 +84,17 @@ def stack_landmarks(
 
 
 def choose_landmarks(given: Any, table: VisitTable, outcomes: Outcomes, horizon: float) -> FloatArray:
-    """Read the landmarks, or spread them evenly over the time in which 95% of the visits fall.
+    """Read the landmarks, or spread them evenly over the time in which predictions can be judged.
 
-    That is where predictions are made. The grid is dense enough for each event to lie within the
-    horizon of two landmarks, with at least 10 and at most 50.
+    That starts when a tenth of the subjects have been seen. It ends at the last visit, or earlier when only
+    a tenth have a horizon of follow-up left, but not before half of the visits. The grid puts each event
+    within the horizon of two landmarks, with at least 10 landmarks and at most 50.
     """
     if given is not None:
         return np.unique(read_times(given, "landmarks"))
-    low, high = table.time.min(), np.quantile(table.time, 0.95, method="lower")
+    low = np.quantile(table.time[table.first_rows], 0.1, method="lower")
+    half = np.quantile(table.time, 0.5, method="lower")
+    high = max(low, half, min(table.time.max(), np.quantile(outcomes.time, 0.9, method="lower") - horizon))
     grid = np.linspace(low, high, int(np.clip(np.ceil(2 * (high - low) / horizon - 1e-6) + 1, 10, 50)))
     # Rounding must not decide whether a visit or an event on a landmark comes before it.
     known = np.unique(np.r_[table.time, outcomes.time])

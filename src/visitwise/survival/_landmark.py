@@ -57,7 +57,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         How far ahead `predict` looks, in the unit of the time column. It must be given.
     landmarks : array-like, optional
         The times of prediction that the "landmark" method is fitted on and that `score` averages over.
-        By default, an even grid over the time in which 95% of the visits fall.
+        By default, an even grid over the time in which there are visits and subjects to follow.
     alpha : float, default=0
         Subtracts ``alpha / 2`` times the sum of squared coefficients from the log partial likelihood,
         with markers and covariates scaled to unit variance over the visits.

@@ -11,10 +11,12 @@ from sklearn.utils.validation import check_is_fitted
 from sksurv.functions import StepFunction
 
 from visitwise._numerics.arrays import FloatArray, IntArray, batches
+from visitwise._numerics.censoring import time_slack
 from visitwise._numerics.incidence import incidence
 from visitwise._numerics.memory import require_memory
 from visitwise._numerics.scores import landmark_brier
-from visitwise.survival._followup import Intervals, choose_landmarks, time_slack, within_followup
+from visitwise.survival._followup import Intervals, choose_landmarks, within_followup
+from visitwise.survival._risk import read_horizon
 from visitwise.survival._scoring import mean_over_landmarks
 from visitwise.tables import messages
 from visitwise.tables.columns import Column, read_time, read_times
@@ -76,7 +78,7 @@ class DynamicPredictor(ProcessEstimator):
             raise ValueError(
                 "horizon must be given before fit: how far ahead to predict, in the unit of time."
             )
-        self._horizon = _read_horizon(self.horizon)
+        self._horizon = read_horizon(self.horizon)
         specification = Specification.read(self, frame)
         whole = self._read_visits(frame, specification.columns + specification.covariates.columns)
         all_outcomes = read_subject_outcomes(y, frame, whole)
@@ -187,7 +189,7 @@ class DynamicPredictor(ProcessEstimator):
         Series
             Indexed by id, for the subjects seen by the landmark.
         """
-        times = [self._fitted_horizon() if horizon is None else _read_horizon(horizon)]
+        times = [self._fitted_horizon() if horizon is None else read_horizon(horizon)]
         return self._risk_curves(X, landmark, times, y, along_visits).iloc[:, 0].rename("risk")
 
     def score(self, X: Any, y: Any) -> float:
@@ -318,10 +320,3 @@ class DynamicPredictor(ProcessEstimator):
                 f"{messages.count(n_late, 'prediction')} of {len(request.row):,} reach past the last training "
                 f"follow-up, at time {self._last_followup:g}. There the baseline hazard goes on at its recent rate."
             )
-
-
-def _read_horizon(value: Any) -> float:
-    horizon = read_time(value, "horizon")
-    if horizon <= 0:
-        raise ValueError(f"horizon must be positive; got {horizon:g}.")
-    return horizon

@@ -46,7 +46,7 @@ class Specification:
             estimator.covariates, frame, time_col=time_col, argument="covariates"
         )
         if process.mean is None:
-            mean = covariates.with_time()
+            mean = covariates.with_time() if get_column(frame, time_col).nunique() > 1 else covariates
         else:
             mean = Formula.parse(process.mean, frame, time_col=time_col, argument="the process's mean")
 
