@@ -55,7 +55,7 @@ def one_sample(n_subjects, duration, shape, effect, equations, seed):
         trend=partial(trend, shape),
         auxiliary_effect=effect,
         updates_per_unit=5,
-        random_state=np.random.RandomState([shape, seed]),
+        random_state=seed,
     )
     results = []
     for equation in equations:

@@ -59,9 +59,9 @@ def test_without_a_visit_formula_it_is_statsmodels_gee(family, link):
     y = y / 6 if family == "binomial" else y
     model = IntensityWeightedGLM("arm + time", family=family, link=link, offset_col="shift").fit(rows, y)
     kind = getattr(sm.families, family.title())(getattr(sm.families.links, link.title())())
-    with warnings.catch_warnings(record=True):  # that a link can leave the family's range
+    with warnings.catch_warnings(action="ignore"):  # that a link can leave the family's range
         gee = sm.GEE(y, sm.add_constant(rows[["arm", "time"]]), rows["id"], family=kind, offset=rows["shift"])
-    expected = gee.fit(ctol=1e-12, maxiter=200)
+        expected = gee.fit(ctol=1e-12, maxiter=200)
     assert_allclose(model.coef_, expected.params, rtol=1e-6)
     assert_allclose(model.covariance_, expected.cov_params(), rtol=1e-6)
     assert_allclose(model.predict(rows), expected.fittedvalues, rtol=1e-6)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -17,19 +17,25 @@ class Block:
 
     Without `moving`, the cells that `sets` covers are the times. With it, intervals that move alike
     share a run of cells, and `cell_time` gives each cell's time: a treatment-by-time term costs two
-    runs, however many subjects there are.
+    runs, however many subjects there are. `with_ones` is a column of ones and then `fixed`, so that one
+    sweep gives a sum and its moments.
     """
 
     intervals: IntArray | slice
-    fixed: FloatArray
+    with_ones: FloatArray
     sets: RiskSets
     moving: FloatArray | None = None
     cell_time: IntArray | None = None
 
-    @cached_property
-    def with_ones(self) -> FloatArray:
-        """A column of ones and `fixed`, so that one sweep gives a sum and its moments."""
-        return np.column_stack([np.ones(len(self.fixed)), self.fixed])
+    @classmethod
+    def of(cls, intervals: IntArray | slice, fixed: FloatArray, sets: RiskSets, *cells: Any) -> "Block":
+        """Lay out a block; `cells` are `moving` and `cell_time`."""
+        return cls(intervals, np.column_stack([np.ones(len(fixed)), fixed]), sets, *cells)
+
+    @property
+    def fixed(self) -> FloatArray:
+        """The covariates that are constant over each interval."""
+        return self.with_ones[:, 1:]
 
     def to_cells(self, coef: FloatArray, values: FloatArray) -> FloatArray:
         """Spread values by time over the cells, times the moving part of exp(c'z)."""
@@ -53,7 +59,7 @@ class Exposure:
     @classmethod
     def of(cls, covariates: FloatArray, sets: RiskSets) -> "Exposure":
         """Describe intervals over which the covariates are constant."""
-        return cls([Block(slice(None), covariates, sets)], len(covariates), sets.n_times)
+        return cls([Block.of(slice(None), covariates, sets)], len(covariates), sets.n_times)
 
     def weighted(self, weights: FloatArray) -> "Exposure":
         """Give each interval a weight, of either sign."""

@@ -50,8 +50,9 @@ class LogWeights:
         """Divide the weights by their mean, which becomes one more parameter. Also give its log."""
         shift = log_mean(self.values)
         share = np.exp(self.values - shift) / len(self.values)
-        gradient = self.gradient - share @ self.gradient
-        return self._extend(self.values - shift, gradient, -np.ones(len(share)), share - share.mean()), shift
+        moved = self._extend(self.values - shift, self.gradient, -np.ones(len(share)), share - share.mean())
+        moved.gradient[:, :-1] -= share @ self.gradient
+        return moved, shift
 
     def _extend(
         self, values: FloatArray, gradient: FloatArray, slope: FloatArray, by_visit: FloatArray

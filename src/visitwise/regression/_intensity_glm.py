@@ -140,12 +140,12 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         check_outcome(table, self._family)
 
         self._design = design = learn_at(formula, table, visits)
-        matrix, by_time = terms_at(design, table, visits), time_weights(self.time_weight, followup)
-        check_rank(matrix if by_time.all() else matrix[by_time > 0], design.names, "formula")
         stabilizer = optional_stabilizer(self.stabilize, followup, rates, design)
         weights = self._fit_weights(followup, rates, stabilizer, self.truncate)
         del rates, stabilizer  # their risk sets would double the peak memory
 
+        matrix, by_time = terms_at(design, table, visits), time_weights(self.time_weight, followup)
+        check_rank(matrix if by_time.all() else matrix[by_time > 0], design.names, "formula")
         outcome, offset = visit_outcomes(followup), self._offset(table, visits)
         fit = fit_glm(matrix, outcome, self._family, weights=weights.values * by_time, offset=offset)
         warn_unconverged(fit.solution, design.names, "outcome model")

@@ -206,7 +206,7 @@ class _MovingBlocks:
             members = self.order[self.offsets[chosen.start] : self.offsets[chosen.stop]]
             shift = np.repeat(np.cumsum(n_cells) - n_cells - first, self.n_members[chosen])
             cells = RiskSets(sets.first[members] + shift, sets.last[members] + shift, len(owner))
-            yield Block(members, self.fixed[members], cells, moving, cell_time)
+            yield Block.of(members, self.fixed[members], cells, moving, cell_time)
 
 
 def _join(head: Any, tail: Any) -> Any:
