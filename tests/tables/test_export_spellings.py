@@ -140,6 +140,11 @@ def test_dates_as_whole_numbers_or_date_objects_give_the_same_table():
     check(*build(people=with_cells(PEOPLE, Admitted=pd.to_datetime(read(PEOPLE)["Admitted"]).dt.date)))
 
 
+def test_other_cells_show_which_mark_is_the_decimal_one():
+    for results in (["1,250", "139", "1,4", "1.250,5", "141"], ["1.250", "139", "1.4", "1,250.5", "141"]):
+        check(*build(with_cells(LABS, Result=results)))
+
+
 def test_an_option_settles_what_has_two_readings():
     labs, people = (
         read(LABS)[:1].assign(Taken="05/06/2024", Result="1,250"),
@@ -182,6 +187,7 @@ FAULTY_LABS = {
     "not numbers.*'1 2'": first_cell(LABS, "Result", "1 2"),
     "not numbers.*'2024-05-01": first_cell(LABS, "Result", pd.Timestamp("2024-05-01")),
     "thousands separator.*'1,250'": with_cells(LABS, Result=["1,5", "1.5", "1,250", "1", "1"]),
+    "thousands separator.*'7.350'": with_cells(LABS, Result=["7,4", *4 * ["7.350"]]),
     "infinite": first_cell(LABS, "Result", float("inf")),
     "keep_default_na=False": read(LABS.replace("Sodium", "NA")),
     "'Créatinine' are in several units": with_cells(LABS, Units=["mg/dl", "mM", "µmol/l", "", "MM"]),

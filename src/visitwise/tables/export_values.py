@@ -115,15 +115,17 @@ def read_numbers(export: Export, column: pd.Series, decimal: str | None, mend: s
         mend = f"Correct them, or list them in missing_values if they mean unknown. {mend}".strip()
         export.refuse(column, spread(unread, codes, False), "holds values that are not numbers", mend)
         known = ~np.isnan(readings)
-        shown = [mark for j, mark in enumerate(".,") if (known[:, j] & ~known[:, 1 - j]).any()]
-        if decimal is None and len(shown) != 1:
+        unclear = spread(known.all(axis=1) & (readings[:, 0] != readings[:, 1]), codes, False)
+        shown = [spread(known[:, j] & ~known[:, 1 - j], codes, False).sum() for j in range(2)]
+        # One mistyped '7,4' must not turn a column of '7.350' into thousands.
+        if decimal is None and (min(shown) > 0 or max(shown) < unclear.sum()):
             export.refuse(
                 column,
-                spread(known.all(axis=1) & (readings[:, 0] != readings[:, 1]), codes, False),
+                unclear,
                 "has a mark that may be a decimal or a thousands separator",
                 "Say which is the decimal mark, with decimal=',' or decimal='.'.",
             )
-        preferred = ".,".index(decimal or (shown or ["."])[0])
+        preferred = ".,".index(decimal) if decimal else int(np.argmax(shown))
         numbers = spread(
             np.where(known[:, preferred], *readings.T[[preferred, 1 - preferred]]), codes, np.nan
         )
