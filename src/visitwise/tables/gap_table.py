@@ -224,8 +224,8 @@ class _Reader:
     def _read(self, column: pd.Series, subject: IntArray) -> Any:
         if column.dtype.kind == "M":
             raise ValueError(
-                f"Column {column.name!r} holds dates. Subtract each subject's origin from them; the durations "
-                "are then read in days."
+                f"Column {column.name!r} holds dates. Subtract each subject's origin from them; the "
+                "durations are then read in days."
             )
         return read_values(column, Column(column.name), lambda marked: self.ids[subject[marked]])
 
