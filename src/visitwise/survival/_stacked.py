@@ -15,14 +15,14 @@ from visitwise._numerics.incidence import recent_rate
 from visitwise._numerics.risk_scores import Sample
 from visitwise.survival._features import Features
 from visitwise.survival._followup import stack_landmarks
-from visitwise.survival._learners import HazardForest, ScoreLearner, SmoothCox
+from visitwise.survival._learner import SmoothCoxAndForest
 from visitwise.survival._predictor import DynamicPredictor, Request
 from visitwise.tables.formula import Terms
 from visitwise.tables.outcomes import event_array
 from visitwise.trajectories._fitted import Forecaster
 from visitwise.trajectories._processes import Process
 
-# The default learners follow each landmark for this many horizons: a flexible score needs many events.
+# The default learner follows each landmark for this many horizons: a flexible score needs many events.
 _DEFAULT_FOLLOWUP = 2
 # A learner gives whole curves, so it is asked for this many rows at a time.
 _ROWS_AT_ONCE = 2000
@@ -164,7 +164,7 @@ class StackedLandmarkPredictor(DynamicPredictor):
 
     def _read_learners(self) -> list[Any]:
         if self.estimator is None:
-            return [HazardForest(self.random_state), SmoothCox()]
+            return [SmoothCoxAndForest(self.random_state)]
         learners = list(self.estimator) if isinstance(self.estimator, list | tuple) else [self.estimator]
         for learner in learners or [None]:
             while isinstance(learner, Pipeline) or hasattr(learner, "refit"):
@@ -185,17 +185,17 @@ class StackedLandmarkPredictor(DynamicPredictor):
         watched = np.minimum(times, self._end) + self._slack(request)
         hazards = np.empty((len(features), len(times), len(self._causes)))
         for cause, (learners, growth) in enumerate(zip(self._learners, self._growth, strict=True)):
-            risk = np.mean([-np.expm1(-_ask(learner, features, watched)) for learner in learners], axis=0)
+            risk = np.mean([_risks(learner, features, watched) for learner in learners], axis=0)
             # Past the training window each hazard goes on as the whole cohort's recently did.
             hazards[:, :, cause] = -np.log1p(-np.minimum(risk, 1 - 1e-16))
             hazards[:, :, cause] *= 1 + growth * np.maximum(times - self._end, 0)
         return hazards
 
 
-def _ask(learner: Any, features: pd.DataFrame, times: FloatArray) -> FloatArray:
-    """Give a learner's cumulative hazards at some times; its curves are flat beyond their ends."""
-    if isinstance(learner, ScoreLearner):
-        return learner.cumulative_hazard(features, times)
+def _risks(learner: Any, features: pd.DataFrame, times: FloatArray) -> FloatArray:
+    """Give a learner's risks by some times; its curves are flat beyond their ends."""
+    if isinstance(learner, SmoothCoxAndForest):
+        return learner.risks(features, times)
     parts = unwrap(learner)
     predict = parts.final.predict_survival_function
     gives_arrays = (
@@ -213,7 +213,7 @@ def _ask(learner: Any, features: pd.DataFrame, times: FloatArray) -> FloatArray:
     values = np.vstack(survival)
     if np.isnan(values).any():
         raise ValueError(f"{type(parts.final).__name__} predicted NaN. Scale its features, or penalise it.")
-    return -np.log(np.clip(values, 1e-300, 1))
+    return 1 - np.clip(values, 0, 1)
 
 
 def _read_steps(steps: FloatArray, values: FloatArray, times: FloatArray) -> FloatArray:
