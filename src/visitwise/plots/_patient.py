@@ -1,0 +1,178 @@
+"""One patient's markers, their forecasts, and the risk as it was updated."""
+
+from collections.abc import Hashable
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from visitwise._base.results import normal_quantile
+from visitwise._base.unwrap import unwrap
+from visitwise.plots._axes import get_axes
+from visitwise.survival._predictor import DynamicPredictor
+from visitwise.tables import messages
+from visitwise.tables.columns import as_frame, read_ids, read_time
+from visitwise.tables.rows import take_rows
+from visitwise.tables.visits import read_visits
+
+
+class PatientDisplay:
+    """A patient's markers with their forecast bands, the risk at each visit, and the survival curve.
+
+    Make one with `from_estimator`.
+
+    Parameters
+    ----------
+    measured : DataFrame
+        The markers, indexed by time.
+    forecast : DataFrame
+        Indexed by time, with a ``mean``, ``low`` and ``high`` column under each marker.
+    risk : Series
+        The risk within the horizon, as predicted at each time.
+    curve : DataFrame
+        Indexed by time from the landmark on: ``survival``, and ``survival_low`` and ``survival_high`` if known.
+    name : str, optional
+        The title.
+
+    Attributes
+    ----------
+    ax_, figure_
+        The list of matplotlib axes, one for each marker and one for the risk, and their figure.
+
+    Examples
+    --------
+    >>> from visitwise import LandmarkSurvivalPredictor
+    >>> from visitwise.datasets import load_pbc
+    >>> from visitwise.plots import PatientDisplay
+    >>> X, y = load_pbc(return_X_y=True)
+    >>> model = LandmarkSurvivalPredictor(["log_bili", "albumin"], horizon=2).fit(X, y)
+    >>> len(PatientDisplay.from_estimator(model, X, subject=2, landmark=6).ax_)
+    3
+    """
+
+    def __init__(
+        self,
+        measured: pd.DataFrame,
+        forecast: pd.DataFrame,
+        risk: pd.Series,
+        curve: pd.DataFrame,
+        *,
+        name: str | None = None,
+    ) -> None:
+        self.measured = measured
+        self.forecast = forecast
+        self.risk = risk
+        self.curve = curve
+        self.name = name
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on `ax`, which has one axes for each marker and one more, or on new axes."""
+        axes = get_axes(ax, self.measured.shape[1] + 1, sharex=True)
+        landmark, horizon = self.curve.index[0], self.curve.index[-1] - self.curve.index[0]
+        for panel, marker in zip(axes, self.measured, strict=False):
+            band = self.forecast[marker]
+            panel.fill_between(band.index, band["low"], band["high"], color="C0", alpha=0.2, lw=0)
+            panel.plot(
+                band.index, band["mean"], color="C0", label="Forecast, with the band of a new measurement"
+            )
+            panel.plot(self.measured.index, self.measured[marker], "o", color="black", ms=4, label="Measured")
+            panel.set_ylabel(marker)
+        axes[0].legend(loc="upper left", fontsize="small")
+        axes[0].set_title(self.name)
+
+        last, curve = axes[-1], self.curve
+        last.plot(
+            self.risk.index,
+            self.risk,
+            "o-",
+            color="C3",
+            ms=4,
+            label=f"Risk within {horizon:.3g}, at each visit",
+        )
+        last.step(
+            curve.index, curve["survival"], where="post", color="C2", label="Survival from the landmark"
+        )
+        if "survival_low" in curve:
+            bounds = curve["survival_low"], curve["survival_high"]
+            last.fill_between(curve.index, *bounds, step="post", color="C2", alpha=0.2, lw=0)
+        last.set(xlabel=self.measured.index.name, ylabel="Probability", ylim=(-0.03, 1.03))
+        last.legend(loc="upper left", fontsize="small")
+        for panel in axes:
+            panel.axvline(landmark, color="grey", linestyle=":")
+        self.ax_, self.figure_ = axes, axes[0].figure
+        return self
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        *,
+        subject: Hashable | None = None,
+        landmark: float | None = None,
+        horizon: float | None = None,
+        level: float = 0.95,
+        name: str | None = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw what a fitted predictor knows of one subject at a landmark.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            A survival predictor, alone or in a Pipeline or a search.
+        X : DataFrame or array-like
+            The visit table. Rows after the landmark are not used.
+        subject : id, optional
+            Whom to draw. It can be left out if `X` has one subject.
+        landmark, horizon : float, optional
+            When the prediction is made, and how far ahead. By default at the last visit, for the model's horizon.
+        level : float, default=0.95
+            The coverage of the bands.
+        name : str, optional
+            The title. By default the id.
+        ax : list of Axes, optional
+            One for each marker, and one more.
+        """
+        parts = unwrap(estimator)
+        model = parts.final
+        if not isinstance(model, DynamicPredictor):
+            raise TypeError(f"estimator must be or end in a survival predictor; got {type(model).__name__}.")
+        horizon = model._fitted_horizon() if horizon is None else read_time(horizon, "horizon")
+        frame = as_frame(X) if parts.steps else model._read_frame(X)
+        codes, ids = read_ids(frame, model.id_col)
+        if subject not in ids.tolist() and not (subject is None and len(ids) == 1):
+            raise ValueError(f"subject must be one of the ids in X ({messages.some(ids)}); got {subject!r}.")
+        subject = ids[0] if subject is None else subject
+        keys = read_visits(frame, id_col=model.id_col, time_col=model.time_col, merge=False)
+        own, time = codes == ids.get_loc(subject), keys.time[keys.user_rows]
+        landmark = time[own].max() if landmark is None else read_time(landmark, "landmark")
+        if landmark < time[own].min():
+            raise ValueError(
+                f"Subject {subject!r} was first seen at {time[own].min():g}, after the landmark."
+            )
+        rows = np.flatnonzero(own & (time <= landmark))
+        history = parts.transform(take_rows(X, rows[np.argsort(time[rows], kind="stable")]))
+
+        trajectory = model.trajectory_
+        table = trajectory._read(history)
+        measured = pd.DataFrame(
+            table.numbers(trajectory.markers_), pd.Index(table.time, name=model.time_col), trajectory.markers_
+        )
+        ahead = np.linspace(0, horizon, 101)
+        mean, covariance = trajectory.forecast(history, landmark + ahead, noise=True)
+        mean = mean.droplevel(0)
+        margin = normal_quantile(level) * np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))
+        forecast = pd.concat({"mean": mean, "low": mean - margin, "high": mean + margin}, axis=1).swaplevel(
+            axis=1
+        )
+
+        risks = model.predict_cumulative_incidence_function(history, return_array=True, times=horizon)
+        risk = pd.Series(risks[:, 0], index=table.time[table.user_rows])
+        if hasattr(model, "predict_interval"):
+            curve = model.predict_interval(history, landmark=landmark, times=ahead, level=level)
+        else:
+            request, _ = model._at_landmark(history, landmark, None)
+            curve = pd.DataFrame({"survival": np.exp(-model._curves(request, ahead, risk=False)[0])})
+        curve = curve.set_axis(landmark + ahead)
+        return cls(measured, forecast, risk, curve, name=name or f"{model.id_col} {subject}").plot(ax)
