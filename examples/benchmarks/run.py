@@ -1,0 +1,169 @@
+"""Time every estimator at a usual size and at ten times that, beside the peers that are installed.
+
+Each measurement has a process of its own, and follows a warm-up that compiles the kernels. A time is the
+best of up to five runs. Memory is measured on Linux only.
+"""
+
+import argparse
+import importlib
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from pathlib import Path
+
+from _case import RCall
+
+FOLDER = Path(__file__).parent
+DEPENDENCIES = (
+    "import formulaic, joblib, numba, numpy, pandas, scipy.optimize, scipy.stats, sksurv.functions, "
+    "sklearn.ensemble, sklearn.model_selection, sklearn.pipeline"
+)
+FIRST_FIT = "visitwise.LandmarkSurvivalPredictor(['log_bili', 'albumin'], horizon=2).fit(X, y).predict_risk(X, landmark=2)"
+
+
+def all_cases():
+    modules = [importlib.import_module(path.stem) for path in sorted(FOLDER.glob("cases_*.py"))]
+    return {case.name: case for module in modules for case in module.CASES}
+
+
+def best_time(function, arguments):
+    times = []
+    while len(times) < 5 and sum(times) < 4:
+        start = time.perf_counter()
+        function(*arguments)
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def measure(case, n_subjects, peer):
+    """Measure a case, or one of its peers, in this process."""
+    warnings.simplefilter("ignore", UserWarning)
+    made, function = case.make(n_subjects), case.peers.get(peer, case.run)
+    if isinstance(function, RCall):
+        return {"seconds": time_in_r(function, made)}
+    function(*(case.make(1000) if n_subjects > 3000 else made))
+    if peer:
+        return {"seconds": best_time(function, made)}
+
+    status = Path("/proc/self/status")
+    if status.exists():
+        Path("/proc/self/clear_refs").write_text("5")  # forget the peak that making the data reached
+    result = {"rows": len(made[0]), "seconds": best_time(function, made)}
+    if status.exists():
+        result["megabytes"] = int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 / 1e6
+    if case.scales:
+        # The interpreter and its imports would hide the growth, so that is measured on allocations alone.
+        tracemalloc.start()
+        function(*made)
+        result["allocated"] = tracemalloc.get_traced_memory()[1] / 1e6
+    return result
+
+
+def time_in_r(peer, made):
+    probe = ["Rscript", "-e", f"library({peer.package})"]
+    if shutil.which("Rscript") is None or subprocess.run(probe, capture_output=True).returncode:
+        raise ImportError(f"R's {peer.package} is not installed")
+    with tempfile.TemporaryDirectory() as folder:
+        peer.data(*made).to_csv(Path(folder) / "data.csv", index=False)
+        (Path(folder) / "peer.R").write_text(
+            f"suppressMessages(library({peer.package}))\nd <- read.csv('data.csv')\n{peer.setup}\ntimes <- c()\n"
+            f"while (length(times) < 5 && sum(times) < 4) times <- c(times, system.time({{{peer.call}}})[[3]])\n"
+            "cat('\\n', min(times))\n"
+        )
+        output = subprocess.run(["Rscript", "peer.R"], cwd=folder, capture_output=True, text=True, check=True)
+    return float(output.stdout.split()[-1])
+
+
+def in_new_process(name, n_subjects, peer=""):
+    command = [sys.executable, __file__, "--measure", name, str(n_subjects), peer]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1])
+
+
+def report(case, with_peers):
+    """Print a case's row, and return whether it met its targets."""
+    usual = in_new_process(case.name, case.n_subjects)
+    if usual is None:
+        print(f"| {case.name} | skipped: its data is not here | | | | | |", flush=True)
+        return True
+    growth, checks = "", []
+    for limit, key, unit in [(case.max_seconds, "seconds", "s"), (case.max_megabytes, "megabytes", "MB")]:
+        if limit and key in usual:
+            checks.append((f"{limit:g} {unit}", usual[key] <= limit))
+    if case.scales:
+        large = in_new_process(case.name, 10 * case.n_subjects)
+        ratios = [large[key] / usual[key] for key in ("seconds", "allocated")]
+        growth = (
+            f"{large['seconds']:.3g} s (×{ratios[0]:.1f}), {large['allocated']:,.0f} MB (×{ratios[1]:.1f})"
+        )
+        checks += [
+            (text, False)
+            for text, ratio, limit in zip(("×13", "×11"), ratios, (13, 11), strict=True)
+            if ratio > limit
+        ]
+    peers = {name: in_new_process(case.name, case.n_subjects, name) for name in case.peers if with_peers}
+    ranked = sorted((result["seconds"], name) for name, result in peers.items() if result)
+    cells = [
+        case.name,
+        f"{usual['rows']:,}",
+        f"{usual['seconds']:.3g}",
+        f"{usual['megabytes']:,.0f}" if "megabytes" in usual else "",
+        growth,
+        "; ".join(f"{name} {seconds:.3g}" for seconds, name in ranked),
+        ", ".join(text if met else f"**missed {text}**" for text, met in checks),
+    ]
+    print(f"| {' | '.join(cells)} |", flush=True)
+    return all(met for _, met in checks)
+
+
+def report_start_up():
+    """Time the import after its dependencies', and a first fit with an empty kernel cache."""
+
+    def timed(setup, statement, **environment):
+        code = f"import time\n{setup}\nstart = time.perf_counter()\n{statement}\nprint(time.perf_counter() - start)"
+        return float(subprocess.check_output([sys.executable, "-c", code], env={**os.environ, **environment}))
+
+    importing = min(timed(DEPENDENCIES, "import visitwise") for _ in range(3))
+    print(
+        f"| Import, after the dependencies | | {importing:.3g} | | | | {'0.5 s' if importing <= 0.5 else '**missed 0.5 s**'} |"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        setup = "import visitwise, visitwise.datasets\nX, y = visitwise.datasets.load_pbc(return_X_y=True)"
+        first = timed(setup, FIRST_FIT, NUMBA_CACHE_DIR=cache)
+    print(
+        f"| First fit and prediction, compiling | 1,945 | {first:.3g} | | | | {'20 s' if first <= 20 else '**missed 20 s**'} |"
+    )
+    return importing <= 0.5 and first <= 20
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("pattern", nargs="?", default="", help="run only the cases whose name matches")
+    parser.add_argument("--no-peers", action="store_true", help="time visitwise alone")
+    parser.add_argument("--measure", nargs=3, help=argparse.SUPPRESS)
+    options, cases = parser.parse_args(), all_cases()
+    if options.measure:
+        name, n_subjects, peer = options.measure
+        try:
+            print(json.dumps(measure(cases[name], int(n_subjects), peer)))
+        except (ImportError, FileNotFoundError):
+            print("null")
+        return
+    print("| Job | Rows | Seconds | Process's peak MB | Ten times the subjects | Peers' seconds | Target |")
+    print("| --- " * 7 + "|")
+    met = [
+        report(case, not options.no_peers) for name, case in cases.items() if re.search(options.pattern, name)
+    ]
+    if re.search(options.pattern, "Start-up"):
+        met.append(report_start_up())
+    sys.exit(0 if all(met) else "Some targets were missed.")
+
+
+if __name__ == "__main__":
+    main()
