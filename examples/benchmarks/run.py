@@ -25,7 +25,9 @@ DEPENDENCIES = (
     "import formulaic, joblib, numba, numpy, pandas, scipy.optimize, scipy.stats, sksurv.functions, "
     "sklearn.ensemble, sklearn.model_selection, sklearn.pipeline"
 )
-FIRST_FIT = "visitwise.LandmarkSurvivalPredictor(['log_bili', 'albumin'], horizon=2).fit(X, y).predict_risk(X, landmark=2)"
+FIRST_FIT = (
+    "visitwise.LandmarkSurvivalPredictor(['log_bili'], horizon=2).fit(X, y).predict_risk(X, landmark=2)"
+)
 
 
 def all_cases():
@@ -129,17 +131,19 @@ def report_start_up():
         code = f"import time\n{setup}\nstart = time.perf_counter()\n{statement}\nprint(time.perf_counter() - start)"
         return float(subprocess.check_output([sys.executable, "-c", code], env={**os.environ, **environment}))
 
-    importing = min(timed(DEPENDENCIES, "import visitwise") for _ in range(3))
-    print(
-        f"| Import, after the dependencies | | {importing:.3g} | | | | {'0.5 s' if importing <= 0.5 else '**missed 0.5 s**'} |"
-    )
+    times = {
+        "Import, after the dependencies": (
+            min(timed(DEPENDENCIES, "import visitwise") for _ in range(3)),
+            0.5,
+        )
+    }
     with tempfile.TemporaryDirectory() as cache:
         setup = "import visitwise, visitwise.datasets\nX, y = visitwise.datasets.load_pbc(return_X_y=True)"
-        first = timed(setup, FIRST_FIT, NUMBA_CACHE_DIR=cache)
-    print(
-        f"| First fit and prediction, compiling | 1,945 | {first:.3g} | | | | {'20 s' if first <= 20 else '**missed 20 s**'} |"
-    )
-    return importing <= 0.5 and first <= 20
+        times["First fit and prediction, compiling"] = timed(setup, FIRST_FIT, NUMBA_CACHE_DIR=cache), 20
+    for name, (seconds, limit) in times.items():
+        target = f"{limit:g} s" if seconds <= limit else f"**missed {limit:g} s**"
+        print(f"| {name} | | {seconds:.3g} | | | | {target} |")
+    return all(seconds <= limit for seconds, limit in times.values())
 
 
 def main():

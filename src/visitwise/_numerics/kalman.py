@@ -6,11 +6,12 @@ its mean is the sum over blocks, plus noise. Markers are taken in one at a time,
 independent noise and serves any pattern of missing values.
 
 Derivatives run forward beside the filter. The parameters are the mean's coefficients, marker by
-marker, and then those of the covariance, each group padded to whole vectors. `dm[i]` is the derivative of the state's mean, and
-`dP[i, j] + dP[j, i]` that of its covariance: unsymmetrised, an update is one long vector loop.
+marker, and then those of the covariance, each group padded to whole vectors. `dm[i]` is the
+derivative of the state's mean, and `dP[i, j] + dP[j, i]` that of its covariance: unsymmetrised, an
+update is one long vector loop.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,11 +70,11 @@ def workspace(model: Dynamics, n_terms: int, *, tangents: bool) -> Work:
     d, s = len(model.rates), len(model.initial)
     n_cov = padded(model.initial_tangent.shape[2]) if tangents else 0
     n_all = padded(d * n_terms) + n_cov if tangents else 0
-    values = map(np.zeros, [1, (s // d, d), d, s, s])
-    derivatives = map(
-        aligned_zeros if tangents else np.zeros, [(s, n_all), (s, s, n_cov), n_all, n_cov, (s, n_cov)]
-    )
-    return Work(np.zeros(s), np.zeros((s, s)), np.zeros(d, dtype=bool), *values, *derivatives)
+    values: list[Any] = [s, (s, s), 1, (s // d, d), d, s, s]
+    derivatives: list[Any] = [(s, n_all), (s, s, n_cov), n_all, n_cov, (s, n_cov)]
+    m, P, *rest = [np.zeros(shape) for shape in values]
+    rest += [aligned_zeros(shape) if tangents else np.zeros(shape) for shape in derivatives]
+    return Work(m, P, np.zeros(d, dtype=bool), *rest)
 
 
 def unpadded(model: Dynamics, n_terms: int) -> IntArray:

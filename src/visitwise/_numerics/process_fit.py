@@ -103,7 +103,8 @@ def fit_process(space: StateSpace, data: Histories, levels: BoolArray) -> Proces
     free = np.ones(space.n_params, dtype=bool)
     free[parts["mean"]] = np.tile(~levels, space.n_markers)
     free[parts["initial"]] = space.replace == REPLACE_NONE
-    values = np.zeros((len(data.offsets) - 1, space.n_params))
+    params: FloatArray
+    values: FloatArray = np.zeros((len(data.offsets) - 1, space.n_params))
     if space.replace == REPLACE_ALL:
         params, top = np.zeros(space.n_params), -np.inf
         solution = Solution(params, Evaluation(np.zeros(0), np.zeros((0, 0))), 0, np.zeros_like(free))

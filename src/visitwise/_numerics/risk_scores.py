@@ -47,7 +47,8 @@ def shrunken_cox(sample: Sample, terms: FloatArray, group: IntArray) -> FloatArr
     Fellner-Schall update), so a kind of feature that carries nothing is shrunk away as a whole.
     """
     likelihood = sample.likelihood(terms)
-    penalty, coef = np.full(len(group), _PRIOR_PENALTY / 4), np.zeros(len(group))
+    penalty = np.full(len(group), _PRIOR_PENALTY / 4)
+    coef: FloatArray = np.zeros(len(group))
 
     def evaluate(trial: FloatArray) -> Evaluation:
         plain, ridge = likelihood.evaluate(trial), sample.repeats * penalty

@@ -1,1 +1,26 @@
 """Pictures of estimators and scores."""
+
+from visitwise.plots._calibration import LandmarkCalibrationDisplay
+from visitwise.plots._gap_residuals import GapResidualDisplay
+from visitwise.plots._patient import PatientDisplay
+from visitwise.plots._roc import LandmarkRocDisplay
+from visitwise.plots._scores import LandmarkScoreDisplay
+from visitwise.plots._sensitivity import SamplingRatioDisplay
+from visitwise.plots._trajectory_residuals import TrajectoryResidualDisplay
+from visitwise.plots._visits import IrregularityDisplay, VisitTimesDisplay
+from visitwise.plots._weighting import CumulativeResidualsDisplay, MeanCurvesDisplay, WeightsDisplay
+
+__all__ = [
+    "CumulativeResidualsDisplay",
+    "GapResidualDisplay",
+    "IrregularityDisplay",
+    "LandmarkCalibrationDisplay",
+    "LandmarkRocDisplay",
+    "LandmarkScoreDisplay",
+    "MeanCurvesDisplay",
+    "PatientDisplay",
+    "SamplingRatioDisplay",
+    "TrajectoryResidualDisplay",
+    "VisitTimesDisplay",
+    "WeightsDisplay",
+]

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Hashable, Sequence
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 
 from visitwise._base.estimator import check_option, warn_unconverged
 from visitwise._base.results import InferenceMixin, normal_quantile
-from visitwise._numerics.arrays import FloatArray, expand_ranges
+from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges
 from visitwise._numerics.forecast_cox import ForecastCox
 from visitwise._numerics.forecast_cox_influence import hazard_influence
 from visitwise._numerics.incidence import Hazards
@@ -131,7 +130,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
             The subject's event indicator or code, and its time, on each of their rows.
         """
         check_option("method", self.method, _POWERS)
-        if not isinstance(self.alpha, Real) or not 0 <= self.alpha < np.inf:
+        if not isinstance(self.alpha, int | float | np.number) or not 0 <= self.alpha < np.inf:
             raise ValueError(f"alpha must be a number of at least 0; got {self.alpha!r}.")
         data = self._read_training(X, y)
         self._stacked = self.method == "landmark"
@@ -253,7 +252,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
             columns=[name + end for name in ("survival", "risk") for end in ("", "_low", "_high")],
         )
 
-    def _source(self, forecaster: Forecaster, row: Any, origin: FloatArray) -> HazardTerms:
+    def _source(self, forecaster: Forecaster, row: IntArray, origin: FloatArray) -> HazardTerms:
         return HazardTerms(forecaster, self._covariates, self._scaling, self._power, row, origin)
 
     def _watched(self) -> float:
@@ -263,7 +262,8 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         table, row, start = request.forecaster.table, request.row, request.start
         origin = start if self._stacked else np.zeros(len(row))
         until = (start - origin)[:, None] + times
-        owner, stop = np.arange(len(row)), np.full(len(row), np.inf)
+        owner: IntArray = np.arange(len(row))
+        stop = np.full(len(row), np.inf)
         if request.along_visits:
             owner, row = expand_ranges(row, table.last_rows[table.subject[row]] + 1 - row)
             origin, start, stop = (

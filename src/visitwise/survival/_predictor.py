@@ -308,7 +308,7 @@ class DynamicPredictor(ProcessEstimator):
 
     def _warn_if_beyond(self, request: Request, times: FloatArray) -> None:
         reach = times.max() - self._slack(request)
-        n_late = np.count_nonzero(request.start + reach > self._last_followup)
+        n_late = int(np.sum(request.start + reach > self._last_followup))
         if len(request.row) and reach > self._watched():
             messages.warn(
                 f"These predictions look {times.max():g} ahead, past the last training follow-up of a landmark, "
