@@ -14,7 +14,7 @@ from visitwise.regression._visit_intensity import VisitIntensityModel
 from visitwise.survival._landmark import LandmarkSurvivalPredictor
 from visitwise.survival._risk import predict_risk
 from visitwise.survival._stacked import StackedLandmarkPredictor
-from visitwise.tables.export_visits import make_visit_table
+from visitwise.tables.exports.visits import make_visit_table
 from visitwise.tables.gap_table import make_gap_table
 from visitwise.trajectories._model import TrajectoryModel
 from visitwise.trajectories._processes import Brownian, CarryForward, LinearMixed, OrnsteinUhlenbeck

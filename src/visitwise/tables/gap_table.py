@@ -10,9 +10,9 @@ import pandas as pd
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise.tables import messages
 from visitwise.tables.columns import Column, read_time, read_values
-from visitwise.tables.export_ids import match_ids, read_export_ids, read_subjects
-from visitwise.tables.export_report import Report
-from visitwise.tables.exports import Export
+from visitwise.tables.exports.ids import match_ids, read_export_ids, read_subjects
+from visitwise.tables.exports.report import Report
+from visitwise.tables.exports.source import Export
 from visitwise.tables.outcomes import event_array
 
 

@@ -8,11 +8,11 @@ import pandas as pd
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise.tables import messages
-from visitwise.tables.export_ids import read_subjects
-from visitwise.tables.export_text import key
-from visitwise.tables.export_times import UNITS, Clock, Times
-from visitwise.tables.export_values import MissingCodes, read_covariate, read_event_codes
-from visitwise.tables.exports import Export, blank, renaming
+from visitwise.tables.exports.ids import read_subjects
+from visitwise.tables.exports.source import Export, blank, renaming
+from visitwise.tables.exports.text import key
+from visitwise.tables.exports.times import UNITS, Clock, Times
+from visitwise.tables.exports.values import MissingCodes, read_covariate, read_event_codes
 
 Names = Iterable[Hashable] | Mapping[Hashable, Hashable] | None
 

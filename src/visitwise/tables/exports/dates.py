@@ -10,8 +10,8 @@ import pandas as pd
 
 from visitwise._numerics.arrays import BoolArray, FloatArray
 from visitwise.tables import messages
-from visitwise.tables.export_text import clean, distinct, spread
-from visitwise.tables.exports import Export
+from visitwise.tables.exports.source import Export
+from visitwise.tables.exports.text import clean, distinct, spread
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND

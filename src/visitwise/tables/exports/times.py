@@ -12,7 +12,7 @@ import pandas as pd
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise.tables import messages
-from visitwise.tables.export_dates import (
+from visitwise.tables.exports.dates import (
     DAY,
     SECOND,
     looks_like_date,
@@ -21,9 +21,9 @@ from visitwise.tables.export_dates import (
     parse_duration,
     read_dates,
 )
-from visitwise.tables.export_text import distinct, spread
-from visitwise.tables.export_values import read_numbers
-from visitwise.tables.exports import Export, blank
+from visitwise.tables.exports.source import Export, blank
+from visitwise.tables.exports.text import distinct, spread
+from visitwise.tables.exports.values import read_numbers
 
 UNITS = {
     "seconds": SECOND,

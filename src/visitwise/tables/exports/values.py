@@ -10,8 +10,9 @@ import pandas as pd
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise.tables import messages
-from visitwise.tables.export_report import Note
-from visitwise.tables.export_text import (
+from visitwise.tables.exports.report import Note
+from visitwise.tables.exports.source import Export, blank
+from visitwise.tables.exports.text import (
     GARBLED,
     check_decoded,
     clean,
@@ -23,7 +24,6 @@ from visitwise.tables.export_text import (
     spread,
     unify,
 )
-from visitwise.tables.exports import Export, blank
 
 _SIGNS = str.maketrans("−–－＋．，’", "---+.,'")
 _EXPONENT = r"(?:[eE][-+]?\d+)?"

@@ -8,15 +8,15 @@ import pandas as pd
 
 from visitwise._numerics.arrays import BoolArray, FloatArray
 from visitwise.tables import messages
-from visitwise.tables.export_dates import DAY
-from visitwise.tables.export_ids import Subjects, match_ids, read_export_ids
-from visitwise.tables.export_report import Report
-from visitwise.tables.export_results import REPEATS, Results, Rows, merge_results, read_long, read_wide
-from visitwise.tables.export_subjects import Names, PatientList
-from visitwise.tables.export_text import key
-from visitwise.tables.export_times import UNITS, Clock, Times, round_up
-from visitwise.tables.export_values import MissingCodes
-from visitwise.tables.exports import Export, renaming
+from visitwise.tables.exports.dates import DAY
+from visitwise.tables.exports.ids import Subjects, match_ids, read_export_ids
+from visitwise.tables.exports.report import Report
+from visitwise.tables.exports.results import REPEATS, Results, Rows, merge_results, read_long, read_wide
+from visitwise.tables.exports.source import Export, renaming
+from visitwise.tables.exports.subjects import Names, PatientList
+from visitwise.tables.exports.text import key
+from visitwise.tables.exports.times import UNITS, Clock, Times, round_up
+from visitwise.tables.exports.values import MissingCodes
 from visitwise.tables.messages import check_option
 from visitwise.tables.outcomes import event_array
 

@@ -10,9 +10,9 @@ import pandas as pd
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.memory import require_memory
 from visitwise.tables import messages
-from visitwise.tables.export_text import ENCODING_HINT, check_decoded, distinct, key, spelling, spread, unify
-from visitwise.tables.export_values import MissingCodes, note_garbled, note_spellings, read_numbers
-from visitwise.tables.exports import Export, blank, present, renaming
+from visitwise.tables.exports.source import Export, blank, present, renaming
+from visitwise.tables.exports.text import ENCODING_HINT, check_decoded, distinct, key, spelling, spread, unify
+from visitwise.tables.exports.values import MissingCodes, note_garbled, note_spellings, read_numbers
 
 REPEATS = ["mean", "median", "min", "max", "last", "error"]
 _UNIT_HEADERS = ["unit", "units", "uom", "valueuom"]

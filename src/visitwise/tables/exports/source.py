@@ -11,8 +11,8 @@ import pandas as pd
 from visitwise._numerics.arrays import BoolArray, IntArray
 from visitwise.tables import messages
 from visitwise.tables.columns import as_frame
-from visitwise.tables.export_report import Report
-from visitwise.tables.export_text import ENCODING_HINT, clean, distinct, key, spread
+from visitwise.tables.exports.report import Report
+from visitwise.tables.exports.text import ENCODING_HINT, clean, distinct, key, spread
 
 _UNNAMED = re.compile(r"(unnamed:\d+)?")
 

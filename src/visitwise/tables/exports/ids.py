@@ -10,8 +10,8 @@ import pandas as pd
 from visitwise._numerics.arrays import IntArray
 from visitwise.tables import messages
 from visitwise.tables.columns import read_ids
-from visitwise.tables.export_text import check_decoded, clean, distinct, is_number, key, spelling, spread
-from visitwise.tables.exports import Export
+from visitwise.tables.exports.source import Export
+from visitwise.tables.exports.text import check_decoded, clean, distinct, is_number, key, spelling, spread
 
 
 class Subjects(NamedTuple):
