@@ -3,8 +3,12 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+import threadpoolctl
 from hypothesis import HealthCheck, settings
 
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores
+    os.environ["OMP_NUM_THREADS"] = "1"
+    threadpoolctl.threadpool_limits(1)
 matplotlib.use("Agg")
 settings.register_profile(
     "quick",

@@ -1,4 +1,4 @@
-"""Are predicted incidences calibrated under competing risks, and do a patient's intervals cover?
+"""The calibration of predicted incidences under competing risks, and the coverage of a patient's intervals.
 
 The truth for a patient comes from the generating model itself: their markers are continued from a visit
 many times over, and the hazards integrated along each path.

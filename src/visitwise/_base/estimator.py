@@ -67,7 +67,13 @@ class VisitEstimator(BaseEstimator):
         *,
         merge: bool = True,
     ) -> VisitTable:
-        return read_visits(frame, columns, id_col=self.id_col, time_col=self.time_col, y=y, merge=merge)
+        table = read_visits(frame, columns, id_col=self.id_col, time_col=self.time_col, y=y, merge=merge)
+        if table.n_subjects == 1 and self.id_col is not None and not self.__sklearn_is_fitted__():
+            messages.warn(
+                f"X holds only {messages.subjects(table.ids)}. Errors are measured between subjects, so they "
+                f"will mean nothing. Check that {self.id_col!r} is the id column."
+            )
+        return table
 
     def _finish_fit(self, table: VisitTable, end: FloatArray | None = None) -> None:
         """Mark the model as fitted, and keep hashes by which `score` knows the training subjects.

@@ -84,7 +84,7 @@ def solve(
     """Find a root of an estimating function whose parameters are of order one.
 
     The iteration stops when no parameter would move by more than `tolerance`. No step moves one by
-    more than `max_step`. If `evaluate` is an approximation, `adapt` may refine it after each step, and
+    more than `max_step` or the largest parameter. If `evaluate` is an approximation, `adapt` may refine it after each step, and
     says whether it did.
 
     Give `gain_tolerance` for a log-likelihood whose maximum may lie on a ridge or at infinity, as
@@ -139,7 +139,8 @@ def _backtrack(
 ) -> tuple[FloatArray, Evaluation] | None:
     """Halve the Newton step until it is an improvement."""
     newton = inverse @ current.score
-    step = newton * min(1.0, max_step / np.abs(newton).max())
+    # Nearly collinear columns, such as a calendar year's products, need large coefficients.
+    step = newton * min(1.0, max(max_step, np.abs(params).max()) / np.abs(newton).max())
     for _ in range(30):
         trial = evaluate(params + step)
         if trial.is_finite():

@@ -62,6 +62,8 @@ def as_series(values: Any) -> pd.Series:
 
 def get_column(frame: pd.DataFrame, name: Hashable, argument: str | None = None) -> pd.Series:
     """Fetch a column. `argument` is the parameter that names it, if it is a key."""
+    if name not in frame.columns and re.fullmatch(r"x\d+", str(name)) and int(str(name)[1:]) in frame.columns:
+        name = int(str(name)[1:])  # an array's column, spelled as in a formula
     if name not in frame.columns:
         hint = (
             f"Set {argument} to its name, or to its position in an array. {PIPELINE_HINT}" if argument else ""

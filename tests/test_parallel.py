@@ -1,0 +1,62 @@
+"""Work gives the same results on any joblib backend, and never takes more cores than it is given."""
+
+import runpy
+from pathlib import Path
+
+import joblib
+import pytest
+from dask.distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+from sklearn.model_selection import GridSearchCV
+
+from visitwise import LandmarkSurvivalPredictor
+from visitwise._numerics.kernels import thread_count
+from visitwise.datasets import load_pbc, make_marker_survival
+from visitwise.metrics import landmark_scorer
+from visitwise.model_selection import SubjectKFold, subject_bootstrap
+
+STUDY = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "replications" / "_study.py"))
+
+
+def search_bootstrap_and_replication():
+    X, y = load_pbc(return_X_y=True)
+    model = LandmarkSurvivalPredictor(["log_bili"], horizon=2)
+    scorer = landmark_scorer("brier", landmarks=[2], horizon=2)
+    search = GridSearchCV(model, {"alpha": [0, 10]}, cv=SubjectKFold(2), scoring=scorer).fit(X, y)
+
+    def one_sample(seed):
+        return (
+            LandmarkSurvivalPredictor(["x1"], horizon=5)
+            .fit(*make_marker_survival(50, random_state=seed))
+            .coef_
+        )
+
+    resampled = subject_bootstrap(model, X, y, n_resamples=4, random_state=0).samples
+    return search.cv_results_["mean_test_score"], resampled, STUDY["repeat"](one_sample, 3)
+
+
+def threads_in_workers():
+    return joblib.Parallel()(joblib.delayed(thread_count)() for _ in range(2))
+
+
+def test_a_dask_cluster_gives_the_same_results():
+    serial = search_bootstrap_and_replication()
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with cluster, Client(cluster), joblib.parallel_config(backend="dask", n_jobs=-1):
+        assert threads_in_workers() == [1, 1]
+        for there, here in zip(search_bootstrap_and_replication(), serial, strict=True):
+            assert_allclose(there, here, rtol=1e-10)
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_kernels_use_one_thread_inside_a_parallel_job(backend, monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    with joblib.parallel_config(backend=backend, n_jobs=2):
+        assert threads_in_workers() == [1, 1]
+
+
+def test_a_serial_search_leaves_the_kernels_all_cores_unless_the_environment_limits_them(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    assert threads_in_workers() == [joblib.cpu_count()] * 2
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert thread_count() == 1
