@@ -16,7 +16,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_p
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from visitwise import GapTimeRegressor
+from visitwise import GapTimeRegressor, make_gap_table
 from visitwise.datasets import load_cgd, make_gap_times
 from visitwise.model_selection import SubjectKFold
 from visitwise.tables.outcomes import event_array
@@ -131,10 +131,47 @@ def test_a_faulty_gap_is_named(cgd, field, row, value, message):
         GapTimeRegressor("treated").fit(X, y)
 
 
-def test_a_gap_of_zero_is_fine_on_the_identity_scale(cgd):
-    X, y = cgd
-    y["time"][3] = 0
-    assert np.isfinite(GapTimeRegressor("treated", time_scale="identity").fit(X, y).covariance_).all()
+def gaps_after(*times):
+    events = pd.DataFrame({"id": [1, 1, 2, 2, 3, 4], "time": times})
+    return make_gap_table(events, pd.DataFrame({"id": range(1, 7), "arm": [0, 1] * 3}), end_of_followup=100)
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_gap_of_zero_is_the_limit_of_a_short_one_on_the_identity_scale(step):
+    X, y = gaps_after(0, 30, 10, 45, 0, 70)
+    model = GapTimeRegressor("arm", time_scale="identity").fit(X[::step], y[::step])
+    short = gaps_after(1e-9, 30, 10, 45, 1e-9, 70)
+    nearly = clone(model).fit(*short)
+    assert_allclose(model.summary(), nearly.summary(), rtol=1e-6)
+    assert_allclose(model.score(X[::step], y[::step]), nearly.score(*short))
+
+
+@pytest.mark.parametrize(
+    "options", [{"mean": "shrinkage"}, {"working_correlation": 0.2}, {"formula": "lag(gap_number)"}]
+)
+def test_a_gap_of_zero_is_refused_where_the_order_matters(options):
+    with pytest.raises(ValueError, match=r"order is unknown.*After a gap of zero"):
+        GapTimeRegressor(**{"formula": "arm", "time_scale": "identity"} | options).fit(
+            *gaps_after(0, 30, 10, 45, 22, 70)
+        )
+
+
+def test_a_discrete_distribution_is_refused(cgd):
+    newer = [stats.Binomial(n=5, p=0.3)] if hasattr(stats, "Binomial") else []
+    for distribution in [stats.poisson(3), *newer]:
+        with pytest.raises(ValueError, match="must be continuous"):
+            GapTimeRegressor("treated", censored_distribution=distribution).fit(*cgd)
+
+
+def test_a_scipy_distribution_survives_a_step_out_of_the_models_domain():
+    X, y = make_gap_times(25, followup=125, followup_sd=30, rho=0.3, random_state=1)
+    model = GapTimeRegressor(
+        "bmi", time_scale="identity", mean="shrinkage", variance="proportional", working_correlation=0.3
+    )
+    named = clone(model).set_params(censored_distribution="t3").fit(X, y)
+    model.set_params(censored_distribution=stats.t(3)).fit(X, y)
+    assert_allclose(model.summary(), named.summary(), rtol=1e-5)
+    assert np.isfinite(model.set_params(censored_distribution=stats.gamma(2)).fit(X, y).covariance_).all()
 
 
 def test_a_censored_gap_of_zero_is_reported_and_adds_nothing(cgd):
@@ -170,7 +207,6 @@ def test_repeated_rows_and_no_events_are_refused(cgd):
         ({"time_scale": "sqrt"}, "time_scale must be one of"),
         ({"variance": "shrinkage"}, "needs mean='shrinkage'"),
         ({"censored_distribution": "weibull"}, "must be one of"),
-        ({"censored_distribution": stats.poisson(3)}, "must be one of"),
         ({"censored_distribution": stats.t}, "its parameters"),
         ({"censored_distribution": stats.t(2)}, "finite variance"),
         ({"working_correlation": 1}, "from 0 up to 1"),

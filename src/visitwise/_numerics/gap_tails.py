@@ -132,13 +132,19 @@ class Standardised(Distribution):
         self.spread = float(source.std() if self.classic else source.standard_deviation())
         self.bounded = bool(np.isfinite(source.support()).any())
 
+    @property
+    def has_density(self) -> bool:
+        """Whether a density holds the mass. scipy's newer discrete variables have a logpdf too."""
+        return hasattr(self.source, "logpdf") and bool(self._table[1][0, 0] > 0.5)
+
     def tail(self, w: FloatArray) -> Tail:
         """Give the moments beyond each finite w."""
         knots, beyond = self._table
         # Where the mass underflows or the support ends, the excess over w keeps its last distribution.
         last = knots[np.flatnonzero(beyond[0] > 1e-260)[-1]]
         inside, shift = np.clip(w, knots[0], last), np.maximum(w - last, 0)
-        following = np.searchsorted(knots, inside, side="right")
+        # A step out of the model's domain gives NaN, which sorts past the end and must come back as NaN.
+        following = np.minimum(np.searchsorted(knots, inside, side="right"), len(knots) - 1)
         mass, first, second = self._integrate(inside, knots[following]) + beyond[:, following]
         below = w <= knots[0]
         first, second = np.where(below, 0.0, first / mass), np.where(below, 1.0, second / mass)

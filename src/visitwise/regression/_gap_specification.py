@@ -55,6 +55,11 @@ class GapSpecification:
             options.previous_gap_col,
         )
 
+    @property
+    def has_functions(self) -> bool:
+        """Whether any part of the model is the user's own."""
+        return any(callable(given) for given in (self.mean, self.variance, self.variance_weight))
+
     def to_scale(self, length: FloatArray) -> FloatArray:
         """Put lengths of time on the model's scale."""
         with np.errstate(divide="ignore"):
@@ -65,7 +70,7 @@ class GapSpecification:
     ) -> GapModel:
         """Set up the mean and the variance at the table's rows."""
         rows = None
-        if any(callable(given) for given in (self.mean, self.variance, self.variance_weight)):
+        if self.has_functions:
             kept = np.flatnonzero(table.user_rows >= 0)
             rows = frame.iloc[kept[np.argsort(table.user_rows[kept])]].reset_index(drop=True)
 
@@ -154,7 +159,7 @@ def _read_parameters(given: Any, mean: Any) -> dict[str, float]:
 
 
 def _read_distribution(given: Any) -> Distribution:
-    if not hasattr(given, "logpdf") or not hasattr(given, "support"):
+    if not hasattr(given, "support"):
         check_option("censored_distribution", given, NAMED_DISTRIBUTIONS)
         return NAMED_DISTRIBUTIONS[given]
     if getattr(given, "shapes", None) or isinstance(given, type):
@@ -162,6 +167,8 @@ def _read_distribution(given: Any) -> Distribution:
     distribution = Standardised(given)
     if not 0 < distribution.spread < np.inf:
         raise ValueError("censored_distribution must have a finite variance, to be standardised.")
+    if not distribution.has_density:
+        raise ValueError("censored_distribution must be continuous, as scipy.stats.logistic() is.")
     return distribution
 
 

@@ -148,7 +148,7 @@ class GapTimeRegressor(InferenceMixin, VisitEstimator):
         reserved = [self.id_col, self.time_col, *[self.previous_gap_col] * (self.mean == "shrinkage")]
         formula = Formula.parse(self.formula, frame, time_col=self.time_col, reserved=reserved)
         everyone = self._read_table(frame, formula.columns)
-        table, gaps = self._informative(everyone, read_gaps(y, frame, everyone, log=specification.log))
+        table, gaps = self._informative(everyone, self._read_gaps(y, frame, everyone, formula))
 
         self._design: Design = Design.learn(formula, table)
         design = self._design.matrix(table)
@@ -329,6 +329,16 @@ class GapTimeRegressor(InferenceMixin, VisitEstimator):
             columns = [*columns, Column(self.previous_gap_col, gaps=True)]
         return self._read_visits(frame, columns, merge=False)
 
+    def _read_gaps(self, y: Any, frame: pd.DataFrame, table: VisitTable, formula: Formula) -> Outcomes:
+        specification = self._specification
+        ordered = (
+            specification.mean == "shrinkage"
+            or specification.has_functions
+            or self.working_correlation > 0
+            or any(variable.kind == "lag" for variable in formula.variables.values())
+        )
+        return read_gaps(y, frame, table, log=specification.log, ordered=ordered)
+
     def _informative(self, table: VisitTable, gaps: Outcomes) -> tuple[VisitTable, Outcomes]:
         """Leave out censored gaps of length zero, whose log is −∞ and whose terms are zero."""
         if not gaps.code.any():
@@ -345,7 +355,7 @@ class GapTimeRegressor(InferenceMixin, VisitEstimator):
     def _forecast(self, X: Any, y: Any = None, *, with_gaps: bool = False) -> _Forecast:
         frame = self._read_frame(X)
         table = self._read_table(frame, self._design.columns)
-        gaps = read_gaps(y, frame, table, log=self._specification.log) if with_gaps else None
+        gaps = self._read_gaps(y, frame, table, self._design.formula) if with_gaps else None
         model = self._specification.model(self._design.matrix(table), table, frame, gaps)
         mean, scale = self._specification.moments(model, self.coef_[:-1], table)
         order = table.user_rows

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise.tables import messages
 from visitwise.tables.outcomes import Outcomes, read_events
 from visitwise.tables.visits import VisitTable
@@ -14,8 +14,11 @@ from visitwise.tables.visits import VisitTable
 _HELPER = "visitwise.make_gap_table"
 
 
-def read_gaps(y: Any, frame: pd.DataFrame, table: VisitTable, *, log: bool) -> Outcomes:
-    """Read and check (event, gap length) in the order of a table whose rows were not merged."""
+def read_gaps(y: Any, frame: pd.DataFrame, table: VisitTable, *, log: bool, ordered: bool) -> Outcomes:
+    """Read and check (event, gap length) in the order of a table whose rows were not merged.
+
+    A gap of zero starts when the next one does, which is an error only if the model is `ordered`.
+    """
     order = np.empty(table.n_rows, dtype=np.int64)
     order[table.user_rows] = np.arange(table.n_rows)
     gaps = read_events(y, frame, table.ids.name)[order]
@@ -32,11 +35,23 @@ def read_gaps(y: Any, frame: pd.DataFrame, table: VisitTable, *, log: bool) -> O
         )
     if log and (complete & (length == 0)).any():
         raise ValueError(
-            f"A gap of zero has no log, and y has one in {table.describe(complete & (length == 0))}. Count "
-            "events at the same time as one, give those gaps a short length such as half a day, or use "
-            "time_scale='identity'."
+            f"A gap of zero has no log, and y has one in {table.describe(complete & (length == 0))}. Drop an "
+            "event that only starts the follow-up, count events at the same time as one, move the later one "
+            "on by a little, such as half a day, or use time_scale='identity'."
         )
-    check_order(table)
+    if ordered:
+        check_order(table)
+    _check_sequence(table, gaps)
+    return gaps
+
+
+def _check_sequence(table: VisitTable, gaps: Outcomes) -> None:
+    """Check that each of a subject's gaps ends in an event before the next starts."""
+    if len(tied := _tied(table)):
+        instant = (gaps.time == 0) & (gaps.code == 1)
+        gaps = gaps[np.lexsort((~instant, table.time, table.subject))]
+        _refuse_ties(table, tied[(gaps.time[tied] > 0) | (gaps.code[tied] == 0)])
+    length, complete = gaps.time, gaps.code == 1
     followed = np.append(np.diff(table.subject) == 0, False)
     if (followed & ~complete).any():
         raise ValueError(
@@ -53,17 +68,23 @@ def read_gaps(y: Any, frame: pd.DataFrame, table: VisitTable, *, log: bool) -> O
             "each gap's length, not the time at which it ends, and the time column its start, in the same "
             "unit."
         )
-    return gaps
 
 
 def check_order(table: VisitTable) -> None:
     """Raise an error unless the starts put each subject's gaps in order."""
-    tied = np.flatnonzero((np.diff(table.subject) == 0) & (np.diff(table.time) == 0))
+    _refuse_ties(table, _tied(table))
+
+
+def _tied(table: VisitTable) -> IntArray:
+    return np.flatnonzero((np.diff(table.subject) == 0) & (np.diff(table.time) == 0))
+
+
+def _refuse_ties(table: VisitTable, tied: IntArray) -> None:
     if len(tied):
         raise ValueError(
             f"Two gaps start at the same time for {messages.subjects(table.ids[table.subject[tied]])}, so "
             "their order is unknown. Give one row per gap, with its start in time_col, and remove repeated "
-            "rows."
+            "rows. After a gap of zero, move the event on by a little, such as half a day."
         )
 
 
