@@ -82,6 +82,14 @@ def test_the_end_of_followup_cuts_gaps_and_reports_what_is_lost():
     assert "after the end" in late and "id 1" in late and "no time at risk" in absent and "id 2" in absent
 
 
+def test_censoring_rows_are_never_overruled_in_silence():
+    rows = pd.DataFrame({"id": [1, 1, 2, 3], "time": [5, 50, 90, 60], "status": [1, 0, 0, 0]})
+    with pytest.warns(UserWarning, match="give event_col='status'"):
+        make_gap_table(rows, PEOPLE, end_of_followup="end")
+    with pytest.warns(UserWarning, match=r"last row of 1 subject \(id 1\) is no event"):
+        make_gap_table(rows, PEOPLE, event_col="status", end_of_followup="end")
+
+
 def test_a_table_in_which_everyone_has_an_event_is_suspect():
     with pytest.warns(UserWarning, match="Every subject in events has an event"):
         make_gap_table(EVENTS[["id", "time"]], end_of_followup=100)
@@ -99,6 +107,8 @@ def test_a_table_in_which_everyone_has_an_event_is_suspect():
         (EVENTS.assign(over=[2, 5, 1]), {"resume_col": "over"}, "before the event's time"),
         (EVENTS, {"start_of_followup": 40}, "before the start of follow-up"),
         (EVENTS.assign(time=pd.Timestamp("2024-01-01")), {}, "holds dates. Subtract"),
+        (EVENTS.assign(time=[80, np.nan, 50]), {}, r"time is missing \(NaN\) in 1 row.*id 1"),
+        (periods((1, 0, 10, 1, 5)), PERIODS | {"start_of_followup": 4}, "starts before start_of_followup"),
         (EVENTS, {"event_col": "grade"}, "not 0 or 1"),
         (EVENTS, {"end_of_followup": "last"}, "subjects has no column 'last'"),
         (EVENTS.assign(gap=1), {}, "two columns named 'previous_gap'"),

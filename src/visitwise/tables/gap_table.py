@@ -13,6 +13,7 @@ from visitwise.tables.columns import Column, read_time, read_values
 from visitwise.tables.exports.ids import match_ids, read_export_ids, read_subjects
 from visitwise.tables.exports.report import Report
 from visitwise.tables.exports.source import Export
+from visitwise.tables.exports.text import key
 from visitwise.tables.outcomes import event_array
 
 
@@ -73,7 +74,8 @@ def make_gap_table(
     id_col : str, default="id"
         The subject, in both tables.
     time_col : str, default="time"
-        The time of the event, or at which the period stops. A missing event time enrols a subject.
+        The time of the event, or at which the period stops. A row without an event time enrols a
+        subject who has no other.
     start_col : str, optional
         The time at which the period starts.
     event_col : str, optional
@@ -118,15 +120,20 @@ def make_gap_table(
         )
     reader = _Reader(events, subjects, id_col)
     time = reader.numbers(time_col, "time_col", gaps=start_col is None)
-    event = ~np.isnan(time) if event_col is None else reader.flags(event_col, time)
+    event = reader.timed(time) if event_col is None else reader.flags(event_col, time)
     begin = reader.bound(start_of_followup, "start_of_followup")
     end = None if end_of_followup is None else reader.bound(end_of_followup, "end_of_followup")
     if start_col is None:
         resume = time if resume_col is None else reader.numbers(resume_col, "resume_col", gaps=True)
-        end = _censoring_times(reader, time, event) if end is None else end
+        end = _follow_up_to(end, reader, time, event)
         periods = _between_events(reader, time, resume, event, begin, end)
     else:
-        periods = _read_periods(reader, reader.numbers(start_col, "start_col"), time, event, begin, end)
+        start = reader.numbers(start_col, "start_col")
+        reader.refuse(
+            (start < begin[reader.subject]) & (isinstance(start_of_followup, str) or begin.any()),
+            "A period starts before start_of_followup in {}. Drop or shorten those periods.",
+        )
+        periods = _read_periods(reader, start, time, event, begin, end)
     periods = _cut(periods, end, reader.ids)
 
     gaps, length = _join(periods, reader.ids)
@@ -172,6 +179,22 @@ class _Reader:
                 np.isnan(values), f"Column {name!r} is missing (NaN) in {{}}. Fill it in or drop them."
             )
         return values
+
+    def timed(self, time: FloatArray) -> BoolArray:
+        """Take each row with a time for an event, and each without for a subject who had none."""
+        event = ~np.isnan(time)
+        self.refuse(
+            ~event & (np.bincount(self.subject)[self.subject] > 1),
+            "An event's time is missing (NaN) in {}, who have other rows. Fill it in; or drop the row, if it "
+            "is no event.",
+        )
+        for column in self.events.columns():
+            if key(column.name) in ("event", "status") and set(column[event].dropna().tolist()) == {0, 1}:
+                messages.warn(
+                    f"Every row of events counts as an event, although column {column.name!r} holds 0 and 1. "
+                    f"If 0 is a censoring, give event_col={column.name!r}; if not, rename the column."
+                )
+        return event
 
     def flags(self, name: Hashable, time: FloatArray) -> BoolArray:
         """Read the event indicator; a row without a time may lack it."""
@@ -230,11 +253,18 @@ class _Reader:
         return read_values(column, Column(column.name), lambda marked: self.ids[subject[marked]])
 
 
-def _censoring_times(reader: _Reader, time: FloatArray, event: BoolArray) -> FloatArray:
-    """Take the end of follow-up from each subject's last row, which must be no event."""
+def _follow_up_to(end: FloatArray | None, reader: _Reader, time: FloatArray, event: BoolArray) -> FloatArray:
+    """Give the end of follow-up: `end`, or else each subject's last row, which must be no event."""
     ends = np.full((2, len(reader.ids)), -np.inf)
     np.fmax.at(ends, (event.astype(int), reader.subject), time)
     unknown = np.isinf(ends[0]) | (ends[0] < ends[1])
+    if end is not None:
+        if (earlier := ~unknown & (ends[0] < end)).any():
+            messages.warn(
+                f"The last row of {messages.subjects(reader.ids[earlier])} is no event, but they count as at "
+                "risk after it, up to end_of_followup. If that row is their censoring, leave out that argument."
+            )
+        return end
     if unknown.any():
         raise ValueError(
             f"The end of follow-up is unknown for {messages.subjects(reader.ids[unknown])}. Give "
