@@ -307,3 +307,76 @@ def test_covariates_keep_their_meaning():
         "ward": ["007", "012"],
         "smoker": [True, False],
     }
+
+
+@pytest.mark.parametrize("codes", [9999, {"k": 9999}])
+@pytest.mark.parametrize("form", ["long", "wide"])
+def test_a_missing_value_code_is_found_behind_a_thousands_mark(codes, form):
+    labs = long((1, 1, "k", "9,999"), (1, 2, "k", "5.5"), (2, 3, "k", "6.5"))
+    labs = labs if form == "long" else labs.drop(columns="test").rename(columns={"value": "k"})
+    X, _, report = build(labs, missing_values=codes)
+    assert X["k"].tolist() == [5.5, 6.5]
+    assert report.set_index("reason").loc["a missing-value code", "rows"].tolist() == [0]
+
+
+def test_a_covariates_code_is_found_behind_a_decimal_comma():
+    people = PEOPLE.assign(weight=["-1,000", "70,5"])
+    X, _, report = build(long((1, 1, "k", 4), (2, 1, "k", 5)), people, missing_values=-1)
+    assert_allclose(X["weight"], [np.nan, 70.5])
+    assert report["ids"].map(list).tolist() == [[1]]
+
+
+def test_a_code_given_for_the_time_is_no_time():
+    with pytest.raises(ValueError, match="'time' of measurements holds a missing-value code"):
+        build(long((1, -1, "k", 4), (2, 1, "k", 5)), missing_values={"time": -1}, lookback=5)
+
+
+def test_thousands_are_reported_when_inferred_and_refused_when_contradicted():
+    labs = long((1, 1, "ph", "7.4"), (1, 2, "ph", "7.350"), (2, 1, "ph", "7.2"))
+    with pytest.raises(ValueError, match=r"contradict decimal=','.*'7.350'"):
+        build(labs, decimal=",")
+    X, _, report = build(labs.assign(value=["7,4", "1.025", "7,2"]))
+    assert X["ph"].tolist() == [7.4, 1025, 7.2]
+    assert "'1.025'" in report["reason"].item() and report["rows"].item().tolist() == [1]
+
+
+def test_numbers_with_leading_zeros_become_labels_with_a_word():
+    X, _, report = build(long((1, 1, "k", 4), (2, 1, "k", 5)), PEOPLE.assign(age=["05", "71"]))
+    assert X["age"].tolist() == ["05", "71"] and "read as labels" in report["reason"].item()
+
+
+@pytest.mark.parametrize("stamp", [202403140600, 20240314060000, 202403140600.0, "20240314060000"])
+def test_timestamps_written_as_digits_are_dates(stamp):
+    assert elapsed([stamp], 202402290000) == [14.25]
+    assert elapsed(["202403140600+0100"], "2024-03-14T02:00Z") == [0.125]
+
+
+@pytest.mark.parametrize(
+    ("ends", "message"), [([20240401, 99991231], "placeholder"), ([20240401, 20241399], "not dates")]
+)
+def test_one_odd_date_does_not_turn_the_others_into_numbers(ends, message):
+    people = PEOPLE.assign(origin=20240301, event_time=ends)
+    with pytest.raises(ValueError, match=message):
+        build(long((1, 20240314, "k", 4), (2, 20240314, "k", 5)), people, origin_col="origin")
+
+
+@pytest.mark.parametrize(
+    ("time", "message"), [(1710000000, "over 120 years"), ("2024-03-14 17:05-18:00", "unreadable time")]
+)
+def test_unix_time_and_spans_are_not_misread(time, message):
+    with pytest.raises(ValueError, match=message):
+        elapsed([time], "2024-03-01", time_zone="UTC")
+
+
+def test_a_forgotten_date_column_is_known_by_its_cells_and_not_by_its_name():
+    labs = long((1, "06:00", "k", 4), (2, "12:00", "k", 5))
+    assert build(labs.assign(Validated="yes", Comment=None))[0]["time"].tolist() == [0.25, 0.5]
+    for dates in ({"Datum": "14.03.2024"}, {"Date": 45365}):
+        with pytest.raises(ValueError, match="may be the time of day"):
+            build(labs.assign(**dates))
+
+
+def test_a_long_table_with_numbered_tests_is_not_taken_for_a_wide_one():
+    labs = long((1, 1, 50912, 1.1), (1, 1, 50971, 4.0)).rename(columns={"test": "itemid"})
+    with pytest.raises(ValueError, match="give test_col and value_col"):
+        build(labs)

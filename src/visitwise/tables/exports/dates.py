@@ -11,7 +11,7 @@ import pandas as pd
 from visitwise._numerics.arrays import BoolArray, FloatArray
 from visitwise.tables import messages
 from visitwise.tables.exports.source import Export
-from visitwise.tables.exports.text import clean, distinct, spread
+from visitwise.tables.exports.text import clean, distinct, spelling, spread
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
@@ -31,6 +31,7 @@ _CLOCK = re.compile(
     r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)? ?(z|utc|gmt)? ?(?:([-+])(\d\d):?(\d\d)?)?"
 )
 _ISO = r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[ T][0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]{1,6})?)?)?"
+_STAMP = re.compile(r"\s*((?:19|2[01])\d{6})(\d\d)(\d\d)(\d\d(?:\.\d+)?)?([-+]\d{4})?\s*")  # as HL7 writes it
 _DURATION = re.compile(r"([-+]?)(?:(\d+) days?,? ?\+?)?(?:(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?)?")
 _DATE_LIKE = re.compile(
     r"""\d[-/.年]\ ?\d\d?[-/.月]\ ?\d        # three numbers
@@ -74,7 +75,7 @@ def looks_like_date(value: Any) -> bool:
     """Whether a cell is meant as a date, readable or not."""
     if isinstance(value, datetime.date | np.datetime64):
         return True
-    return isinstance(value, str) and bool(_DATE_LIKE.search(clean(value)))
+    return isinstance(value, str) and bool(_DATE_LIKE.search(clean(value)) or _STAMP.fullmatch(value))
 
 
 def read_dates(export: Export, column: pd.Series, dayfirst: bool | None) -> Dates:
@@ -89,7 +90,7 @@ def read_dates(export: Export, column: pd.Series, dayfirst: bool | None) -> Date
     codes, cells = distinct(column)
     native = np.array([not isinstance(v, str) for v in cells], dtype=bool)
     texts = cells.copy()
-    texts[native] = [str(v) for v in cells[native]]
+    texts[native] = [spelling(v) for v in cells[native]]
     value, zoned_cell = np.full(len(texts), np.nan), np.zeros(len(texts), dtype=bool)
     iso = pd.Series(texts, dtype="string").str.fullmatch(_ISO).to_numpy(dtype=bool)
     value[iso] = microseconds(pd.to_datetime(texts[iso], format="ISO8601", errors="coerce"))
@@ -100,7 +101,7 @@ def read_dates(export: Export, column: pd.Series, dayfirst: bool | None) -> Date
             export.refuse(column, np.isin(codes, rest[marked]), problem, mend)
 
     # Millions of distinct times share a few thousand days and clock times, so each part is read once.
-    others = texts[rest].tolist()
+    others = [_set_off_clock(text) if len(text) >= 12 and ":" not in text else text for text in texts[rest]]
     cuts = [found.start() if (found := _CLOCK_START.search(text)) else len(text) for text in others]
     day_code, days = distinct(pd.Series([t[:i] for t, i in zip(others, cuts, strict=True)], dtype=object))
     clock_code, clocks = distinct(pd.Series([t[i:] for t, i in zip(others, cuts, strict=True)], dtype=object))
@@ -155,6 +156,12 @@ def read_dates(export: Export, column: pd.Series, dayfirst: bool | None) -> Date
     return Dates(spread(value, codes, np.nan), spread(zoned_cell, codes, False))
 
 
+def _set_off_clock(text: str) -> str:
+    """Write 202403140600 as '20240314 06:00:00'."""
+    found = _STAMP.fullmatch(text)
+    return f"{found[1]} {found[2]}:{found[3]}:{found[4] or '00'}{found[5] or ''}" if found else text
+
+
 def _parse_day(text: str) -> tuple[float, float, bool]:
     """Give the days since 1970 with the day first and with the month first, and whether order matters."""
     text = re.sub(r"( at|[ t,:_.])+$", "", clean(text).lower())
@@ -188,6 +195,8 @@ def parse_clock(text: str) -> tuple[float, bool]:
     if clock > DAY or int(minute) > 59 or int((seconds or "0")[:2]) > 60 or (half and int(hour) > 12):
         return np.nan, False
     offset = _clock(int(zone_hours), int(zone_minutes or 0), None) * int(f"{sign}1") if sign else 0
+    if abs(offset) > _clock(14, 0, None):  # no zone: a span such as 17:05-18:00
+        return np.nan, False
     return clock - offset, bool(utc or sign)
 
 

@@ -1,6 +1,6 @@
 """Read long or wide measurements as one list of results, and merge those that fall on one visit."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from visitwise.tables.exports.text import ENCODING_HINT, check_decoded, distinct
 from visitwise.tables.exports.values import MissingCodes, note_garbled, note_spellings, read_numbers
 
 REPEATS = ["mean", "median", "min", "max", "last", "error"]
+_VALUE_HEADERS = ["value", "valuenum", "result"]
 _UNIT_HEADERS = ["unit", "units", "uom", "valueuom"]
 
 
@@ -82,16 +83,21 @@ def read_long(
         (marker < 0) & ~empty, "left out", f"tests that are not in markers: {messages.some(unwanted, 12)}"
     )
 
-    coded = missing.mark(value, value.name)
-    for i, source in enumerate(sources):
-        if marker_of[i] >= 0 and {key(source), key(names[marker_of[i]])} & missing.named.keys():
-            coded[codes == i] |= missing.mark(value[codes == i], source, names[marker_of[i]])
-    rows.note(coded & (marker >= 0), "left out", "a missing-value code")
+    def mark(cells: Any, test_code: IntArray, method: Callable[..., BoolArray]) -> BoolArray:
+        coded = method(cells, value.name)
+        for i, source in enumerate(sources):
+            if marker_of[i] >= 0 and {key(source), key(names[marker_of[i]])} & missing.named.keys():
+                coded[test_code == i] |= method(cells[test_code == i], source, names[marker_of[i]])
+        return coded
+
+    coded = mark(value, codes, missing.mark)
     row = np.flatnonzero((marker >= 0) & ~coded & ~empty)
     numbers = read_numbers(export, value.iloc[row], decimal, "markers= chooses the tests to keep.")
+    coded[row] = mark(numbers, codes[row], missing.mark_read)
+    rows.note(coded & (marker >= 0), "left out", "a missing-value code")
     empty[row[np.isnan(numbers)]] = True
     rows.note(empty, "left out", "no value")
-    results = Results(names, row, marker[row], numbers)[~np.isnan(numbers)]
+    results = Results(names, row, marker[row], numbers)[~np.isnan(numbers) & ~coded[row]]
     _check_units(rows, results)
     return results
 
@@ -111,13 +117,16 @@ def read_wide(rows: Rows, markers: Any, missing: MissingCodes, decimal: str | No
             f"{messages.some(export.headers, 12)}. Rename them, or list them in markers=."
         )
     mend = "markers= chooses the columns to keep; for one result a row, give test_col and value_col."
+    if markers is None and len(names) > 1 and (found := [n for n in names if key(n) in _VALUE_HEADERS]):
+        raise ValueError(f"The column {found[0]!r} of {export.name} seems to be no marker's name. {mend}")
     parts, any_coded = [], np.zeros(len(rows.place), dtype=bool)
     for source, column in zip(names if markers is None else renaming(markers), columns, strict=True):
         cells = rows.cells(column).rename(source)
         coded = missing.mark(cells, source, column.name)
         row = np.flatnonzero(~coded)
         numbers = read_numbers(export, cells.iloc[row] if coded.any() else cells, decimal, mend)
-        known = ~np.isnan(numbers)
+        coded[row] = missing.mark_read(numbers, source, column.name)
+        known = ~np.isnan(numbers) & ~coded[row]
         parts.append(
             (row[known], np.full(known.sum(), names.index(column.name), dtype=np.int32), numbers[known])
         )

@@ -92,6 +92,7 @@ class Export:
             if not _UNNAMED.fullmatch(self._keys[j]):
                 columns.append(self.frame[j].rename(header))
             elif not blank(self.frame[j]).all():
+                self._taken.add(j)
                 self.note("left out", f"column {j + 1} has no name")
         return columns
 

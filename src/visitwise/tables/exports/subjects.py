@@ -11,7 +11,7 @@ from visitwise.tables import messages
 from visitwise.tables.exports.ids import read_subjects
 from visitwise.tables.exports.source import Export, blank, renaming
 from visitwise.tables.exports.text import key
-from visitwise.tables.exports.times import UNITS, Clock, Times
+from visitwise.tables.exports.times import LIFETIME, UNITS, Clock, Times
 from visitwise.tables.exports.values import MissingCodes, read_covariate, read_event_codes
 
 Names = Iterable[Hashable] | Mapping[Hashable, Hashable] | None
@@ -70,7 +70,7 @@ class PatientList:
         bare = " A date without a time of day is its first midnight." if times.whole_days else ""
         self._refuse(cells, end < 0, "is before the origin", f"Correct it, or drop them.{bare}")
         if times.kind == "dates":
-            lifetime = 120 * UNITS["years"] / UNITS[clock.unit]
+            lifetime = LIFETIME / UNITS[clock.unit]
             mend = "It, or the origin, may be a placeholder: give the date on which they were last seen."
             self._refuse(cells, end > lifetime, "is over 120 years after the origin", mend)
         return event, end, times.whole_days
@@ -81,11 +81,14 @@ class PatientList:
         for source, column in zip(self.sources, self.covariates, strict=True):
             cells = column.iloc[self.found.row].rename(source)
             coded = self.missing.mark(cells, source, column.name)
-            self.note(coded, "changed", f"a missing-value code in {source!r}, now NaN")
             if coded.any():
                 cells = cells.mask(coded)
                 cells = cells.cat.remove_unused_categories() if cells.dtype == "category" else cells
-            read[column.name] = read_covariate(self.export, cells, decimal, self.note)
+            values = read_covariate(self.export, cells, decimal, self.note)
+            if (late := self.missing.mark_read(values, source, column.name)).any():
+                values, coded = np.where(late, np.nan, values), coded | late
+            self.note(coded, "changed", f"a missing-value code in {source!r}, now NaN")
+            read[column.name] = values
         return read
 
     def _known(self, column: pd.Series, what: str) -> pd.Series:

@@ -22,7 +22,7 @@ from visitwise.tables.exports.dates import (
     read_dates,
 )
 from visitwise.tables.exports.source import Export, blank
-from visitwise.tables.exports.text import distinct, spread
+from visitwise.tables.exports.text import distinct, key, spread
 from visitwise.tables.exports.values import read_numbers
 
 UNITS = {
@@ -34,6 +34,7 @@ UNITS = {
     "months": DAY * 1461 // 48,
     "years": DAY * 1461 // 4,
 }
+LIFETIME = 120 * UNITS["years"]
 # The numbers by which spreadsheets store the dates from 1990 to 2064.
 _SERIAL_DATES = (32_874, 60_000)
 
@@ -63,9 +64,7 @@ class Clock:
         if time_of_day is not None and kind != "dates":
             raise ValueError(f"{label} holds {kind}. Two time columns must be the date and the time of day.")
         if kind == "dates":
-            value, zoned = read_dates(
-                export, column.astype(np.int64) if column.dtype.kind == "f" else column, self.dayfirst
-            )
+            value, zoned = read_dates(export, column, self.dayfirst)
             if time_of_day is not None:
                 export.refuse(column, zoned | (value % DAY > 0), "has times of its own", "Give it alone.")
                 value = value + _read_times_of_day(export, time_of_day)
@@ -101,7 +100,14 @@ class Clock:
                 "dates. If so, convert them with pandas.to_datetime(column, unit='D', origin='1899-12-30'); "
                 "if they are times since the origin, with pandas.to_timedelta."
             )
-        if origin is None or (origin.kind == "dates" and times.kind != "dates"):
+        from_date = origin is not None and origin.kind == "dates"
+        if from_date and times.kind == "numbers" and times.value.max() * size > LIFETIME:
+            raise ValueError(
+                f"{times.label} holds numbers up to {times.value.max():.15g}: as {self.unit}, that is over 120 "
+                "years after the origin. Set unit, correct any placeholder, or convert timestamps with "
+                "pandas.to_datetime."
+            )
+        if origin is None or (from_date and times.kind != "dates"):
             return times.value if times.kind == "numbers" else times.value / size
         if times.zoned != origin.zoned:
             with_zone, without = (times, origin) if times.zoned else (origin, times)
@@ -171,8 +177,11 @@ def _kind_of(column: pd.Series) -> Any:
         return "dates" if column.dtype.kind == "M" else "durations"
     if column.dtype.kind in "iuf":
         numbers = column.to_numpy(dtype=float, na_value=np.nan)
-        compact = 1900_01_01 <= numbers.min() <= numbers.max() <= 2200_12_31 and not (numbers % 1).any()
-        return "dates" if compact and (numbers % 10_000 <= 12_31).all() else "numbers"
+        numbers = numbers[np.isfinite(numbers)]
+        # The date in 20240314, 202403140600 or 20240314060000.
+        day = numbers // np.select([numbers > 1e13, numbers > 1e11], [1e6, 1e4], 1)
+        compact = (day >= 1900_01_01) & (day <= 2200_12_31) & (day % 10_000 <= 12_31) & (day % 100 <= 31)
+        return "dates" if 2 * compact.sum() >= max(len(day), 1) and not (numbers % 1).any() else "numbers"
     sample = column.iloc[:: max(1, len(column) // 200)]
     votes = {"dates": 0, "durations": 0, "numbers": 0}
     for cell in sample[~blank(sample)]:
@@ -184,7 +193,14 @@ def _kind_of(column: pd.Series) -> Any:
                 if looks_like_date(cell) or re.fullmatch(r"\s*(19|2[01])\d{6}\s*", str(cell))
                 else "numbers"
             ] += 1
-    return max(votes, key=votes.__getitem__)
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else "numbers"
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """Whether a column seems to be dates, in any form."""
+    if column.dtype.kind in "iuf" and column.between(*_SERIAL_DATES).any() and "date" in key(column.name):
+        return True
+    return _kind_of(column) == "dates"
 
 
 def _read_durations(export: Export, column: pd.Series) -> FloatArray:

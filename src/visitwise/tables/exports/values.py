@@ -65,6 +65,12 @@ class MissingCodes:
         coded = [key(v) in texts or (bool(numbers) and _only_reading(spelling(v)) in numbers) for v in values]
         return spread(coded, rows, False)
 
+    def mark_read(self, values: Any, *names: Hashable) -> BoolArray:
+        """Mark the codes that show only once the decimal mark is known, as 9999 does in '9,999'."""
+        if isinstance(values, np.ndarray) and values.dtype.kind == "f":
+            return self.mark(pd.Series(values, copy=False), *names)
+        return np.zeros(len(values), dtype=bool)
+
 
 def _listed(codes: Any) -> list[Any]:
     if codes is None:
@@ -126,9 +132,20 @@ def read_numbers(export: Export, column: pd.Series, decimal: str | None, mend: s
                 "Say which is the decimal mark, with decimal=',' or decimal='.'.",
             )
         preferred = ".,".index(decimal) if decimal else int(np.argmax(shown))
-        numbers = spread(
-            np.where(known[:, preferred], *readings.T[[preferred, 1 - preferred]]), codes, np.nan
-        )
+        chosen, other = readings.T[[preferred, 1 - preferred]]
+        numbers = spread(np.where(known[:, preferred], chosen, other), codes, np.nan)
+        thousands = spread(np.abs(chosen) > np.abs(other), codes, False)
+        if shown[1 - preferred]:
+            export.refuse(
+                column,
+                thousands,
+                f"has other cells that contradict decimal={decimal!r}, so its mark may not set off thousands",
+                "Write the column with one decimal mark.",
+            )
+        if decimal is None and thousands.any():
+            cell = column.iloc[thousands.argmax()]
+            reason = f"numbers like {cell!r} in {column.name!r} were read as thousands, by its other cells"
+            export.note("noted", reason, column.index[thousands])
     export.refuse(
         column, np.isinf(numbers), "is infinite", "Correct those values, or list them in missing_values."
     )
@@ -152,8 +169,10 @@ def read_covariate(export: Export, column: pd.Series, decimal: str | None, note:
         return read_numbers(export, column, decimal) == 1
     numeral = [key(text) in _BOOLEANS or _readings(text.lstrip("<>≤≥= ")) != (None, None) for text in texts]
     padded = any(re.fullmatch(r"0\d+", text) for text in texts)  # a code such as 007
-    if not padded and 2 * spread(numeral, codes, False).sum() >= filled.sum():
-        return read_numbers(export, column, decimal, mend)
+    if 2 * spread(numeral, codes, False).sum() >= filled.sum():
+        if not padded:
+            return read_numbers(export, column, decimal, mend)
+        export.note("noted", f"{column.name!r} has leading zeros, so it was read as labels, not as numbers")
     labels = unify(values, codes)
     note_spellings(note, column, values, labels, codes)
     note_garbled(export, labels)

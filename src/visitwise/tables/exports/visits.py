@@ -15,7 +15,7 @@ from visitwise.tables.exports.results import REPEATS, Results, Rows, merge_resul
 from visitwise.tables.exports.source import Export, renaming
 from visitwise.tables.exports.subjects import Names, PatientList
 from visitwise.tables.exports.text import key
-from visitwise.tables.exports.times import UNITS, Clock, Times, round_up
+from visitwise.tables.exports.times import UNITS, Clock, Times, holds_dates, round_up
 from visitwise.tables.exports.values import MissingCodes
 from visitwise.tables.messages import check_option
 from visitwise.tables.outcomes import event_array
@@ -168,7 +168,7 @@ def make_visit_table(
     rows, results = _keep_measured(rows, results, people)
 
     origin = people.read_origin(clock)
-    times = clock.read(labs, *map(rows.cells, time_columns))
+    times = _read_times(rows, time_columns, clock, missing)
     _check_times(labs, times, origin, len(time_columns))
     measured = clock.since(times, origin, rows.subject)
     time = np.maximum(measured, 0.0) if step is None else round_up(np.maximum(measured, 0.0), step)
@@ -250,10 +250,19 @@ def _check_names(
         labs.note("noted", f"missing_values names no column or marker by {messages.some(unknown)}")
 
 
+def _read_times(rows: Rows, columns: list[pd.Series], clock: Clock, missing: MissingCodes) -> Times:
+    cells = [rows.cells(column) for column in columns]
+    for column in cells:
+        if key(column.name) in missing.named:  # a code for all values, such as 0 or -1, may be a true time
+            mend = "Fill in the times, or drop those rows."
+            rows.export.refuse(column, missing.mark(column, column.name), "holds a missing-value code", mend)
+    return clock.read(rows.export, *cells)
+
+
 def _check_times(labs: Export, times: Times, origin: Times | None, n_columns: int) -> None:
     """Catch times that lack their date, and report dates that lack their time."""
-    dates = [header for header in labs.headers if "date" in key(header)]
-    if times.kind == "durations" and n_columns == 1 and dates and times.value.max() <= DAY:
+    short = times.kind == "durations" and n_columns == 1 and times.value.max() <= DAY
+    if short and (dates := [column.name for column in labs.rest() if holds_dates(column)]):
         raise ValueError(
             f"{times.label} is never past 24:00, so it may be the time of day. If so, name the date too, as "
             f"in time_col=[{dates[0]!r}, ...]; if it is the time since the origin, drop the column "
