@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 from visit_cohorts import lagged_cohort
 
-from visitwise import IntensityWeightedGLM
+from visitwise import IntensityWeightedGLM, MomentRegressor
 from visitwise.datasets import load_pbc
 from visitwise.model_selection import subject_bootstrap
 
@@ -60,7 +60,7 @@ def test_whole_subjects_are_drawn_and_get_distinct_ids_in_any_kind_of_table(conv
     table, sizes = convert(rows), rows["id"].value_counts()
 
     def n_distinct(fitted):
-        assert type(fitted.X_) is type(table)
+        assert type(fitted.X_) is type(table) or isinstance(table, list)  # a list becomes an array
         drawn = pd.DataFrame(fitted.X_.to_pandas() if isinstance(table, pl.DataFrame) else fitted.X_)
         drawn.columns = rows.columns
         groups = drawn.groupby("id", observed=True)["source"]
@@ -127,7 +127,7 @@ def test_results_do_not_depend_on_the_backend(backend, request):
             threads_per_worker=2,
             host="127.0.0.1",
             protocol="tcp://",
-            dashboard_address=None,
+            dashboard_address="127.0.0.1:0",  # with None, a status server still takes port 8787
         )
         request.addfinalizer(client.close)
     with joblib.parallel_config(backend=backend):
@@ -140,3 +140,19 @@ def test_what_cannot_be_bootstrapped_is_an_error():
         subject_bootstrap(Witness(), X, Y)
     with pytest.raises(ValueError, match="3 of 3 refits failed.*NaN"):
         subject_bootstrap(Witness(), X, Y, statistic=lambda fitted: np.nan, n_resamples=3)
+
+
+@pytest.mark.parametrize("id_col", ["id", None])
+def test_an_estimator_with_another_id_column_is_refused(id_col):
+    rows = X.assign(patient=X["id"], id=np.arange(len(X)))
+    pipeline = make_pipeline("passthrough", IntensityWeightedGLM("arm", id_col="patient"))
+    with pytest.raises(ValueError, match="Pass id_col='patient'"):
+        subject_bootstrap(pipeline, rows, Y, n_resamples=2, id_col=id_col)
+
+
+def test_every_kind_of_outcome_gives_the_same_resamples():
+    def samples(y):
+        return subject_bootstrap(MomentRegressor("arm"), X, y, n_resamples=2, random_state=0).samples
+
+    for y in (Y.tolist(), Y.to_numpy(), Y.to_frame(), pl.from_pandas(Y), pl.from_pandas(Y.to_frame())):
+        assert_allclose(samples(y), samples(Y))

@@ -20,8 +20,9 @@ from visitwise._base.results import results_table
 from visitwise._base.unwrap import unwrap
 from visitwise._numerics.arrays import IntArray, expand_ranges
 from visitwise.tables import messages
-from visitwise.tables.columns import as_frame, read_ids
+from visitwise.tables.columns import as_frame, as_series, read_ids
 from visitwise.tables.messages import check_option
+from visitwise.tables.rows import take_rows
 
 # Resamples in one task: the data travel to a worker once for each task.
 _BATCH = 10
@@ -92,7 +93,7 @@ def subject_bootstrap(
 ) -> BootstrapResult:
     """Refit any estimator or Pipeline to subjects drawn with replacement.
 
-    Each drawn subject gets a new id, 0, 1, ..., so a subject who is drawn twice counts as two. A refit
+    The table's ids are dealt out anew, so a subject who is drawn twice counts as two. A refit
     fails if it raises an error, does not converge, or gives a statistic that is not finite or has other
     terms. Failures are left out, kept in the result, and reported in one warning.
 
@@ -115,7 +116,7 @@ def subject_bootstrap(
     verbose : int, default=0
         joblib's level of progress messages.
     id_col : str, int or None, default="id"
-        The id column of `X`. With None, rows are resampled.
+        The id column of `X`, which must be the estimator's too. With None, rows are resampled.
 
     Returns
     -------
@@ -133,12 +134,15 @@ def subject_bootstrap(
     ((20, 2), 0)
     """
     check_scalar(n_resamples, "n_resamples", (int, np.integer), min_val=2)
-    subject, ids = read_ids(as_frame(X), id_col)
+    frame = as_frame(X)
+    subject, ids = read_ids(frame, id_col)
     if len(ids) < 2:
         raise ValueError(f"X has {messages.subjects(ids)}, and the bootstrap needs several.")
     first, *seeds = draw_seeds(check_random_state(random_state), n_resamples + 1)
     statistic = statistic or _coefficients
-    estimate = _as_series(statistic(seeded_clone(estimator, np.random.default_rng(first)).fit(X, y)))
+    fitted = seeded_clone(estimator, np.random.default_rng(first)).fit(X, y)
+    _check_same_subjects(fitted, frame, id_col)
+    estimate = _as_series(statistic(fitted))
 
     job = _Job(estimator, X, y, statistic, estimate.index, subject, id_col, get_config())
     tasks = (joblib.delayed(job.run)(seeds[k : k + _BATCH]) for k in range(0, n_resamples, _BATCH))
@@ -179,22 +183,19 @@ class _Job:
     def run(self, seeds: list[int]) -> list[Any]:
         """Give each resample's statistic, or the reason why it has none."""
         order, counts = np.argsort(self.subject, kind="stable"), np.bincount(self.subject)
-        results = []
+        starts, results = np.cumsum(counts) - counts, []
         for seed in seeds:
             rng = np.random.default_rng(seed)
             drawn = rng.integers(len(counts), size=len(counts))
-            new_ids, position = expand_ranges((np.cumsum(counts) - counts)[drawn], counts[drawn])
+            place, position = expand_ranges(starts[drawn], counts[drawn])
             with config_context(**self.config):
-                results.append(self._refit(order[position], new_ids, rng))
+                results.append(self._refit(order[position], order[starts[place]], rng))
         return results
 
-    def _refit(self, rows: IntArray, new_ids: IntArray, rng: np.random.Generator) -> Any:
-        X = (
-            _take(self.X, rows)
-            if self.id_col is None
-            else _with_ids(_take(self.X, rows), self.id_col, new_ids)
-        )
-        y = None if self.y is None else _take(self.y, rows)
+    def _refit(self, rows: IntArray, id_rows: IntArray, rng: np.random.Generator) -> Any:
+        """Fit some rows under the ids of others: the k-th subject drawn gets the table's k-th id."""
+        X = _renumbered(take_rows(self.X, rows, {} if self.id_col is None else {self.id_col: id_rows}))
+        y = None if self.y is None else _renumbered(_take_outcome(self.y, rows))
         with _WARNINGS.collect() as caught:
             try:
                 values = _as_series(self.statistic(seeded_clone(self.estimator, rng).fit(X, y)))
@@ -265,25 +266,24 @@ def _as_series(values: Any) -> pd.Series:
     return pd.Series(values if isinstance(values, pd.Series | Mapping) else np.ravel(values), dtype=float)
 
 
-def _take(data: Any, rows: IntArray) -> Any:
-    """Copy rows and keep the kind of table, which a Pipeline's steps may depend on."""
-    if hasattr(data, "iloc"):
-        return data.take(rows).reset_index(drop=True)
-    if isinstance(data, list | tuple):
-        return [data[row] for row in rows]
-    return data[rows]
+def _check_same_subjects(fitted: Any, frame: pd.DataFrame, id_col: Hashable | None) -> None:
+    """Refuse an estimator with another id column, which would merge the copies of a subject."""
+    # A search that keeps no model cannot be unwrapped, but its scores can be bootstrapped.
+    own = getattr(unwrap(fitted).final, "id_col", None) if getattr(fitted, "refit", True) else None
+    if isinstance(own, str) and own != id_col and own in frame.columns:
+        raise ValueError(
+            f"The estimator's subjects are in column {own!r}, but the bootstrap has id_col={id_col!r}, so "
+            f"its errors would be wrong. Pass id_col={own!r}."
+        )
 
 
-def _with_ids(X: Any, id_col: Any, ids: IntArray) -> Any:
-    if hasattr(X, "get_columns"):
-        return X.with_columns(type(X[id_col])(id_col, ids))
-    if isinstance(X, pd.DataFrame):
-        X[id_col] = ids
-    elif isinstance(X, list):
-        return [[*row[:id_col], new, *row[id_col + 1 :]] for row, new in zip(X, ids.tolist(), strict=True)]
-    elif X.dtype.names:
-        names = X.dtype.names
-        return np.rec.fromarrays([ids if name == id_col else X[name] for name in names], names=names)
-    else:
-        X[:, id_col] = ids
-    return X
+def _take_outcome(y: Any, rows: IntArray) -> Any:
+    if hasattr(y, "columns"):
+        return take_rows(y, rows)
+    # A Series keeps its name, which can be part of the terms' names.
+    return as_series(y).take(rows) if hasattr(y, "name") else np.asarray(y)[rows]
+
+
+def _renumbered(data: Any) -> Any:
+    """Drop an index that now has repeats, on which a Pipeline's steps could not align."""
+    return data.reset_index(drop=True) if isinstance(data, pd.DataFrame | pd.Series) else data
