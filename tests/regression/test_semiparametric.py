@@ -82,8 +82,10 @@ def test_the_identity_link_recovers_an_effect_under_a_trend_that_no_spline_follo
 
 
 def test_an_equation_without_a_root_gives_a_warning():
-    with pytest.warns(ConvergenceWarning, match="'arm'.*no root"):
-        SemiparametricRegressor("arm", **BOUNDS).fit(X[X["id"] > 1], (Y * X["arm"])[X["id"] > 1])
+    X, y = make_informative_counts(20, duration=2, auxiliary_effect=-1, updates_per_unit=2, random_state=1)
+    model = SemiparametricRegressor("x", visit_formula="x + z", equation="tilde", end_of_followup="end")
+    with pytest.warns(ConvergenceWarning, match="'x'.*no root"):
+        model.fit(X, y)
 
 
 def test_a_covariate_measured_at_visits_gets_a_warning():
@@ -105,3 +107,12 @@ def test_a_covariate_measured_at_visits_gets_a_warning():
 def test_bad_input_is_named(options, y, message):
     with pytest.raises(ValueError, match=message):
         SemiparametricRegressor("arm", **BOUNDS).set_params(**options).fit(X, y)
+
+
+@pytest.mark.parametrize("equation", ["centered", "tilde"])
+@pytest.mark.parametrize("arm", [0, 1])
+def test_an_arm_whose_outcomes_are_all_zero_is_named(equation, arm):
+    X, y = lagged_cohort(200)
+    model = SemiparametricRegressor("arm", visit_formula="lag(y)", equation=equation, end_of_followup=6)
+    with pytest.warns(ConvergenceWarning, match="'arm'.*separate"):
+        model.fit(X, np.exp(y["a"]) * (X["arm"] == arm))

@@ -1,6 +1,7 @@
 """Regression with an unspecified time trend."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from visitwise._base.estimator import warn_unconverged
 from visitwise._base.results import InferenceMixin
-from visitwise._numerics.arrays import FloatArray, IntArray
-from visitwise._numerics.cox import PartialLikelihood
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.families import get_family
 from visitwise._numerics.glm import fit_glm
 from visitwise._numerics.sandwich import influence, sandwich, sum_by_group
@@ -22,26 +22,24 @@ from visitwise._numerics.semiparametric import (
     LogEquation,
     TildeEquation,
     natural_spline,
-    nearest_visit_starts,
     trend_knots,
 )
-from visitwise._numerics.solver import solve
+from visitwise._numerics.solver import Solution, solve
 from visitwise.regression._outcome import deviance_score
 from visitwise.regression._rates import (
-    Rates,
     fit_stabilizer,
     learn_at,
     terms_at,
     warn_if_unlagged,
     without_time_trend,
 )
+from visitwise.regression._risk_set_data import RiskSetData
 from visitwise.regression._weighted import WeightedRegressor, time_weights, visit_outcomes
+from visitwise.regression._weighting import FittedWeights
 from visitwise.tables import messages
-from visitwise.tables.design import Design, refuse_dependent
 from visitwise.tables.followup import FollowUp, read_times
 from visitwise.tables.formula import Formula, Terms
 from visitwise.tables.messages import check_option
-from visitwise.tables.pieces import Pieces
 from visitwise.tables.visits import VisitTable
 
 _NO_ROOT = (
@@ -156,34 +154,27 @@ class SemiparametricRegressor(InferenceMixin, WeightedRegressor):
         self._design = design = without_time_trend(learn_at(formula, table, followup.visits, intercept=False))
         stabilizer = fit_stabilizer(followup, design, "breslow")
         weights = self._fit_weights(followup, rates, stabilizer)
+        del rates  # each stage's risk sets are let go before the next one's are built
 
-        # Under the identity link the solver's parameters are in standard deviations of y.
-        unit = float(outcome.std() or 1.0) if self.link == "identity" else 1.0
         weighted = weights.values * time_weights(self.time_weight, followup)
-        data = _RiskSetData(followup, design, stabilizer)
-        equation = data.equation(kind, outcome / unit, weighted)
         self._knots = trend_knots(table.time[followup.visits][weighted > 0], self.trend_df)
-        basis = natural_spline(self._knots, np.eye(len(self._knots)), table.time[followup.visits])
-        solution = solve(
-            equation.evaluate, self._start(equation, basis), max_step=2.0 if self.link == "log" else np.inf
-        )
-        warn_unconverged(solution, design.names, "outcome model", _NO_ROOT)
+        start, separated = self._start(followup, weighted)
+        data = RiskSetData(followup, design, stabilizer)
+        del stabilizer
+        solution = self._solve(kind, data, followup, weights, weighted, start)
+        del data, weights
+        # Y* can give the equation a root although a group's outcomes are all zero.
+        if separated.any():
+            warn_unconverged(replace(solution, unsettled=separated), design.names, "outcome model")
+        else:
+            warn_unconverged(solution, design.names, "outcome model", _NO_ROOT)
 
-        parts = solution.evaluation.extra
-        own, at_risk = equation.visit_scores(parts), equation.risk_set_scores(solution.params, parts)
-        scores = sum_by_group(own, table.subject[followup.visits], table.n_subjects)
-        scores += sum_by_group(at_risk, data.pieces.subject, table.n_subjects)
-        earlier = weights.earlier(own) + data.earlier(at_risk)
-        to_user = unit / data.scaling.scale
-        self.terms_, self.coef_, self.n_iter_ = design.names, solution.params * to_user, solution.n_iter
-        self.covariance_ = sandwich(influence(scores, solution.evaluation.information, earlier) * to_user)
-
-        offset = unit * (equation.covariates @ solution.params)
-        trend = fit_glm(basis, outcome, self._family, weights=weighted, offset=offset)
-        if solution.converged:
+        offset = (terms_at(design, table, followup.visits) - self._center) @ self.coef_
+        trend = fit_glm(self._basis(followup), outcome, self._family, weights=weighted, offset=offset)
+        if solution.converged and not separated.any():
             names = [f"time {knot:g}" for knot in self._knots]
             warn_unconverged(trend.solution, names, "trend, which only predict uses,", "Lower trend_df.")
-        self._heights, self._center = trend.coef, data.scaling.center
+        self._heights = trend.coef
         self._finish_fit(table, self._recorded_end(followup))
         return self
 
@@ -232,61 +223,49 @@ class SemiparametricRegressor(InferenceMixin, WeightedRegressor):
             raise ValueError("y is zero at every visit, so link='log' has no ratio of means to estimate.")
         return outcome
 
-    def _start(self, equation: CenteredEquation, basis: FloatArray) -> FloatArray:
-        """Start from the weighted GLM with a spline in time, as the log equations can have distant roots."""
+    def _basis(self, followup: FollowUp) -> FloatArray:
+        return natural_spline(self._knots, np.eye(len(self._knots)), followup.table.time[followup.visits])
+
+    def _start(self, followup: FollowUp, weights: FloatArray) -> tuple[FloatArray, BoolArray]:
+        """Start from the weighted GLM with a spline in time, as the log equations can have distant roots.
+
+        Also mark the terms whose estimates are infinite there.
+        """
+        n_terms, n_knots = len(self._design.names), len(self._knots)
         if self.link == "identity":
-            return np.zeros(equation.covariates.shape[1])
-        design = np.hstack([basis, equation.covariates])
-        return fit_glm(design, equation.y, self._family, weights=equation.weights).coef[basis.shape[1] :]
+            return np.zeros(n_terms), np.zeros(n_terms, dtype=bool)
+        terms = terms_at(self._design, followup.table, followup.visits)
+        scaling = Scaling.of(terms, baseline=True)
+        matrix = np.hstack([self._basis(followup), scaling.apply(terms)])
+        fit = fit_glm(matrix, visit_outcomes(followup), self._family, weights=weights)
+        return fit.coef[n_knots:] / scaling.scale, fit.solution.unsettled[n_knots:]
+
+    def _solve(
+        self,
+        kind: type[CenteredEquation],
+        data: RiskSetData,
+        followup: FollowUp,
+        weights: FittedWeights,
+        weighted: FloatArray,
+        start: FloatArray,
+    ) -> Solution:
+        """Estimate β and its covariance; `weighted` is the weights times W(t)."""
+        table, outcome = followup.table, visit_outcomes(followup)
+        # Under the identity link the solver's parameters are in standard deviations of y.
+        unit = float(outcome.std() or 1.0) if self.link == "identity" else 1.0
+        equation, to_user = data.equation(kind, outcome / unit, weighted), unit / data.scaling.scale
+        solution = solve(equation.evaluate, start / to_user, max_step=2.0 if self.link == "log" else np.inf)
+
+        parts = solution.evaluation.extra
+        own, at_risk = equation.visit_scores(parts), equation.risk_set_scores(solution.params, parts)
+        scores = sum_by_group(own, table.subject[followup.visits], table.n_subjects)
+        scores += sum_by_group(at_risk, data.pieces.subject, table.n_subjects)
+        earlier = weights.earlier(own) + data.earlier(at_risk)
+        self.terms_, self.coef_, self.n_iter_ = data.design.names, solution.params * to_user, solution.n_iter
+        self.covariance_ = sandwich(influence(scores, solution.evaluation.information, earlier) * to_user)
+        self._center = data.scaling.center
+        return solution
 
     def _mean(self, table: VisitTable, rows: IntArray) -> FloatArray:
         linear = (terms_at(self._design, table, rows) - self._center) @ self.coef_
         return self._family.link.mean(linear + natural_spline(self._knots, self._heights, table.time[rows]))
-
-
-class _RiskSetData:
-    """Follow-up in pieces over which X and the nearest visit are constant."""
-
-    def __init__(self, followup: FollowUp, design: Design, stabilizer: Rates | None) -> None:
-        self.design, self.stabilizer = design, stabilizer
-        subject, time = followup.table.subject[followup.visits], followup.table.time[followup.visits]
-        starts = nearest_visit_starts(subject, time, followup.times)
-        regular = Pieces.cut(followup, design.formula, design).with_levels(design).split(subject, starts)
-        self.pieces = regular.with_baseline(followup, design.formula)
-        self.n_regular = len(regular)
-
-        width = len(followup.times) + 1
-        keys = regular.subject * width + regular.sets.first
-        nearest = np.searchsorted(subject * width + starts, keys, side="right") - 1
-        nearest[subject[nearest] != regular.subject] = -1
-        self.nearest = np.r_[nearest, np.flatnonzero(~followup.is_event)]
-
-        self.middle, self.at_visits = self.pieces.covariates(design)
-        self.scaling = Scaling.of(self.at_visits, baseline=True)
-
-    def equation(self, kind: type[CenteredEquation], y: FloatArray, weights: FloatArray) -> CenteredEquation:
-        """Assemble an equation; terms that are flat within risk sets are an error."""
-        pieces, standard = self.pieces, self.scaling.apply(self.at_visits)
-        exposure = pieces.exposure(self.design, self.scaling, self.middle)
-        flat = PartialLikelihood(exposure, pieces.event_piece, pieces.event_time, standard).flat_terms()
-        refuse_dependent(flat, self.design.names, "formula", len(y))
-        # Baseline visits do not depend on X, so their h is one.
-        rate = np.ones(len(pieces))
-        if self.stabilizer is not None:
-            rate[: self.n_regular] = np.exp(
-                self._rate_terms(self.stabilizer) @ self.stabilizer.cox.solution.params
-            )
-        filled = np.r_[y, y.mean()][self.nearest]  # a subject with no visit takes the overall mean
-        return kind(
-            exposure.weighted(rate), exposure.weighted(rate * filled), pieces.event_time, standard, y, weights
-        )
-
-    def earlier(self, at_risk: FloatArray) -> list[tuple[FloatArray, FloatArray]]:
-        """Give `influence` the stage that estimated h."""
-        if self.stabilizer is None:
-            return []
-        return [(at_risk[: self.n_regular].T @ self._rate_terms(self.stabilizer), self.stabilizer.influence)]
-
-    def _rate_terms(self, stabilizer: Rates) -> FloatArray:
-        columns = [self.design.kept.index(column) for column in stabilizer.design.kept]
-        return stabilizer.cox.scaling.apply(self.middle[: self.n_regular, columns])
