@@ -249,3 +249,27 @@ def test_bad_input_is_named(options, change, message):
     X, y = dying_cohort(50)
     with pytest.raises(ValueError, match=message):
         MomentRegressor("time").set_params(**options).fit(X.assign(**change), y)
+
+
+def test_a_conditional_prediction_is_nan_until_its_outcome_has_a_history():
+    X, y = reverting_cohort(30)
+    model = MomentRegressor("1", offset={"a": "lag(a)", "b": "lag(b)"}, condition_on_first=True).fit(X, y)
+    enrolled = pd.DataFrame({"id": 1, "time": range(4), "a": [np.nan, 5, 5, 5], "b": [np.nan, np.nan, 6, 6]})
+    known = np.array([[0, 0], [0, 0], [1, 0], [1, 1]], dtype=bool)
+    assert (np.isfinite(model.predict(enrolled)) == known).all()
+    assert (np.isfinite(model.predict_covariance(enrolled)) == (known[:, None] & known[:, :, None])).all()
+    assert model.correlations(enrolled).index.get_level_values("row").tolist() == [3]
+
+
+def test_a_gap_that_is_cut_short_by_a_row_with_no_outcome_gets_a_warning_whose_mend_works():
+    def fit(X, gap):
+        model = MomentRegressor(
+            f"0 + {gap}", covariance=f"0 + {gap}", offset="lag(a)", condition_on_first=True
+        )
+        return model.fit(X, X["a"]).coef_
+
+    X, _ = reverting_cohort(30)
+    updated = pd.concat([X.assign(seen=X["time"]), X.assign(time=X["time"] + 0.1, a=np.nan)])
+    with pytest.warns(UserWarning, match="150 rows of 30 subjects.*gap since its last value is too short"):
+        fit(updated, GAP)
+    assert_allclose(fit(updated, "I(time - lag(seen))"), fit(X, GAP))

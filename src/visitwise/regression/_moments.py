@@ -1,7 +1,6 @@
 """Marginal and conditional means and covariances of several outcomes."""
 
 from collections.abc import Hashable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,25 +15,27 @@ from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.families import get_family
 from visitwise._numerics.moments import Moment, MomentEquations, correlation, pairs
 from visitwise._numerics.sandwich import influence, sandwich, sum_by_group
-from visitwise._numerics.scaling import dependent_columns
+from visitwise.regression._moment_checks import (
+    check_identified,
+    check_start,
+    check_variances,
+    warn_if_gaps_differ,
+)
+from visitwise.regression._moment_formulas import MomentFormulas
 from visitwise.regression._moment_models import (
-    FunctionMoments,
     LinearMoments,
     MomentFunction,
     MomentModel,
-    by_outcome,
     learn_term,
     outcome_names,
 )
 from visitwise.regression._outcome import deviance_score
-from visitwise.regression._rates import learn_at, terms_at
+from visitwise.regression._rates import terms_at
 from visitwise.regression._survival_weights import fit_survival_weights
 from visitwise.regression._weighted import WeightedRegressor, check_weights
 from visitwise.tables import messages
-from visitwise.tables.columns import Column
-from visitwise.tables.design import refuse_dependent
 from visitwise.tables.followup import FollowUp
-from visitwise.tables.formula import Formula, Terms
+from visitwise.tables.formula import Terms
 from visitwise.tables.messages import check_option
 from visitwise.tables.outcomes import read_outcome
 from visitwise.tables.visits import VisitTable
@@ -161,10 +162,12 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         self._check_arguments()
         values = read_outcome(y, frame, self.id_col, several=True)
         self.outcomes_, self._flat = outcome_names(y, values.shape[1]), np.asarray(y).ndim == 1
-        formulas = _Formulas(self, frame)
+        formulas = MomentFormulas(self, frame)
         followup, rates = self._read_training(frame, values, formulas.columns)
         table, (used, counted) = followup.table, self._counted(followup)
         rows = followup.visits[used]
+        if self.condition_on_first and formulas.lags_time:
+            warn_if_gaps_differ(table, rows, counted)
 
         by_visits, self._survival = self._fit_weights(followup, rates), None
         weights = by_visits.values
@@ -187,14 +190,14 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
             weights,
         )
         start = np.r_[self._mean.start, self._covariance.start]
-        self._check_start(equations, start, table, rows)
+        check_start(equations, start, table, rows)
         solution = equations.solve(start, modelled=modelled)
-        self._check_variances(equations.covariance(solution.params), table, rows)
+        check_variances(equations.covariance(solution.params), table, rows, modelled=modelled)
         warn_unconverged(solution, self.terms_, "moment model", _MEND)
 
         scores = np.zeros((len(used), len(start)))
         scores[used], information = equations.scores(solution.params, modelled=modelled)
-        self._check_identified(information, len(rows))
+        check_identified(self._mean, self._covariance, information, len(rows))
         by_subject = sum_by_group(scores, table.subject[followup.visits], table.n_subjects)
         if formulas.survival is not None:
             by_subject += by_survival.carried(scores)
@@ -206,15 +209,16 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         return self
 
     def predict(self, X: Any) -> FloatArray:
-        """Give each row's means, shaped like `y`. With `condition_on_first`, a subject's first row is NaN."""
+        """Give each row's means, shaped like `y`. With `condition_on_first`, NaN until there is a history."""
         check_is_fitted(self)
-        means = self._at_rows(self._mean, X)
+        means = self._at_rows(self._mean, X, [(j, j) for j in range(len(self.outcomes_))])
         return means[:, 0] if self._flat else means
 
     def predict_covariance(self, X: Any) -> FloatArray:
         """Give each row's covariance matrix, (n_rows, n_outcomes, n_outcomes); NaN where `predict` is."""
         check_is_fitted(self)
-        entries, size = self._at_rows(self._covariance, X), len(self.outcomes_)
+        size = len(self.outcomes_)
+        entries = self._at_rows(self._covariance, X, pairs(size))
         matrices, (j, k) = np.empty((len(entries), size, size)), np.array(pairs(size)).T
         matrices[:, j, k] = matrices[:, k, j] = entries
         return matrices
@@ -257,11 +261,10 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         if len(entries) == 1:
             raise ValueError("The model has one outcome, so there is no correlation. Give y several columns.")
         if X is not None:
-            table, rows = self._predicted_rows(model, X)
-            moments, position = (
-                model.bind(table, rows)(self._params),
-                np.flatnonzero(np.isin(table.user_rows, rows)),
-            )
+            table, rows, ready = self._predicted_rows(model, X)
+            rows = rows[ready.all(axis=1)]
+            moments = model.bind(table, rows)(self._params)
+            position = np.flatnonzero(np.isin(table.user_rows, rows))
             chosen = np.searchsorted(rows, table.user_rows[position])
         elif isinstance(model, LinearMoments) and len(model.names) == len(entries):
             # The term's value cancels, all but its sign, which is that of the variances' parameters.
@@ -346,110 +349,28 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         check_weights(values, "weight", followup, rows)
         return values
 
-    def _check_start(
-        self, equations: MomentEquations, start: FloatArray, table: VisitTable, rows: IntArray
-    ) -> None:
-        for argument, moments in (("mean", equations.mean), ("covariance", equations.covariance)):
-            with np.errstate(all="ignore"):
-                bad = ~np.isfinite(sum(m.value + m.jacobian.sum(axis=1) for m in moments(start)))
-            if bad.any():
-                raise ValueError(
-                    f"The function of {argument} is NaN or infinite at or near its start values, in "
-                    f"{table.describe(rows[bad])}. Change the start values."
-                )
+    def _predicted_rows(self, model: MomentModel, X: Any) -> tuple[VisitTable, IntArray, BoolArray]:
+        """Read a table; give the rows that can be predicted, and at each of those the outcomes that can."""
+        lagged = [c for c in self._mean.columns if c.gaps and c.name != self.time_col]
+        if not self.condition_on_first:
+            lagged = []
+        table = self._read_visits(self._read_frame(X), model.columns + lagged)
+        ready = np.ones((table.n_rows, len(self.outcomes_)), dtype=bool)
+        ready[table.first_rows] = not self.condition_on_first
+        # Until a lag has a value there is no history, however many rows came before.
+        seen = {
+            c.name: table.last_known(~pd.isna(table.columns[c.name]), inclusive=False) >= 0 for c in lagged
+        }
+        if seen:
+            any_seen: Any = np.any(list(seen.values()), axis=0)
+            ready &= np.column_stack([seen.get(outcome, any_seen) for outcome in self.outcomes_])
+        rows = np.flatnonzero(ready.any(axis=1))
+        return table, rows, ready[rows]
 
-    def _check_variances(self, moments: list[Moment], table: VisitTable, rows: IntArray) -> None:
-        lowest = np.min(
-            [m.value for m, (j, k) in zip(moments, pairs(len(self.outcomes_)), strict=True) if j == k], axis=0
-        )
-        modelled = self.working_variance == "model"
-        if (bad := lowest <= 0 if modelled else lowest < 0).any():
-            message = (
-                f"A fitted variance is not positive in {table.describe(rows[bad])}. Give covariance fewer "
-                "terms, or a MomentFunction that is always positive."
-            )
-            if modelled:
-                raise ValueError(f"{message} working_variance='model' divides by it.")
-            messages.warn(message)
-
-    def _check_identified(self, information: FloatArray, n_rows: int) -> None:
-        """Do for a function's parameters what `check_rank` did for a formula's."""
-        n_mean = len(self._mean.names)
-        for argument, model, own in (
-            ("mean", self._mean, slice(n_mean)),
-            ("covariance", self._covariance, slice(n_mean, None)),
-        ):
-            if isinstance(model, FunctionMoments):
-                size = np.sqrt(np.diag(information[own, own]))
-                gram = information[own, own] / np.maximum(np.outer(size, size), np.finfo(float).tiny)
-                refuse_dependent(dependent_columns(gram), model.names, argument, n_rows)
-
-    def _predicted_rows(self, model: MomentModel, X: Any) -> tuple[VisitTable, IntArray]:
-        table = self._read_visits(self._read_frame(X), model.columns)
-        rows = np.arange(table.n_rows)
-        return table, np.delete(rows, table.first_rows) if self.condition_on_first else rows
-
-    def _at_rows(self, model: MomentModel, X: Any) -> FloatArray:
-        table, rows = self._predicted_rows(model, X)
-        moments = model.bind(table, rows)(self._params)
-        values = np.full((table.n_rows, len(moments)), np.nan)
-        values[rows] = np.column_stack([moment.value for moment in moments])
+    def _at_rows(self, model: MomentModel, X: Any, entries: list[tuple[int, int]]) -> FloatArray:
+        """Evaluate moments in the user's order; `entries` are the outcomes that each is about."""
+        table, rows, ready = self._predicted_rows(model, X)
+        values = np.full((table.n_rows, len(entries)), np.nan)
+        values[rows] = np.column_stack([moment.value for moment in model.bind(table, rows)(self._params)])
+        values[rows] = np.where(ready[:, entries].all(axis=2), values[rows], np.nan)
         return values[table.user_rows]
-
-
-class _Formulas:
-    """A `MomentRegressor`'s arguments, parsed."""
-
-    def __init__(self, model: MomentRegressor, frame: pd.DataFrame) -> None:
-        self.model, outcomes = model, model.outcomes_
-        parse = partial(Formula.parse, frame=frame, time_col=model.time_col)
-
-        def optional(argument: str, terms: Any, **options: Any) -> Formula | None:
-            return None if terms is None else parse(terms, argument=argument, **options)
-
-        self.offsets = by_outcome(model.offset, outcomes, "offset", partial(optional, "offset"))
-        self.weight = optional("weight", model.weight)
-        self.survival = optional("survival_formula", model.survival_formula, visit_history=True)
-        if isinstance(model.mean, MomentFunction):
-            self.means = [parse(model.mean.terms, argument="mean")]
-        else:
-            # An outcome's copy in X is there to be lagged, and must not predict itself.
-            named = [v.column for f in (self.weight, *self.offsets) if f for v in f.variables.values()]
-            reserved = model._reserved(model.event_col, *outcomes, *named)
-            self.means = by_outcome(
-                model.mean, outcomes, "mean", partial(parse, argument="mean", reserved=reserved)
-            )
-        self.covariance = parse(getattr(model.covariance, "terms", model.covariance), argument="covariance")
-
-    @property
-    def columns(self) -> list[Column]:
-        """The columns to read."""
-        formulas = (*self.means, *self.offsets, self.covariance, self.weight, self.survival)
-        deaths = [] if self.survival is None else [Column(self.model.event_col)]
-        return [column for formula in formulas if formula for column in formula.columns] + deaths
-
-    def learn(self, table: VisitTable, rows: IntArray, counted: BoolArray) -> tuple[MomentModel, MomentModel]:
-        """Learn the mean and the covariance; `counted` marks the outcomes that count at each of the rows."""
-        outcomes, size = self.model.outcomes_, len(self.model.outcomes_)
-        mean: MomentModel
-        if isinstance(self.model.mean, MomentFunction):
-            mean = FunctionMoments.learn(
-                self.model.mean, learn_at(self.means[0], table, rows, intercept=False), (size,)
-            )
-        else:
-            labels = [""] if size == 1 else [str(outcome) for outcome in outcomes]
-            mean = LinearMoments.learn(labels, self.means, self.offsets, table, rows, list(counted.T))
-        if isinstance(self.model.covariance, MomentFunction):
-            design = learn_at(self.covariance, table, rows, intercept=False)
-            return mean, FunctionMoments.learn(self.model.covariance, design, (size, size), mean)
-
-        labels = [
-            f"var({outcomes[j]})" if j == k else f"cov({outcomes[j]}, {outcomes[k]})" for j, k in pairs(size)
-        ]
-        both = [counted[:, j] & counted[:, k] for j, k in pairs(size)]
-        if apart := [label for label, seen in zip(labels, both, strict=True) if not seen.any()]:
-            raise ValueError(
-                f"No visit has both outcomes of {messages.some(apart)}. Fit them in separate models."
-            )
-        formulas, offsets = [self.covariance] * len(both), [None] * len(both)
-        return mean, LinearMoments.learn(labels, formulas, offsets, table, rows, both, len(mean.names))
