@@ -37,11 +37,16 @@ class FollowUpEstimator(VisitEstimator):
         return read_followup(table, has_outcome, start, self.end_of_followup)
 
     def _warn_if_open_ended(self, followup: FollowUp) -> None:
-        last_rows = followup.table.last_rows
-        ends_at_visits = self.end_of_followup is None and np.isin(last_rows, followup.visits).all()
-        if ends_at_visits and len(followup.events):
+        # A row that enrols a subject who never came says nothing about when the others' follow-up ended.
+        table = followup.table
+        last_rows = table.last_rows[table.subject[followup.visits]]
+        if (
+            self.end_of_followup is None
+            and len(followup.events)
+            and np.isin(last_rows, followup.visits).all()
+        ):
             messages.warn(
-                "end_of_followup is not given and every subject's last row is a visit, so follow-up is taken "
+                "end_of_followup is not given and every visitor's last row is a visit, so follow-up is taken "
                 "to stop at that visit, which biases the visit rates. Give end_of_followup, or add a row "
                 "with a missing y at the end of each subject's follow-up."
             )

@@ -23,6 +23,8 @@ from visitwise.tables.formula import Formula
 # Terms in time are evaluated this many cells at once, and kept between sums up to so many numbers.
 _BLOCK_CELLS = 200_000
 _KEPT_VALUES = 20_000_000
+# From about this many cells on, a fit takes minutes.
+_SLOW_CELLS = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -161,7 +163,14 @@ class Pieces:
             return Exposure.of(fixed, self.sets)
         fixed[:, design.uses_time] = 0
         blocks = _MovingBlocks(self, design, scaling, fixed)
-        small = blocks.n_cells.sum() * (fixed.shape[1] + 1) <= _KEPT_VALUES
+        if (n_cells := int(blocks.n_cells.sum())) > _SLOW_CELLS:
+            messages.warn(
+                f"The term {messages.some(np.array(design.names)[design.uses_time])} of "
+                f"{design.formula.argument} is evaluated at each visit time for each value of its other "
+                f"variables, {n_cells:,} times in all, which is slow. Round the times, such as to whole "
+                "days, or round those variables."
+            )
+        small = n_cells * (fixed.shape[1] + 1) <= _KEPT_VALUES
         return Exposure(list(blocks) if small else blocks, len(self), self.sets.n_times)
 
     @property
