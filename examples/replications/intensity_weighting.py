@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from _study import command_line, print_table, repeat
+from scipy import optimize, special
 
 from visitwise import IntensityWeightedGLM
 from visitwise.datasets import make_informative_visits
@@ -21,6 +22,16 @@ PAPER = {
     (200, 8): (-0.023, 0.079, 0.081, 94, 14.20, 21.16),
     (500, 4): (0.018, 0.068, 0.071, 94, 16.71, 22.37),
     (500, 8): (-0.009, 0.051, 0.053, 95, 19.11, 22.79),
+}
+READINGS = {
+    "As printed": {},
+    "One scale, from x = 0": {"scale": np.sqrt(1.5)},
+    "z's 2 is a variance": {"z_sd": np.sqrt(2)},
+    "z's two spreads swapped": {"z_sd": 1},
+    "Subject effect's sd 0.25": {"subject_sd": 0.25},
+    "No subject effect": {"subject_sd": 0},
+    "Nobody censored before τ": {"earliest_end": 1},
+    "Swapped, and no subject effect": {"z_sd": 1, "subject_sd": 0},
 }
 
 
@@ -46,6 +57,34 @@ def study(n_subjects, duration, updates, samples):
     return row | {"error, weights known": known.mean(), "GEE bias": plain_miss.mean()}
 
 
+def large_sample(duration, z_sd=2, subject_sd=0.5, earliest_end=0.5, scale=None, n=200_000):
+    """Give the logit fits' bias and their spread at 200 subjects, without visitwise and with the true weights.
+
+    Only visits with x = 1 bear on β. Visits favour a high z, which shifts its mean among them.
+    """
+    rng = np.random.default_rng(0)
+    end = rng.uniform(earliest_end * duration, duration, n)
+    subject = np.repeat(np.arange(n), rng.poisson(0.8 * np.exp(0.2 + (0.3 * z_sd) ** 2 / 2) * end))
+    trend, z = 2 - rng.uniform(0, end[subject]), rng.normal(0.3 * z_sd**2, z_sd, len(subject))
+    noise = 0.5 * z + rng.normal(0, subject_sd, n)[subject] + rng.normal(size=len(z))
+    y = (scale or np.sqrt(1 + subject_sd**2 + (0.5 * z_sd) ** 2)) * (trend + 1) / TO_LOGIT + noise > 0
+
+    def fit(weights):
+        coef = optimize.brentq(lambda b: weights @ (y - special.expit(trend + b)), 0, 3, xtol=1e-4)
+        mean = special.expit(trend + coef)
+        by_subject = np.bincount(subject, weights * (y - mean))
+        return coef - 1, np.sqrt(by_subject @ by_subject * n / 200) / (weights @ (mean * (1 - mean)))
+
+    (bias, spread), (plain_bias, plain_spread) = fit(np.exp(-0.3 * z)), fit(np.ones(len(z)))
+    return {"bias": bias, "spread": spread, "GEE bias": plain_bias, "GEE spread": plain_spread}
+
+
+def print_readings():
+    rows = {(name, tau): large_sample(tau, **changes) for name, changes in READINGS.items() for tau in (4, 8)}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["reading", "τ"])
+    print_table("Other readings of the setting, at 200 subjects", table)
+
+
 if __name__ == "__main__":
     with command_line(__doc__, samples=1000) as samples:
         for title, updates, cells in (
@@ -54,3 +93,4 @@ if __name__ == "__main__":
         ):
             rows = {cell: study(*cell, updates, samples) for cell in cells}
             print_table(title, pd.DataFrame.from_dict(rows, orient="index").rename_axis(["n", "τ"]))
+        print_readings()
