@@ -41,7 +41,9 @@ def threads_in_workers():
 
 def test_a_dask_cluster_gives_the_same_results():
     serial = search_bootstrap_and_replication()
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
     with cluster, Client(cluster), joblib.parallel_config(backend="dask", n_jobs=-1):
         assert threads_in_workers() == [1, 1]
         for there, here in zip(search_bootstrap_and_replication(), serial, strict=True):

@@ -15,7 +15,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
 
 from visitwise import CarryForward, LandmarkSurvivalPredictor, OrnsteinUhlenbeck, StackedLandmarkPredictor
-from visitwise.datasets import make_marker_survival
+from visitwise.datasets import load_pbc, make_marker_survival
 from visitwise.metrics import landmark_scorer
 from visitwise.trajectories import _fitting
 
@@ -236,3 +236,51 @@ def test_intervals_hold_the_curves_and_survive_pickling(data):
     assert (end["risk"] < 1 - end["survival"]).all()
     for name in ("survival", "risk"):
         assert ((end[f"{name}_low"] < end[name]) & (end[name] < end[f"{name}_high"])).all()
+
+
+def test_a_step_in_time_is_exact_at_a_landmark_that_training_did_not_have():
+    X, y = make_marker_survival(300, random_state=0)
+    settings = {"covariates": "I(time > 3)", "process": CarryForward(), "horizon": 4, "landmarks": [0, 6]}
+    model = LandmarkSurvivalPredictor(["x1"], **settings).fit(X, y)
+    visits = pd.DataFrame({"id": [0, 1, 2], "time": [-9, 1.3, 9], "x1": 5.0})
+    before, across, after = model.predict_cumulative_hazard_function(visits, True, times=[1.7, 4])
+    assert across[1] == pytest.approx(before[0] + after[1] - after[0], rel=1e-6)
+
+
+def test_predicting_before_anyone_was_followed_gives_a_warning(data):
+    X, y = data
+    late = (X["time"] >= 5).to_numpy()
+    with pytest.warns(UserWarning, match="followed nobody before time 5"):
+        clone(MODELS["expected-hazard"]).fit(X[late], y[late]).predict_risk(X, landmark=0)
+
+
+def test_an_event_at_the_first_visit_is_reported(data):
+    X, y = data
+    with pytest.warns(UserWarning, match=r"event of 1 subject \(id -1\) is at their first visit"):
+        clone(MODELS["landmark"]).fit(
+            pd.concat([X, X[:1].assign(id=-1)]), np.r_[y, Surv.from_arrays([True], [0.0])]
+        )
+
+
+@pytest.mark.filterwarnings("ignore:The hazard of cause 1")
+@pytest.mark.parametrize("rank", [0, 30, -3])
+def test_a_lone_competing_event_leaves_the_main_causes_intervals_alone(rank):
+    X, y = load_pbc(return_X_y=True, competing=True)
+    model = LandmarkSurvivalPredictor(
+        ["log_bili", "albumin"], covariates="age + sex", method="expected-hazard", horizon=2
+    )
+    died = y["event"] == 2
+    plain = (
+        clone(model).fit(X, Surv.from_arrays(died, y["time"])).predict_interval(X[:11], landmark=2, times=2)
+    )
+    y["event"] = 2 * died + (y["time"] == np.unique(y["time"][~died & (y["time"] > 4)])[rank])
+    competing = model.set_params(cause=2).fit(X, y).predict_interval(X[:11], landmark=2, times=2)
+    assert_allclose(competing, plain, rtol=0.01, atol=1e-12)
+
+
+def test_the_default_mean_keeps_its_intercept_and_yields_to_a_spline_in_time(data):
+    model = clone(MODELS["landmark"])
+    assert_allclose(
+        clone(model).set_params(covariates="a1 + a2 - 1").fit(*data).coef_, model.fit(*data).coef_
+    )
+    assert "x1: time" not in model.set_params(covariates="bs(time, df=4)").fit(*data).trajectory_.terms_

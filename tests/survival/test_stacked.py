@@ -12,7 +12,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.tree import SurvivalTree
 
 from visitwise import LandmarkSurvivalPredictor, StackedLandmarkPredictor
-from visitwise.datasets import make_marker_survival
+from visitwise.datasets import load_pbc, make_marker_survival
 from visitwise.metrics import landmark_calibration, landmark_scorer, subject_outcomes
 from visitwise.model_selection import SubjectKFold
 
@@ -133,3 +133,11 @@ def test_the_default_learner_sees_danger_at_both_ends_and_is_calibrated_under_co
     )
     assert calibration.slope == pytest.approx(1, abs=0.2)
     assert calibration.ici < 0.03
+
+
+def test_an_unpenalised_learner_is_fitted_without_the_collinear_features():
+    (X, y), settings = load_pbc(return_X_y=True), {"markers": ["log_bili", "albumin"], "horizon": 2}
+    with pytest.warns(UserWarning, match="collinear features.*'log_bili_forecast'"):
+        model = StackedLandmarkPredictor(CoxPHSurvivalAnalysis(), **settings).fit(X, y)
+    ridge = StackedLandmarkPredictor(CoxPHSurvivalAnalysis(alpha=1e-6), **settings).fit(X, y)
+    assert_allclose(model.predict_risk(X, landmark=5), ridge.predict_risk(X, landmark=5), atol=1e-3)

@@ -261,3 +261,9 @@ def test_a_model_without_a_maximum_is_refused_by_name(X, change, settings, messa
 def test_markers_that_are_never_repeated_give_a_warning(X):
     with pytest.warns(UserWarning, match="No subject has two measurements of 'x1'"):
         TrajectoryModel(["x1"]).fit(X[X["time"] == 0])
+
+
+def test_a_marker_of_durations_is_filled_with_durations(X):
+    durations = X.assign(x1=pd.to_timedelta(X["x1"], unit="D"))
+    filled = fit(durations, None).transform(durations)["x1"]
+    assert_allclose(filled / pd.Timedelta(days=1), fit(X, None).transform(X)["x1"], atol=1e-6)

@@ -10,6 +10,7 @@ where z̄ is the hazard-weighted mean in the risk set. `power` says how Σ enter
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -100,6 +101,17 @@ def make_batch(source: Source, panels: Panels, sets: RiskSets, part: slice) -> B
     return Batch(interval, time, placed, source.terms(interval, time))
 
 
+def probe(source: Source, coef: FloatArray, intervals: IntArray, time: FloatArray) -> FloatArray:
+    """Give η and the terms side by side, for `Panels.refine`."""
+
+    def one_part(part: slice) -> FloatArray:
+        terms = source.terms(intervals[part], time[part])
+        return np.column_stack([terms.tilt(coef)[0], terms.mean])
+
+    parts = [slice(i, i + BATCH_POINTS) for i in range(0, max(len(time), 1), BATCH_POINTS)]
+    return np.vstack(list(map_threads(one_part, parts)))
+
+
 class ForecastCox:
     """The risk sets of all causes. Interval i is at risk at the times that `sets` gives it."""
 
@@ -183,16 +195,7 @@ class ForecastCox:
 
     def _refine(self, coef: FloatArray) -> bool:
         """Make the panels fine enough at `coef`, and say whether they changed."""
-
-        def evaluate(intervals: IntArray, time: FloatArray) -> FloatArray:
-            def one_part(part: slice) -> FloatArray:
-                terms = self.source.terms(intervals[part], time[part])
-                return np.column_stack([terms.tilt(coef)[0], terms.mean])
-
-            parts = [slice(i, i + BATCH_POINTS) for i in range(0, max(len(time), 1), BATCH_POINTS)]
-            return np.vstack(list(map_threads(one_part, parts)))
-
-        panels = self.panels.refine(self.sets, evaluate, self.max_width)
+        panels = self.panels.refine(self.sets, partial(probe, self.source, coef), self.max_width)
         if panels is self.panels and self.parts:
             return False
         self.panels, self.parts, self._kept = panels, batches(panels.cost(self.sets), BATCH_POINTS), {}

@@ -1,11 +1,12 @@
 """From fitted hazards to cumulative hazards and incidences."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, IntArray, batches, expand_ranges
-from visitwise._numerics.forecast_cox import BATCH_POINTS, Source, Terms, make_batch
+from visitwise._numerics.forecast_cox import BATCH_POINTS, Source, Terms, make_batch, probe
 from visitwise._numerics.kernels import kernel
 from visitwise._numerics.panels import Panels
 from visitwise._numerics.risk_sets import RiskSets, running_total
@@ -46,21 +47,25 @@ class Hazards:
         *,
         step: float,
         slack: float,
+        refine: bool = False,
     ) -> FloatArray:
         """Integrate the hazards of intervals (start, stop] up to the sorted times `until` of their owners.
 
         An event within `slack` after such a time counts as on it. Past `end` the baselines go on at their
         recent rates, and the relative hazard is taken at the middle of each `step`.
-        The result is (n_owners, n_until, n_causes).
+        With `refine`, the panels are checked on these intervals too. The result is (n_owners, n_until, n_causes).
         """
         times, n_times = self.panels.times, len(self.panels.times)
         growth = np.zeros((until.shape[0], until.shape[1] + 1, len(self.coef)))
         reach = np.minimum(stop, until[owner, -1] + slack)
         sets = RiskSets.of(start, reach, times)
-        total = running_total(self.panels.spread(self.increments))
+        panels = self.panels
+        for coef in self.coef if refine else ():
+            panels = panels.refine(sets, partial(probe, source, coef), np.inf)
+        total = running_total(panels.spread(self.increments))
         passed = np.searchsorted(times, until + slack, side="right").astype(float)
-        for part in batches(self.panels.cost(sets), 5 * BATCH_POINTS):
-            batch = make_batch(source, self.panels, sets, part)
+        for part in batches(panels.cost(sets), 5 * BATCH_POINTS):
+            batch = make_batch(source, panels, sets, part)
             low = (batch.sets.first % n_times).astype(float)
             high = low + (batch.sets.last - batch.sets.first)
             relative = self.relative(batch.terms)

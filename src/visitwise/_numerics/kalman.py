@@ -21,6 +21,8 @@ from visitwise._numerics.vectors import aligned_zeros, combine, padded
 
 # Which measurements replace the state, as under a flat prior, instead of entering the likelihood.
 REPLACE_NONE, REPLACE_FIRST, REPLACE_ALL = 0, 1, 2
+# A standardised measurement with less variance than this was already known, and replaces the state too.
+NO_VARIANCE = 1e-14
 
 
 class Dynamics(NamedTuple):
@@ -182,7 +184,7 @@ def observe(model: Dynamics, w: Work, rows: Rows, row: int, k: int) -> tuple[flo
     w.seen[k] = True
     # For any gain K, P becomes P − K u' − u K' with u = M − K F / 2.
     for i in range(s):
-        K[i] = M[i] / F if counts else 1.0 * (i == k)
+        K[i] = M[i] / F if counts and F > NO_VARIANCE else 1.0 * (i == k)
         M[i] -= K[i] * F / 2
         m[i] += K[i] * v
     for i in range(s):

@@ -6,6 +6,7 @@ import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.kalman import (
+    NO_VARIANCE,
     Dynamics,
     Rows,
     Work,
@@ -54,7 +55,7 @@ def likelihood_pass(
                 if np.isnan(rows.deviation[row, k]):
                     continue
                 v, F, counts = observe(model, w, rows, row, k)
-                if counts and not F > 0:
+                if counts and not F > NO_VARIANCE:
                     return -np.inf
                 if counts:
                     total -= (np.log(2 * np.pi * F) + v * v / F) / 2
@@ -86,7 +87,7 @@ def _catch_up(model: Dynamics, w: Work, rows: Rows, queries: Queries, q: int, ta
             if not np.isnan(rows.deviation[row, k]):
                 v, F, counts = observe(model, w, rows, row, k)
                 if tangents:
-                    observe_tangents(model, w, rows, row, k, v / F if counts else 0.0)
+                    observe_tangents(model, w, rows, row, k, v / F if counts and F > NO_VARIANCE else 0.0)
 
 
 @kernel(allocates=False)

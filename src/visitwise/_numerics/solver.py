@@ -84,8 +84,8 @@ def solve(
     """Find a root of an estimating function whose parameters are of order one.
 
     The iteration stops when no parameter would move by more than `tolerance`. No step moves one by
-    more than `max_step` or the largest parameter. If `evaluate` is an approximation, `adapt` may refine it after each step, and
-    says whether it did.
+    more than `max_step` or the largest parameter. If `evaluate` is an approximation, `adapt` may refine it
+    after each step, and says whether it did.
 
     Give `gain_tolerance` for a log-likelihood whose maximum may lie on a ridge or at infinity, as
     with variance components. The iteration then stops when a step promises less than that gain,

@@ -21,7 +21,8 @@ from visitwise._numerics.scaling import Scaling, dependent_columns
 from visitwise.survival._followup import Intervals, along_visits, next_visit, stack_landmarks
 from visitwise.survival._predictor import DynamicPredictor, Request
 from visitwise.survival._terms import HazardTerms
-from visitwise.survival._uncertainty import STEP, nudged_models
+from visitwise.survival._uncertainty import nudged_models
+from visitwise.tables import messages
 from visitwise.tables.design import refuse_dependent
 from visitwise.tables.formula import Terms, column_label
 from visitwise.tables.visits import VisitTable
@@ -139,7 +140,9 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         else:
             intervals = along_visits(data.table, data.outcomes)
         self._keep_causes(intervals, common_steps=self._stacked)
-        self._scaling = Scaling.of(self._covariates.matrix(data.table), baseline=True)
+        held = self._covariates.formula.values(data.table, after=True)
+        covariates = self._covariates.evaluate(held, np.arange(data.table.n_rows), table=data.table)
+        self._scaling = Scaling.of(covariates, baseline=True)
 
         process_influence = self._fit_trajectories(data)
         self._power = 0 if self._process.is_constant else _POWERS[self.method]
@@ -170,7 +173,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         coef, increments, counts, influences = [], [], [], []
         for code in self._causes:
             events = model.events(np.flatnonzero(intervals.code == code))
-            if code == self._causes[0] and self.alpha == 0:
+            if code == self._cause and self.alpha == 0:
                 information = model.evaluate(np.zeros(len(self.terms_)), events, 0.0).information
                 dependent = dependent_columns(information / len(events.index))
                 refuse_dependent(
@@ -189,6 +192,8 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
             influences.append(
                 hazard_influence(model, events, coef[-1], solution.evaluation, owner, process_influence)
             )
+            if not solution.converged and code != self._cause:
+                influences[-1][:] = 0  # an infinite estimate has no error, and must not spoil the others'
 
         watched = float(intervals.start.min()), float(intervals.stop.max())
         self._hazards = Hazards(model.panels, np.array(coef), np.column_stack(increments), *watched)
@@ -240,9 +245,9 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         models = nudged_models(
             self._process.params, self._hazards, self._joint_covariance, self._event_counts
         )
-        for params, nudged._hazards in models if len(ids) else ():
+        for step, params, nudged._hazards in models if len(ids) else ():
             moved = on_hazard_scale(nudged, request._replace(forecaster=request.forecaster.at(params)))
-            variance += ((moved - value) / np.maximum(value, 1e-300) / STEP) ** 2
+            variance += ((moved - value) / np.maximum(value, 1e-300) / step) ** 2
         factor = np.exp(np.minimum(z * np.sqrt(variance), 100))
         bounds = np.stack([value, value / factor, value * factor]).reshape(3, 2, -1)
         survival, risk = np.exp(-bounds[[0, 2, 1], 0]), -np.expm1(-bounds[:, 1])
@@ -254,6 +259,15 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
 
     def _source(self, forecaster: Forecaster, row: IntArray, origin: FloatArray) -> HazardTerms:
         return HazardTerms(forecaster, self._covariates, self._scaling, self._power, row, origin)
+
+    def _warn_if_beyond(self, request: Request, times: FloatArray) -> None:
+        super()._warn_if_beyond(request, times)
+        n_early = int(np.sum(request.start < self._hazards.start - self._horizon / 100))
+        if n_early and not self._stacked:
+            messages.warn(
+                f"Training followed nobody before time {self._hazards.start:g}, so the hazard there is unknown and "
+                f"counts as zero. That makes {messages.count(n_early, 'prediction')} too low."
+            )
 
     def _watched(self) -> float:
         return self._hazards.end if self._stacked else np.inf
@@ -272,5 +286,9 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
                 next_visit(table)[row],
             )
         source = self._source(request.forecaster, row, origin)
-        options = {"step": self._horizon / 64, "slack": self._slack(request)}
-        return self._hazards.cumulative(source, owner, start - origin, stop, until, **options)
+        options: dict[str, Any] = {"step": self._horizon / 64, "slack": self._slack(request)}
+        # On the landmark's clock, a spline's knots or a step in time lie elsewhere for each landmark.
+        shifts = self._stacked and any(
+            d.spec and d.uses_time.any() for d in (self._covariates, self._process.design)
+        )
+        return self._hazards.cumulative(source, owner, start - origin, stop, until, refine=shifts, **options)

@@ -69,13 +69,16 @@ class SmoothCoxAndForest(BaseEstimator):
             random_state=self.random_state,
             n_jobs=thread_count(),
         )
-        inputs = np.column_stack([features, smooth])[exposed]
-        self.forest_.fit(inputs, sample.event[exposed] / expected[exposed], expected[exposed])
+        self.mean_expected_ = expected[exposed].mean()
+        weights = np.maximum(_coarse(expected[exposed] / self.mean_expected_, 16), 2.0**-16)
+        inputs = _coarse(np.column_stack([features, smooth])[exposed], 8)
+        self.forest_.fit(inputs, _coarse(sample.event[exposed] / weights, 12), weights)
         self.forest_.set_params(n_jobs=None)  # threads would add the trees up in any order
 
     def _scores(self, features: FloatArray) -> list[FloatArray]:
         smooth = (self._terms(features) - self.mean_) @ self.coef_
-        return [smooth, np.log(np.maximum(self.forest_.predict(np.column_stack([features, smooth])), 1e-3))]
+        ratio = self.forest_.predict(_coarse(np.column_stack([features, smooth]), 8)) / self.mean_expected_
+        return [smooth, np.log(np.maximum(ratio, 1e-3))]
 
     def _terms(self, features: FloatArray) -> FloatArray:
         z = np.clip(features, self.limits_[0], self.limits_[1])
@@ -88,5 +91,9 @@ class SmoothCoxAndForest(BaseEstimator):
         center, scale = (
             part[before] * (1 - share) + part[after] * share for part in (self.center_, self.scale_)
         )
-        # A tree would split on the rounding error of a feature that is constant.
-        return np.round((values - center) / scale, 9)
+        return (values - center) / scale
+
+
+def _coarse(values: FloatArray, bits: int) -> FloatArray:
+    """Round to binary places. A tree's sums are then exact, so a change of unit cannot flip its ties."""
+    return np.round(values * 2.0**bits) / 2.0**bits

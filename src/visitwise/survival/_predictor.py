@@ -90,9 +90,16 @@ class DynamicPredictor(ProcessEstimator):
                 f"y has no events{which} among {messages.count(table.n_subjects, 'subject')}. Check that its "
                 "first column is True, or the cause's code, for those who had the event."
             )
+        unwatched = (outcomes.code > 0) & (outcomes.time == table.time[table.first_rows])
+        if unwatched.any():
+            messages.warn(
+                f"The event of {messages.subjects(table.ids[unwatched])} is at their first visit, so they are never "
+                "at risk and the hazard leaves them out. If it came later that day, move its time a little."
+            )
         self.landmarks_ = choose_landmarks(self.landmarks, table, outcomes, self._horizon)
         self._last_followup = float(outcomes.time.max())
-        self._covariates = Design.learn(specification.covariates, table, intercept=False)
+        held = specification.covariates.values(table, after=True)
+        self._covariates = Design.learn(specification.covariates, held, intercept=False)
         return Training(table, outcomes, specification, (whole, all_outcomes.time))
 
     def _fit_trajectories(self, data: Training) -> FloatArray:

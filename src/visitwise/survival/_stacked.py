@@ -1,15 +1,11 @@
 """Dynamic survival prediction with any survival learner, by stacking landmarks."""
 
-import inspect
 from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
-from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from visitwise._base.unwrap import unwrap
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.incidence import recent_rate
 from visitwise._numerics.risk_scores import Sample
@@ -17,6 +13,7 @@ from visitwise.survival._features import Features
 from visitwise.survival._followup import stack_landmarks
 from visitwise.survival._learner import SmoothCoxAndForest
 from visitwise.survival._predictor import DynamicPredictor, Request
+from visitwise.survival._wrapped import risks, train
 from visitwise.tables.formula import Terms
 from visitwise.tables.outcomes import event_array
 from visitwise.trajectories._fitted import Forecaster
@@ -24,8 +21,6 @@ from visitwise.trajectories._processes import Process
 
 # The default learner follows each landmark for this many horizons: a flexible score needs many events.
 _DEFAULT_FOLLOWUP = 2
-# A learner gives whole curves, so it is asked for this many rows at a time.
-_ROWS_AT_ONCE = 2000
 
 
 class StackedLandmarkPredictor(DynamicPredictor):
@@ -153,12 +148,14 @@ class StackedLandmarkPredictor(DynamicPredictor):
             event = stack.code[order] == code
             sample = Sample(stack.stop[order], event, event.sum() / len(np.unique(subject[event])))
             target = (sample, maker.kinds) if self.estimator is None else (event_array(event, sample.stop),)
-            self._learners.append([clone(learner).fit(features, *target) for learner in learners])
+            self._learners.append([train(learner, features, *target) for learner in learners])
             baseline = sample.baseline()
             self._growth.append(
                 recent_rate(sample.times, np.diff(baseline, prepend=0), 0, self._end) / baseline[-1]
             )
-        self.estimators_ = self._learners[int(np.searchsorted(self._causes, self._cause))]
+        self.estimators_ = [
+            own.learner for own in self._learners[int(np.searchsorted(self._causes, self._cause))]
+        ]
         self._finish_fit(*data.hashed)
         return self
 
@@ -185,37 +182,8 @@ class StackedLandmarkPredictor(DynamicPredictor):
         watched = np.minimum(times, self._end) + self._slack(request)
         hazards = np.empty((len(features), len(times), len(self._causes)))
         for cause, (learners, growth) in enumerate(zip(self._learners, self._growth, strict=True)):
-            risk = np.mean([_risks(learner, features, watched) for learner in learners], axis=0)
+            risk = np.mean([risks(own.learner, features[own.columns], watched) for own in learners], axis=0)
             # Past the training window each hazard goes on as the whole cohort's recently did.
             hazards[:, :, cause] = -np.log1p(-np.minimum(risk, 1 - 1e-16))
             hazards[:, :, cause] *= 1 + growth * np.maximum(times - self._end, 0)
         return hazards
-
-
-def _risks(learner: Any, features: pd.DataFrame, times: FloatArray) -> FloatArray:
-    """Give a learner's risks by some times; its curves are flat beyond their ends."""
-    if isinstance(learner, SmoothCoxAndForest):
-        return learner.risks(features, times)
-    parts = unwrap(learner)
-    predict = parts.final.predict_survival_function
-    gives_arrays = (
-        hasattr(parts.final, "unique_times_") and "return_array" in inspect.signature(predict).parameters
-    )
-    survival = []
-    for first in range(0, len(features), _ROWS_AT_ONCE):
-        rows = parts.transform(features.iloc[first : first + _ROWS_AT_ONCE])
-        if gives_arrays:
-            survival.append(_read_steps(parts.final.unique_times_, predict(rows, return_array=True), times))
-        else:
-            survival += [
-                _read_steps(curve.x, np.atleast_2d(curve(curve.x)), times) for curve in predict(rows)
-            ]
-    values = np.vstack(survival)
-    if np.isnan(values).any():
-        raise ValueError(f"{type(parts.final).__name__} predicted NaN. Scale its features, or penalise it.")
-    return 1 - np.clip(values, 0, 1)
-
-
-def _read_steps(steps: FloatArray, values: FloatArray, times: FloatArray) -> FloatArray:
-    passed = np.searchsorted(steps, times, side="right")
-    return np.where(passed > 0, values[:, passed - 1], 1.0)

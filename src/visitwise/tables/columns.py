@@ -153,11 +153,23 @@ def read_values(series: pd.Series, column: Column, row_ids: Any) -> FloatArray |
         values = series.to_numpy().astype(float, copy=False)
     else:
         values = series.to_numpy(dtype=float, na_value=np.nan)
+    if getattr(dtype, "numpy_dtype", dtype) == np.float32:
+        values = _as_written(values)
     if np.isinf(values).any():
         raise ValueError(
             f"Column {name!r} is infinite in {rows(row_ids(np.isinf(values)))}, as the log of a zero is. "
             "Correct those values, or set them to NaN where they are unknown."
         )
+    return values
+
+
+def _as_written(values: FloatArray) -> FloatArray:
+    """Give widened float32 values back their short decimals, so that a visit at 1.1 is not after time 1.1."""
+    with np.errstate(all="ignore"):
+        for digits in (7, 6):
+            scale = 10.0 ** np.clip(digits - 1 - np.floor(np.log10(np.abs(values))), 0, 22)
+            short = np.round(values * scale) / scale
+            values = np.where(short.astype(np.float32) == values.astype(np.float32), short, values)
     return values
 
 

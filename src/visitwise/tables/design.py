@@ -1,5 +1,6 @@
 """Design matrices: a formula with the levels and knots that it learned from training data."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,6 +20,12 @@ from visitwise.tables.formula import ALIAS, Formula
 from visitwise.tables.visits import VisitTable
 
 INTERCEPT = "Intercept"
+# Functions that are known to treat each row alone, or to remember what they learned from the others.
+_ROW_WISE = {"C", "I", "Treatment", "bs", "cc", "center", "cr", "cs", "poly", "scale"} | {
+    prefix + name
+    for prefix in ("", "np.")
+    for name in ("abs", "exp", "log", "log10", "log1p", "log2", "sqrt")
+}
 
 
 @dataclass(frozen=True)
@@ -77,9 +84,13 @@ class Design:
                 sources += [frozenset([term])] * len(coded)
         else:
             text = formula.text if intercept else f"{formula.text} + 1"
-            spec = _materialise(text, formula, _recode(values, levels, formula)).model_spec
+            recoded = _recode(values, levels, formula)
+            matrix = _materialise(text, formula, recoded)
+            spec = matrix.model_spec
             names = [formula.readable(name) for name in spec.column_names]
             sources = [frozenset(ALIAS.findall(name)) for name in spec.column_names]
+            if set(re.findall(r"([\w.]+)\(", text)) - _ROW_WISE:
+                _check_row_wise(matrix, names, formula, recoded)
         design = cls(formula, names, sources, levels, spec, list(range(len(names))))
         return design if intercept else design.select([bool(source) for source in sources])
 
@@ -159,14 +170,38 @@ def check_rank(matrix: FloatArray, names: Sequence[str], argument: str, *, basel
     refuse_dependent(dependent_columns(standard.T @ standard / len(standard)), names, argument, len(matrix))
 
 
-def refuse_dependent(dependent: BoolArray, names: Sequence[str], argument: str, n_rows: int) -> None:
+def refuse_dependent(
+    dependent: BoolArray,
+    names: Sequence[str],
+    argument: str,
+    n_rows: int,
+    mend: str = "Remove one of them at a time.",
+) -> None:
     """Raise the error about the terms that `dependent_columns` marked, if any."""
     if dependent.any():
+        if any(name.startswith(("cr(", "cs(", "cc(")) for name in np.array(names)[dependent]):
+            mend = "A natural spline holds a constant of its own: give it constraints='center'."
         few = f" There are too few rows (n_samples = {n_rows})." if n_rows <= len(names) else ""
         raise ValueError(
             f"These terms of {argument} are constant or collinear, so their effects cannot be told apart: "
-            f"{messages.some(np.array(names)[dependent], 10)}. Remove one of them at a time.{few}"
+            f"{messages.some(np.array(names)[dependent], 10)}. {mend}{few}"
         )
+
+
+def _check_row_wise(matrix: Any, names: list[str], formula: Formula, values: dict[str, Any]) -> None:
+    """Refuse a term such as ``x - x.mean()``, which would change with the rows that come with it."""
+    whole = np.asarray(matrix, dtype=float)
+    for row in {*np.argmin(whole, axis=0), *np.argmax(whole, axis=0)} if values else ():
+        alone = _materialise(matrix.model_spec, formula, {alias: v[[row]] for alias, v in values.items()})
+        differs = ~np.isclose(
+            np.asarray(alone, dtype=float)[0], whole[row], rtol=1e-9, atol=0, equal_nan=True
+        )
+        if differs.any():
+            raise ValueError(
+                f"The term {messages.some(np.array(names)[differs])} of {formula.argument} depends on other rows, "
+                "so a prediction would change with the table that it is part of. Use center(x), scale(x) or "
+                "lag(x), write the number into the formula, or make the term a column of X."
+            )
 
 
 def _recode(

@@ -97,10 +97,10 @@ class Formula:
         return any(v.kind in ("lag_y", "n_visits") for v in self.variables.values())
 
     def with_time(self) -> "Formula":
-        """Put a linear term in time before the others."""
+        """Put an intercept and a linear term in time before the others."""
         alias = self.time_alias or f"_v{max((int(a[2:-1]) for a in self.variables), default=0) + 1}_"
         variables = {**self.variables, alias: Variable("column", self.time_col, column_label(self.time_col))}
-        return replace(self, text=f"{alias} + {self.text}", variables=variables)
+        return replace(self, text=f"{alias} + {self.text} + 1", variables=variables)
 
     def readable(self, text: str) -> str:
         """Put the user's names back in place of the aliases."""
@@ -170,6 +170,9 @@ class _Reader:
 
     def _name(self, match: re.Match[str]) -> str:
         name = match["name"] if match["quoted"] is None else match["quoted"]
+        owner, dot, method = (name or "").partition(".")
+        if dot and match["next"] and owner in self.spellings and owner != "np":
+            return f"{self.column(self.spellings[owner])}.{method}{match['next']}"
         if name is None or match["next"]:  # a string, a function or a keyword argument
             return match[0]
         syntax = keyword.iskeyword(name) or name in _CONTRASTS or name.startswith(("np.", "contr."))

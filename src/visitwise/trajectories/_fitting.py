@@ -13,7 +13,7 @@ from visitwise._numerics.scaling import Scaling, dependent_columns
 from visitwise.tables import messages
 from visitwise.tables.columns import Column, get_column
 from visitwise.tables.design import INTERCEPT, Design, check_rank, refuse_dependent
-from visitwise.tables.formula import Formula
+from visitwise.tables.formula import Formula, column_label
 from visitwise.tables.visits import VisitTable
 from visitwise.trajectories._fitted import FittedProcess
 from visitwise.trajectories._processes import Brownian, Process, ProcessEstimator
@@ -46,7 +46,7 @@ class Specification:
             estimator.covariates, frame, time_col=time_col, argument="covariates"
         )
         if process.mean is None:
-            mean = covariates.with_time() if get_column(frame, time_col).nunique() > 1 else covariates
+            mean = covariates.with_time()
         else:
             mean = Formula.parse(process.mean, frame, time_col=time_col, argument="the process's mean")
 
@@ -78,6 +78,12 @@ def fit_trajectories(
     """Standardise, check that the parameters can be told apart, and maximise the likelihood."""
     design = Design.learn(mean, table)
     matrix = design.matrix(table)
+    if mean.argument == "covariates":
+        # The default mean has a term in time, which a spline in time or a single visit time makes redundant.
+        standard = Scaling.of(matrix).apply(matrix)
+        is_time = np.array(design.names) == column_label(mean.time_col)
+        kept = ~(is_time & dependent_columns(standard.T @ standard / len(standard)))
+        design, matrix = design.select(kept), matrix[:, kept]
     check_rank(matrix, design.names, mean.argument)
     values = table.numbers(markers)
     spans = table.time[table.last_rows] - table.time[table.first_rows]
@@ -115,6 +121,7 @@ def _check_measured(values: FloatArray, markers: list[Hashable]) -> None:
 def _check_identified(data: Histories, fitted: FittedProcess) -> None:
     """Refuse the data on which a Gaussian likelihood has no maximum."""
     names, argument = fitted.design.names, fitted.design.formula.argument
+    mend = "Remove one of them, or give the process a simpler mean, as in Brownian(mean='time')."
     for k, name in enumerate(fitted.markers):
         earlier, later = data.repeats(k)
         if len(later) == 0:
@@ -127,7 +134,9 @@ def _check_identified(data: Histories, fitted: FittedProcess) -> None:
         measured = ~np.isnan(data.markers[:, k])
         both = np.column_stack([data.design[measured], data.markers[measured, k]])
         where = f"{argument}, in the rows where {name!r} is measured,"
-        refuse_dependent(dependent_columns(both.T @ both / len(both)), [*names, str(name)], where, len(both))
+        refuse_dependent(
+            dependent_columns(both.T @ both / len(both)), [*names, str(name)], where, len(both), mend
+        )
     complete = data.markers[~np.isnan(data.markers).any(axis=1)]
     if len(complete) >= max(len(data.markers) / 2, len(fitted.markers) + 2):
         check_rank(complete, [str(name) for name in fitted.markers], "markers", baseline=True)

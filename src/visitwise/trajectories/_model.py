@@ -17,7 +17,7 @@ from visitwise._numerics.memory import require_memory
 from visitwise._numerics.process_fit import log_likelihood
 from visitwise._numerics.sandwich import sandwich
 from visitwise._numerics.state_space import symmetric
-from visitwise.tables.columns import read_time, read_times
+from visitwise.tables.columns import as_frame, read_time, read_times
 from visitwise.tables.formula import Terms
 from visitwise.tables.visits import VisitTable
 from visitwise.trajectories._fitted import Forecaster
@@ -137,7 +137,7 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
         mean, covariance = self._forecast(table, rows, table.time, variance=True, noise=True, before=True)
         spread = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))
         values = (table.numbers(self.markers_) - mean) / np.where(spread > 0, spread, np.nan)
-        return pd.DataFrame(values[table.user_rows], index=getattr(X, "index", None), columns=self.markers_)
+        return pd.DataFrame(values[table.user_rows], index=as_frame(X).index, columns=self.markers_)
 
     def transform(self, X: Any) -> Any:
         """Fill each missing marker with its mean given the subject's rows up to and including that one.
@@ -145,7 +145,7 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
         Returns
         -------
         DataFrame or ndarray
-            A copy of `X`, of the same kind. A marker column that had gaps is float64; nothing else changes.
+            A copy of `X`, of the same kind. A numeric marker that had gaps is float64; nothing else changes.
         """
         frame, table = self._read_frame(X), self._read(X)
         means = self._forecast(table, np.arange(table.n_rows), table.time)[0]
@@ -155,7 +155,10 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
             if missing.any():
                 # Another row of the same visit may hold the measurement itself.
                 best = np.where(np.isnan(table.columns[name]), mean, table.columns[name])[table.user_rows]
-                filled[name] = np.where(missing, best, frame[name].to_numpy(dtype=float, na_value=np.nan))
+                if frame[name].dtype.kind == "m":
+                    filled[name] = frame[name].where(~missing, pd.to_timedelta(best, unit="D")).to_numpy()
+                else:
+                    filled[name] = np.where(missing, best, frame[name].to_numpy(dtype=float, na_value=np.nan))
         if hasattr(X, "with_columns"):
             return X.with_columns([type(X[name])(name, values) for name, values in filled.items()])
         result = frame.copy()
