@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 
 from visitwise import Brownian, CarryForward, LandmarkSurvivalPredictor, LinearMixed, OrnsteinUhlenbeck
-from visitwise._numerics.process_fit import log_likelihood
+from visitwise._numerics.process_fit import gradient, log_likelihood
 from visitwise.datasets import load_pbc, make_marker_survival
 from visitwise.trajectories._fitting import Specification
 
@@ -188,6 +188,7 @@ def test_the_filters_gradient_is_that_of_its_likelihood(data, process):
         for h in (1e-6, -1e-6)
     ]
     assert_allclose(score, np.subtract(*value) / 2e-6, rtol=1e-5, atol=1e-4)
+    assert_allclose(gradient(space, params, histories)[1], score, rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize("method", ["landmark", "expected-hazard"])

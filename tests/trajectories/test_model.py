@@ -210,11 +210,15 @@ def test_variances_of_zero_are_ordinary_results():
         assert np.isfinite(model.summary()["se"].iloc[:2]).all()
 
 
-def test_a_large_cohort_has_the_same_maximum_whichever_subjects_start_the_search():
+def test_a_pilot_sample_speeds_a_large_fit_without_changing_it(monkeypatch):
     X, _ = make_marker_survival(2400, missing=0.3, noise=0.2, random_state=0)
-    other = X.assign(id=np.random.default_rng(0).permutation(2400)[X["id"]])
-    first, second = fit(X, Brownian()).summary(), fit(other, Brownian()).summary()
+    first = fit(X, Brownian()).summary()
+    renamed = fit(X.assign(id=np.random.default_rng(0).permutation(2400)[X["id"]]), Brownian()).summary()
+    assert_allclose(renamed, first, rtol=1e-7, atol=1e-12)
+    monkeypatch.setattr("visitwise._numerics.process_fit._PILOT_SUBJECTS", 9999)
+    second = fit(X, Brownian()).summary()
     assert ((first["coef"] - second["coef"]).abs() < 1e-3 * first["se"]).all()
+    assert_allclose(first["se"], second["se"], rtol=1e-4)
 
 
 def test_transform_keeps_the_kind_of_table_and_every_other_column(X):

@@ -128,15 +128,18 @@ def exposure(rates: float, faded_i: float, faded_j: float, gap: float) -> tuple[
 
 
 @kernel(inline=True, allocates=False)
-def advance(model: Dynamics, w: Work, rows: Rows, row: int, tangents: bool) -> None:
-    """Move the state to a row's time. A row without markers is no visit: the log clock must not see it."""
+def advance(model: Dynamics, w: Work, rows: Rows, row: int, tangents: bool) -> float:
+    """Move the state to a row's time, and return the gap on the process's clock.
+
+    A row without markers is no visit, and gives NaN: the log clock must not see it.
+    """
     m, P, dm, dP, load = w.m, w.P, w.dm, w.dP, w.load
     s, d, n_cov = len(m), len(w.seen), dP.shape[2]
     measured = False
     for k in range(d):
         measured |= not np.isnan(rows.deviation[row, k])
     if not measured:
-        return
+        return np.nan
     gap = look_ahead(model, w, rows.time[row])
     w.last_visit[0] = rows.time[row]
 
@@ -164,6 +167,7 @@ def advance(model: Dynamics, w: Work, rows: Rows, row: int, tangents: bool) -> N
                     dP[i, j, model.diffusion_index[i, j]] += amount / 2
                     if model.rate_index >= 0:
                         dP[i, j, model.rate_index + i] += model.diffusion[i, j] * by_rate
+    return gap
 
 
 @kernel(inline=True, allocates=False)

@@ -130,19 +130,28 @@ def sensitivity_pass(
     weights: FloatArray,
     by_query: FloatArray,
     weighted: FloatArray,
-    spread: FloatArray,
+    steady: FloatArray,
 ) -> None:
     """Differentiate forecasts (μ, Σ) in the parameters, through the state; κ is `coef`.
 
     At `power` 0, `by_query` gets the derivative of κ'μ, and `weighted` the weighted sum of those of μ.
-    From 1, the first is of κ'μ + ½κ'Σκ; at 2, the second is of μ + Σκ. `spread` is scratch, shaped like dM.
+    From 1, the first is of κ'μ + ½κ'Σκ; at 2, the second is of μ + Σκ. `steady` is scratch, shaped like dM.
     """
     m, P, dm, dP, load, faded = w.m, w.P, w.dm, w.dP, w.load, w.faded
     (blocks, d), (s, n_all), n_cov = load.shape, dm.shape, dP.shape[2]
-    n_mean, change = n_all - n_cov, w.dF
+    n_mean, change, spread = n_all - n_cov, w.dF, w.dM
+    # These states weigh the same in every forecast, so their part is summed once for each row.
+    first_steady, last_steady = d if model.rate_index >= 0 else 0, s - d if model.slope else s
     for q in range(len(queries.time)):
         if q == 0 or queries.stop[q] != queries.stop[q - 1] or queries.first[q] != queries.first[q - 1]:
             _catch_up(model, w, rows, queries, q, n_all > 0)
+            for i in range(s if power == 2 else 0):
+                for j in range(i):
+                    combine(dP[i, j], 0.5, dP[i, j], 0.5, dP[j, i])
+                    combine(dP[j, i], 1.0, dP[i, j], 0.0, dP[i, j])
+            combine(steady, 0.0, steady, 0.0, steady)
+            for j in range(first_steady, last_steady if power else 0):
+                combine(steady, 1.0, steady, 2 * coef[j % d], dP[j])
         gap = look_ahead(model, w, queries.time[q])
         for k in range(d):
             for b in range(blocks):
@@ -155,13 +164,12 @@ def sensitivity_pass(
         if power == 0:
             continue
 
-        # spread = (dP + dP') z, where κ'μ = z'state. If only z' spread is wanted, 2 dP' z does as well.
+        # spread = (dP + dP') z, where κ'μ = z'state. It is 2 dP' z once dP is symmetric, which z' spread
+        # alone does not need.
+        combine(spread, 1.0, steady, 0.0, steady)
         for b in range(blocks):
-            for k in range(d):
-                j, z = b * d + k, coef[k] * load[b, k] * (3 - power)
-                combine(spread, 1.0 * (j > 0), spread, z, dP[j])
-                for i in range(s if power == 2 else 0):
-                    combine(spread[i], 1.0, spread[i], z, dP[i, j])
+            for k in range(0 if first_steady <= b * d < last_steady else d):
+                combine(spread, 1.0, spread, 2 * coef[k] * load[b, k], dP[b * d + k])
         for k in range(d):
             for b in range(blocks):
                 combine(change, 1.0 * (b > 0), change, load[b, k], spread[b * d + k])

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, batches, expand_ranges
 from visitwise._numerics.kalman import REPLACE_ALL, REPLACE_NONE, Rows, unpadded, workspace
 from visitwise._numerics.kalman_passes import likelihood_pass
+from visitwise._numerics.kalman_reverse import Slopes, blank_tape, gradient_pass
 from visitwise._numerics.kernels import map_threads
 from visitwise._numerics.sandwich import influence, sum_by_group
 from visitwise._numerics.solver import Evaluation, Solution, invert, solve
@@ -15,7 +18,7 @@ from visitwise._numerics.state_space import StateSpace, lower_triangle
 
 # A batch's derivatives should stay in the processor's cache until BLAS has multiplied them out.
 _BATCH_VALUES = 1_000_000
-# Above this many subjects, a fit to every eighth one supplies the start.
+# Above this many subjects, a pilot of a third to an eighth of them supplies the start and the information.
 _PILOT_SUBJECTS = 2000
 
 
@@ -44,9 +47,11 @@ class Histories:
         return measured[:-1][same], measured[1:][same]
 
     def every(self, step: int) -> "Histories":
-        """Keep every `step`-th subject."""
-        counts = np.diff(self.offsets)[::step]
-        _, rows = expand_ranges(self.offsets[:-1:step], counts)
+        """Keep every `step`-th subject, in the order of their markers' sums, which no id can change."""
+        sums = np.add.reduceat(np.nansum(self.markers, axis=1), self.offsets[:-1])
+        chosen = np.argsort(sums, kind="stable")[step // 2 :: step]
+        counts = np.diff(self.offsets)[chosen]
+        _, rows = expand_ranges(self.offsets[chosen], counts)
         return Histories(np.r_[0, np.cumsum(counts)], self.time[rows], self.markers[rows], self.design[rows])
 
 
@@ -93,6 +98,26 @@ def log_likelihood(
     return total, scores[:, kept], information[np.ix_(kept, kept)]
 
 
+def gradient(space: StateSpace, params: FloatArray, data: Histories) -> tuple[float, FloatArray]:
+    """Give the log-likelihood and its gradient alone, several times faster than `log_likelihood` does."""
+    model, coef = space.dynamics(params), space.mean_coef(params)
+
+    def one_batch(subjects: slice) -> tuple[float, FloatArray]:
+        offsets = data.offsets[subjects.start : subjects.stop + 1]
+        rows, work = data.rows(coef, slice(offsets[0], offsets[-1])), workspace(model, 0, tangents=False)
+        tape = blank_tape(np.diff(offsets).max(), space.n_markers, len(model.initial))
+        slopes = Slopes(
+            np.zeros(coef.shape), np.zeros(len(params) - coef.size), np.zeros(model.initial.shape)
+        )
+        value = gradient_pass(model, work, rows, offsets - offsets[0], tape, slopes)
+        return value, np.r_[
+            slopes.mean.ravel(), slopes.covariance + np.tensordot(slopes.initial, model.initial_tangent)
+        ]
+
+    values, scores = zip(*map_threads(one_batch, batches(np.diff(data.offsets), 10_000)), strict=True)
+    return sum(values), np.sum(scores, axis=0)
+
+
 def fit_process(space: StateSpace, data: Histories, levels: BoolArray) -> ProcessFit:
     """Fit a process. `levels` marks the mean's terms that the likelihood says nothing about.
 
@@ -123,11 +148,11 @@ def _maximise(space: StateSpace, data: Histories, free: BoolArray) -> Solution:
     working = _start(space, data)
     n_measured = np.count_nonzero(~np.isnan(data.markers))
 
-    def evaluator(sample: Histories) -> Callable[[FloatArray], Evaluation]:
+    def evaluator(natural: Callable[[FloatArray], tuple[Any, ...]]) -> Callable[[FloatArray], Evaluation]:
         def evaluate(chosen: FloatArray) -> Evaluation:
             trial = working.copy()
             trial[free] = chosen
-            value, scores, information = log_likelihood(space, space.natural(trial), sample, tangents=True)
+            value, scores, information = natural(space.natural(trial))
             score = scores.sum(axis=0)
             jacobian, curvature = space.chain_rule(trial, score)
             jacobian = jacobian[:, free]
@@ -136,18 +161,41 @@ def _maximise(space: StateSpace, data: Histories, free: BoolArray) -> Solution:
 
         return evaluate
 
-    start = working[free]
-    if len(data.offsets) > _PILOT_SUBJECTS:
-        pilot = data.every(8)
-        # A rare marker or term could leave the pilot with too little, and send it to a variance of zero.
-        if all(_is_ample(pilot, k) for k in range(space.n_markers)):
-            start = solve(evaluator(pilot), start, max_iter=40, max_step=2.0, gain_tolerance=0.05).params
     # The gain is in squared standard errors; the likelihood's own rounding grows with the data.
-    found = solve(evaluator(data), start, max_iter=500, max_step=2.0, gain_tolerance=3e-13 * n_measured)
+    climb = partial(solve, max_iter=500, max_step=2.0, gain_tolerance=3e-13 * n_measured)
+    exact = evaluator(partial(log_likelihood, space, data=data, tangents=True))
+    n_subjects = len(data.offsets) - 1
+    pilot = data.every(min(8, n_subjects // 600)) if n_subjects > _PILOT_SUBJECTS else None
+    # A rare marker or term could leave the pilot with too little, and send it to a variance of zero.
+    if pilot is None or not all(_is_ample(pilot, k) for k in range(space.n_markers)):
+        found = climb(exact, working[free])
+    else:
+        on_pilot = evaluator(partial(log_likelihood, space, data=pilot, tangents=True))
+        start = climb(on_pilot, working[free], max_iter=40, gain_tolerance=1.0).params
+        found = climb(evaluator(_Steered(space, data, pilot)), start)
+        found.evaluation = exact(found.params)
     working[free] = found.params
     unsettled = np.zeros_like(free)
     unsettled[free] = found.unsettled
     return Solution(working, found.evaluation, found.n_iter, unsettled)
+
+
+class _Steered:
+    """The exact likelihood and score, with the pilot's information, renewed when the parameters have moved."""
+
+    def __init__(self, space: StateSpace, data: Histories, pilot: Histories) -> None:
+        self.space, self.data, self.pilot = space, data, pilot
+        self.anchor, self.information = np.full(space.n_params, np.inf), np.zeros((0, 0))
+
+    def __call__(self, params: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        if (np.abs(params - self.anchor) > 0.02 + 0.05 * np.abs(params)).any():
+            information = log_likelihood(self.space, params, self.pilot, tangents=True)[2]
+            self.anchor[:], self.information = (
+                params,
+                information * len(self.data.time) / len(self.pilot.time),
+            )
+        value, score = gradient(self.space, params, self.data)
+        return value, score[None], self.information
 
 
 def _is_ample(data: Histories, marker: int) -> bool:

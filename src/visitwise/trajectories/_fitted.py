@@ -12,6 +12,7 @@ from visitwise._numerics.kalman_passes import Queries, forecast_pass, sensitivit
 from visitwise._numerics.process_fit import Histories
 from visitwise._numerics.scaling import Scaling
 from visitwise._numerics.state_space import StateSpace
+from visitwise._numerics.vectors import aligned_zeros
 from visitwise.tables.columns import Column
 from visitwise.tables.design import Design
 from visitwise.tables.visits import VisitTable
@@ -116,7 +117,7 @@ class Forecaster:
         for k in range(d):
             by_query[:, k * n_terms : (k + 1) * n_terms] = coef[k] * design
             weighted[k, k * n_terms : (k + 1) * n_terms] = weights[:, 0] @ design
-        results = by_query, weighted, np.zeros_like(work.dM)
+        results = by_query, weighted, aligned_zeros(work.dM.shape)
         queries = self._queries(rows, time, False)
         sensitivity_pass(self.model, work, self.rows, queries, coef, power, weights[:, 0].copy(), *results)
         kept = unpadded(self.model, n_terms)
