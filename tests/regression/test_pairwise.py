@@ -170,6 +170,15 @@ def test_separation_names_the_term(n_subjects):
         model.likelihood_ratio_test(X, y * X["x2"], "x2")
 
 
+def test_a_reference_level_without_events_is_named_without_the_quadratic_sweep():
+    X, y = simulate(1500, "binomial")
+    X["site"] = np.array(list("abc"))[X["id"] % 3]
+    model = PairwiseLikelihoodRegressor("x2 + site + x1")
+    with pytest.warns(ConvergenceWarning, match=r"did not settle: 'site.T.b.', 'site.T.c.'\."):
+        model.fit(X, y * (X["site"] != "a"))
+    assert model.sweep_ == "interpolated"
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -197,5 +206,9 @@ def test_data_that_cannot_give_an_answer_are_refused():
     model = PairwiseLikelihoodRegressor().fit(X, y)
     with pytest.raises(ValueError, match="Pass the data that it was fitted on"):
         model.likelihood_ratio_test(*simulate(30, seed=1), "x1")
+    twice = pd.concat([X, X.assign(id=X["id"] + 30)]), np.tile(y, 2)
+    for other in (twice, (X, 0 * y), (X[:1], y[:1])):
+        with pytest.raises(ValueError, match="Pass the data that it was fitted on"):
+            model.likelihood_ratio_test(*other, "x1")
     with pytest.raises(ValueError, match="one for each of the 1 tested"):
         model.likelihood_ratio_test(X, y, "x1", value=[0, 1])

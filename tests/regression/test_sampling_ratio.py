@@ -4,9 +4,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV
+from sklearn.compose import make_column_transformer
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer
+from sklearn.preprocessing import FunctionTransformer, TargetEncoder
 
 from visitwise import SequentialOffsetRegressor, sampling_ratio_from_counts, sampling_ratio_sensitivity
 from visitwise.datasets import make_sampled_subjects
@@ -28,6 +29,9 @@ def test_the_adhd_studys_counts_give_its_ratios():
     referred, others = pd.Series({"girls": 25, "boys": 113}), pd.Series({"boys": 96, "girls": 21})
     ratios = sampling_ratio_from_counts(referred, others, prevalence=pd.Series({"boys": 0.15, "girls": 0.05}))
     assert ratios.round(1).to_dict() == {"girls": 22.6, "boys": 6.7}
+    assert sampling_ratio_from_counts(referred, others, prevalence={"boys": 0.15, "girls": 0.05}).equals(
+        ratios
+    )
 
 
 @pytest.mark.parametrize(
@@ -35,6 +39,7 @@ def test_the_adhd_studys_counts_give_its_ratios():
     [
         ((25, 21), 5, "prevalence must be between 0 and 1"),
         ((25, 0), 0.05, "n_negative must be a positive count"),
+        (([1, 2], [1, 2, 3]), 0.05, r"one for each stratum; they hold \[2, 3, 1\]"),
         ((np.nan, 21), 0.05, "n_positive must be a positive count"),
         ((pd.Series({"a": 1}), pd.Series({"b": 1})), 0.05, "different strata"),
     ],
@@ -64,6 +69,17 @@ def test_a_search_over_a_pipeline_is_unwrapped(sample):
     expected = sampling_ratio_sensitivity(MODEL, X.assign(x=2 * X["x"]), y, factors=[2])
     for estimator in (pipeline, search):
         pd.testing.assert_frame_equal(sampling_ratio_sensitivity(estimator, X, y, factors=[2]), expected)
+
+
+def test_a_factor_of_one_gives_the_fit_of_a_pipeline_that_cross_fits(sample):
+    encode = make_column_transformer(
+        (TargetEncoder(target_type="continuous", cv=KFold(3)), ["x"]),
+        remainder="passthrough",
+        verbose_feature_names_out=False,
+    )
+    pipeline = make_pipeline(encode.set_output(transform="pandas"), clone(MODEL)).fit(*sample)
+    table = sampling_ratio_sensitivity(pipeline, *sample, factors=[1])
+    pd.testing.assert_frame_equal(table.loc[1.0], pipeline[-1].summary())
 
 
 @pytest.mark.parametrize(

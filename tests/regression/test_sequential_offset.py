@@ -215,6 +215,41 @@ def test_a_working_correlation_warns_of_covariates_that_vary_other_than_time():
         regressor(auxiliary_formula="time + dose", family="poisson", correlation="ar1").fit(X, y)
 
 
+@pytest.mark.filterwarnings("error")
+def test_overdispersion_is_harmless_where_nothing_is_corrected():
+    X, y = load("poisson")
+    model = SequentialOffsetRegressor(TERMS, family="poisson").fit(X, 3 * y)
+    assert_allclose(model.summary(), SamplingWeightedGEE(TERMS, family="poisson").fit(X, 3 * y).summary())
+
+
+@pytest.mark.filterwarnings("error")
+def test_strata_that_are_not_among_the_terms_draw_a_warning():
+    X, y = make_sampled_subjects(strata=["z", "x"], exposure_rate=0.15, random_state=0)
+    regressor(family="poisson").fit(X, y)
+    with pytest.warns(UserWarning, match="same terms in formula, so the strata"):
+        regressor("time", auxiliary_formula=TERMS, family="poisson").fit(X, y)
+    with pytest.warns(UserWarning, match="same terms in auxiliary_formula, so the strata"):
+        regressor(auxiliary_formula="time", family="poisson").fit(X, y)
+
+
+def test_a_factors_levels_may_stand_for_the_intercept():
+    X, y = load("poisson")
+    cells, contrasts = (regressor(terms, family="poisson").fit(X, y) for terms in ("0 + C(x)", "x"))
+    assert_allclose(cells.coef_, np.cumsum(contrasts.coef_), rtol=1e-6)
+
+
+def test_an_arrays_design_columns_are_no_terms_however_they_are_named():
+    X, y = make_sampled_subjects(strata=["z", "x"], random_state=0)
+    keys = {"id_col": 0, "time_col": 1, "family": "poisson"}
+    array = X[["id", "time", "x", "z", "ratio"]].to_numpy()
+    model = regressor(None, auxiliary_col="x3", sampling_ratio="x4", **keys).fit(array, y)
+    assert_allclose(model.coef_, regressor("x", family="poisson").fit(X, y).coef_)
+    with pytest.raises(ValueError, match="uses the auxiliary variable 'x3'"):
+        model.set_params(formula=[2, 3]).fit(array, y)
+    array = X[["id", "time", "x", "probability"]].to_numpy()
+    assert SamplingWeightedGEE(sampling_probability="x3", **keys).fit(array, y).terms_ == ["Intercept", "x2"]
+
+
 def test_separation_in_either_stage_is_named():
     X, y = load("binomial")
     with pytest.warns(ConvergenceWarning, match="auxiliary model did not converge.*'h.y.'"):
@@ -246,6 +281,13 @@ def test_separation_in_either_stage_is_named():
         ({"interaction_formula": "x + I(2 * x)"}, {}, "the auxiliary model are constant or collinear"),
         ({"correlation": "exchangeable"}, {}, "needs whole subjects.*'z' differs"),
         ({"outcome_transform": "abs"}, {}, "must be a function"),
+        ({"outcome_transform": lambda y: np.abs(y - y.mean())}, {}, "each outcome on its own"),
+        ({"outcome_transform": lambda y: y / y.std()}, {}, "each outcome on its own"),
+        ({"outcome_transform": stats.rankdata}, {}, "each outcome on its own"),
+        ({"outcome_transform": lambda y: min(y, 2)}, {}, "failed on an array.*numpy.minimum"),
+        ({"auxiliary_col": pd.Series([0, 1])}, {}, "auxiliary_col must name the column.*Series"),
+        ({"formula": "0 + time"}, {}, "no intercept.*auxiliary_formula"),
+        ({"interaction_formula": "0"}, {}, "nothing would be corrected"),
         ({"outcome_transform": np.sum}, {}, "one number for each outcome"),
         ({"outcome_transform": lambda y: np.log(y + 6)}, {}, "NaN or infinite at y = .* observed or not"),
         ({"outcome_transform": lambda y: np.abs(y) + np.sin(1e9 * y)}, {}, "too rough"),

@@ -1,7 +1,8 @@
 """The pairwise likelihood: its maximum, its U-statistic sandwich and its ratio statistic."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
@@ -182,15 +183,34 @@ class PairwiseLikelihood:
         return sandwich(values + influence(np.add.reduceat(absorbed, first_rows), top.information))
 
     def _separating(self) -> BoolArray:
-        """Mark the terms that no pair of rows orders against y, or none with it."""
+        """Mark the terms that no pair of rows orders against y, or none with it, and such factors."""
 
         def in_order(x: FloatArray, y: FloatArray) -> bool:
             return any(bool((np.diff(v[np.lexsort((v, x))]) >= 0).all()) for v in (y, -y))
 
         few = slice(None, None, len(self.y) // 500)  # these rows clear nearly every term
-        return np.array([in_order(x[few], self.y[few]) and in_order(x, self.y) for x in self.x])
+        marked = np.zeros(len(self.x), dtype=bool)
+        single = ((slice(term, term + 1), x) for term, x in enumerate(self.x))
+        for terms, x in chain(single, _factors(self.x)):
+            marked[terms] |= in_order(x[few], self.y[few]) and in_order(x, self.y)
+        return marked
 
     def _least_squares(self) -> FloatArray:
         """Give slopes over the residual variance, which is the answer for a Gaussian random sample."""
         slopes = invert(self.x @ self.x.T) @ (self.x @ self.y)
         return slopes / max(np.var(self.y - slopes @ self.x), 0.01)
+
+
+def _factors(x: FloatArray) -> Iterator[tuple[slice, FloatArray]]:
+    """Give each run of indicators that exclude one another, and its sum, which is 0 at the reference level."""
+    first, total = 0, np.zeros(x.shape[1])
+    for term, values in enumerate(x):
+        on = values == values.max()
+        if not (on | (values == values.min())).all():
+            first, total = term + 1, np.zeros(len(on))
+        elif total[on].any():
+            first, total = term, on.astype(float)
+        else:
+            total = total + on
+            if term > first:
+                yield slice(first, term + 1), total

@@ -155,11 +155,21 @@ class _Equations:
         return Evaluation(score, information, objective, (left, residuals, moments, pearson, alpha))
 
 
+def hides_strata(design: FloatArray, ratio: FloatArray) -> bool:
+    """Whether two equal rows of the design have different ratios."""
+    order = np.argsort(_mixture(design))
+    changes = np.flatnonzero(np.abs(np.diff(np.log(ratio[order]))) > 1e-6)
+    return bool((design[order[changes]] == design[order[changes + 1]]).all(axis=1).any())
+
+
+def _mixture(matrix: FloatArray) -> FloatArray:
+    """Give one number for each row. Sorting these is far quicker than sorting the rows."""
+    return matrix @ np.cos(np.arange(matrix.shape[1]))
+
+
 def _distinct_rows(matrix: FloatArray) -> tuple[IntArray, IntArray]:
     """Give one row of each kind, and each row's kind. Where few rows repeat, each is its own kind."""
-    # Sorting one mixture of the columns is far quicker than sorting the rows.
-    mixture = matrix @ np.cos(np.arange(matrix.shape[1]))
-    _, distinct, kind = np.unique(mixture, return_index=True, return_inverse=True)
+    _, distinct, kind = np.unique(_mixture(matrix), return_index=True, return_inverse=True)
     if 2 * len(distinct) < len(matrix) and np.array_equal(matrix[distinct][kind], matrix):
         return distinct, kind
     return np.arange(len(matrix)), np.arange(len(matrix))

@@ -15,7 +15,7 @@ from visitwise.regression._outcome import find_visits
 from visitwise.tables import messages
 from visitwise.tables.columns import Column
 from visitwise.tables.design import Design
-from visitwise.tables.formula import Formula, Terms
+from visitwise.tables.formula import Formula, Terms, column_label
 from visitwise.tables.outcomes import read_outcome
 from visitwise.tables.visits import VisitTable
 
@@ -50,7 +50,9 @@ class FormulaRegressor(RegressorMixin, InferenceMixin, VisitEstimator):
     _design: Design
 
     def _parse_formula(self, frame: pd.DataFrame, reserved: Iterable[Hashable] = ()) -> Formula:
-        reserved = [self.id_col, self.time_col, *reserved]
+        # An argument may give an array's column by its position, or as a formula spells it.
+        labels = {column_label(name) for name in (self.id_col, self.time_col, *reserved) if name is not None}
+        reserved = [name for name in frame.columns if column_label(name) in labels]
         return Formula.parse(self.formula, frame, time_col=self.time_col, reserved=reserved)
 
     def _read_outcomes(

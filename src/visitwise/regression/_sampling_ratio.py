@@ -1,11 +1,12 @@
 """Work out a sampling ratio, and see how much the estimates depend on it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
 
 from visitwise._base.unwrap import unwrap
 from visitwise.regression._formula_regressor import is_positive_number
@@ -25,7 +26,7 @@ def sampling_ratio_from_counts(n_positive: Any, n_negative: Any, *, prevalence: 
         The numbers sampled with z = 1 and with z = 0, one for each stratum. Count subjects if subjects
         were sampled, and visits if visits were.
     prevalence : float, array-like or Series
-        The population's share with z = 1 in each stratum. Series are matched by their index.
+        The population's share with z = 1 in each stratum. Series and dicts are matched by their keys.
 
     Returns
     -------
@@ -41,6 +42,7 @@ def sampling_ratio_from_counts(n_positive: Any, n_negative: Any, *, prevalence: 
     array([22.6,  6.7])
     """
     given = {"n_positive": n_positive, "n_negative": n_negative, "prevalence": prevalence}
+    given = {name: pd.Series(value) if isinstance(value, Mapping) else value for name, value in given.items()}
     indexes = [value.index for value in given.values() if isinstance(value, pd.Series)]
     if any(set(index) != set(indexes[0]) for index in indexes):
         raise ValueError(
@@ -56,6 +58,11 @@ def sampling_ratio_from_counts(n_positive: Any, n_negative: Any, *, prevalence: 
         if not ((values > 0) & (values < limit)).all():
             raise ValueError(f"{name} must be {demand} in every stratum; got {values.tolist()}.")
         numbers.append(values)
+    if len({values.shape for values in numbers if values.size > 1}) > 1:
+        raise ValueError(
+            "n_positive, n_negative and prevalence must each hold one number, or one for each stratum; "
+            f"they hold {[values.size for values in numbers]}."
+        )
     positive, negative, share = numbers
     ratio = (positive / negative) / (share / (1 - share))
     if indexes:
@@ -113,8 +120,8 @@ def sampling_ratio_sensitivity(
             "estimator must be a SequentialOffsetRegressor, or a Pipeline or fitted search that ends in one; "
             f"got {type(final).__name__}."
         )
-    for step in steps:
-        X = clone(step).fit(X, y).transform(X)
+    if steps:
+        X = make_pipeline(*map(clone, steps)).fit_transform(X, y)
     model, frame = clone(final), as_frame(X)
     doubted = np.ones(len(frame), dtype=bool) if where is None else as_series(where).to_numpy()
     if doubted.shape != (len(frame),) or pd.api.types.infer_dtype(doubted, skipna=False) != "boolean":

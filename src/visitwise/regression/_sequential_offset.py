@@ -12,7 +12,13 @@ from visitwise._base.estimator import warn_unconverged
 from visitwise._base.results import results_table
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.sandwich import sandwich
-from visitwise._numerics.sequential_offsets import AuxiliaryFit, fit_auxiliary, fit_outcome, no_auxiliary
+from visitwise._numerics.sequential_offsets import (
+    AuxiliaryFit,
+    fit_auxiliary,
+    fit_outcome,
+    hides_strata,
+    no_auxiliary,
+)
 from visitwise.regression._formula_regressor import (
     FormulaRegressor,
     Visits,
@@ -26,7 +32,7 @@ from visitwise.regression._sampling_gee import SAMPLED_FAMILIES, read_correlatio
 from visitwise.tables import messages
 from visitwise.tables.columns import Column
 from visitwise.tables.design import INTERCEPT, check_rank
-from visitwise.tables.formula import Formula, Terms
+from visitwise.tables.formula import Formula, Terms, column_label
 from visitwise.tables.visits import VisitTable
 
 # Counts draw a warning when their Pearson dispersion is both this large and clearly above 1.
@@ -59,8 +65,9 @@ class SequentialOffsetRegressor(FormulaRegressor):
     interaction_formula : str or list of columns, optional
         The terms w₂, which multiply h(y); "1" gives h(y) alone. By default, those of w₁.
     outcome_transform : callable, optional
-        The function h, from an array of outcomes to an array, such as ``numpy.abs``. It must be finite
-        wherever the family puts mass, and may have kinks and jumps. By default, y itself.
+        The function h, from an array of outcomes to an array, such as ``numpy.abs``. It must treat each
+        outcome on its own, so a centre is a number and never ``y.mean()``. It must be finite wherever the
+        family puts mass, and may have kinks and jumps. By default, y itself.
     family : {"gaussian", "binomial", "poisson"}, default="gaussian"
         The outcome's distribution in the population, with the identity, logit or log link.
     correlation : {"independence", "exchangeable", "ar1"}, default="independence"
@@ -157,10 +164,11 @@ class SequentialOffsetRegressor(FormulaRegressor):
         require_variation(visits)
 
         auxiliary = self._fit_auxiliary(visits, formulas[1:], z, ratio)
+        _warn_if_strata_hidden(ratio, design, auxiliary)
         fit = fit_outcome(design, visits.y, self._family, working, auxiliary)
         gaussian, n_terms = self.family == "gaussian", len(self.terms_)
         warn_unconverged(fit.solution, self.terms_ + ["dispersion"] * gaussian, "outcome model")
-        if self.family == "poisson":
+        if self.family == "poisson" and (ratio != 1).any():
             _warn_if_overdispersed(fit.pearson, visits.table)
 
         covariance = sandwich(fit.influence)
@@ -231,6 +239,11 @@ class SequentialOffsetRegressor(FormulaRegressor):
     def _sampling_columns(self) -> list[Column]:
         if self.auxiliary_col is None:
             return []
+        if not isinstance(self.auxiliary_col, Hashable):
+            raise ValueError(
+                "auxiliary_col must name the column of X that holds z; got a "
+                f"{type(self.auxiliary_col).__name__}. Put the values in X, and give that column's name."
+            )
         return [Column(self.auxiliary_col), *ratio_columns(self.sampling_ratio)]
 
     def _parse_formulas(self, frame: pd.DataFrame) -> list[Formula]:
@@ -248,8 +261,9 @@ class SequentialOffsetRegressor(FormulaRegressor):
                 if terms is None
                 else Formula.parse(terms, frame, time_col=self.time_col, argument=argument)
             )
+        label = column_label(self.auxiliary_col)
         for formula in formulas:
-            if any(v[:2] == ("column", self.auxiliary_col) for v in formula.variables.values()):
+            if any(v.kind == "column" and v.label == label for v in formula.variables.values()):
                 raise ValueError(
                     f"{formula.argument} uses the auxiliary variable {self.auxiliary_col!r}, which is the "
                     "response of the auxiliary model and cannot be a term. Remove it."
@@ -283,10 +297,21 @@ class SequentialOffsetRegressor(FormulaRegressor):
             )
         first, main = visits.learn(formulas[0])
         second, interaction = (first, main) if self.interaction_formula is None else visits.learn(formulas[1])
+        if self.auxiliary_formula is None and INTERCEPT not in first.names and not _spans_constant(main):
+            raise ValueError(
+                "formula has no intercept, and the model of z cannot do without one. Give its terms as "
+                "auxiliary_formula."
+            )
+        if not second.names:
+            raise ValueError(
+                "interaction_formula has no terms, so z would not depend on y and nothing would be "
+                "corrected. For h(y) alone, use '1'."
+            )
         names = first.names + ["h(y)" if name == INTERCEPT else f"h(y):{name}" for name in second.names]
 
         # Where w₁ holds all of w₂, centring h only moves γ₁, and it keeps an outcome far from zero accurate.
-        h = self._transform(visits.y)
+        transform = _read_transform(self.outcome_transform, visits.y, self.family)
+        h = transform(visits.y)
         nested = set(second.names) <= set(first.names)
         center = float(h.mean()) if nested else 0.0
         to_user = np.eye(len(names))
@@ -296,7 +321,7 @@ class SequentialOffsetRegressor(FormulaRegressor):
         check_rank(design, names, "the auxiliary model")
 
         fit = fit_auxiliary(
-            design, interaction, z, ratio, lambda y: self._transform(y) - center, visits.table.offsets
+            design, interaction, z, ratio, lambda y: transform(y) - center, visits.table.offsets
         )
         mend = (
             "A term or y itself may separate the values of z: simplify auxiliary_formula and "
@@ -305,27 +330,6 @@ class SequentialOffsetRegressor(FormulaRegressor):
         warn_unconverged(fit.solution, names, "auxiliary model", mend)
         self._auxiliary = names, to_user @ fit.coef, sandwich(fit.influence @ to_user.T)
         return fit
-
-    def _transform(self, y: FloatArray) -> FloatArray:
-        if self.outcome_transform is None:
-            return y
-        if not callable(self.outcome_transform):
-            raise ValueError(
-                f"outcome_transform must be a function, such as numpy.abs; got {self.outcome_transform!r}."
-            )
-        with np.errstate(all="ignore"):
-            h = np.asarray(self.outcome_transform(y.copy()), dtype=float)
-        if h.shape != y.shape:
-            raise ValueError(
-                f"outcome_transform must give one number for each outcome; it turned shape {y.shape} "
-                f"into {h.shape}."
-            )
-        if not np.isfinite(h).all():
-            raise ValueError(
-                f"outcome_transform is NaN or infinite at y = {messages.some(y[~np.isfinite(h)], 3)}. It "
-                f"must be finite at every value that a {self.family} outcome could take, observed or not."
-            )
-        return h
 
     def _warn_if_time_varying(self, visits: Visits, formulas: list[Formula]) -> None:
         varying = {
@@ -357,6 +361,66 @@ def read_ratio(table: VisitTable, sampling_ratio: Any) -> FloatArray:
         shown = repr(sampling_ratio) if np.ndim(sampling_ratio) == 0 else "an array; put it in X"
         raise ValueError(f"sampling_ratio must be a column's name or a positive number; got {shown}. {mend}")
     return np.full(table.n_rows, float(sampling_ratio))
+
+
+def _read_transform(function: Any, observed: FloatArray, family: str) -> Callable[[FloatArray], FloatArray]:
+    """Give h, which checks its results at every call."""
+    if function is None:
+        return lambda y: y
+    if not callable(function):
+        raise ValueError(f"outcome_transform must be a function, such as numpy.abs; got {function!r}.")
+
+    def call(y: FloatArray) -> FloatArray:
+        try:
+            with np.errstate(all="ignore"):
+                return np.asarray(function(y.copy()), dtype=float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                "outcome_transform failed on an array of outcomes. Write it with NumPy's functions, such as "
+                f"numpy.minimum for min and numpy.where for if. Its error was: {error}"
+            ) from error
+
+    def transform(y: FloatArray) -> FloatArray:
+        h = call(y)
+        if h.shape != y.shape:
+            raise ValueError(
+                f"outcome_transform must give one number for each outcome; it turned shape {y.shape} "
+                f"into {h.shape}."
+            )
+        if not np.isfinite(h).all():
+            raise ValueError(
+                f"outcome_transform is NaN or infinite at y = {messages.some(y[~np.isfinite(h)], 3)}. It "
+                f"must be finite at every value that a {family} outcome could take, observed or not."
+            )
+        return h
+
+    # The integrals call h on other values than the data, and it must be the same function there.
+    together = transform(observed)
+    for row in (observed.argmin(), observed.argmax()):
+        if not np.allclose(call(observed[[row]]), together[row], rtol=0, atol=1e-9 * np.abs(together).max()):
+            raise ValueError(
+                "outcome_transform must treat each outcome on its own, but its result depends on the other "
+                "values in the array, as with y.mean(), a z-score or ranks. Work out any centre or scale "
+                "first, and write it into the function as a number."
+            )
+    return transform
+
+
+def _spans_constant(design: FloatArray) -> bool:
+    standard, ones = design / np.abs(design).max(axis=0), np.ones(len(design))
+    return bool(np.allclose(standard @ np.linalg.lstsq(standard, ones, rcond=None)[0], ones))
+
+
+def _warn_if_strata_hidden(ratio: FloatArray, design: FloatArray, auxiliary: AuxiliaryFit) -> None:
+    designs = {"formula": [design], "auxiliary_formula": [auxiliary.main, auxiliary.interaction]}
+    if ratio.min() == ratio.max():
+        return
+    if lacking := [name for name, parts in designs.items() if hides_strata(np.hstack(parts), ratio)]:
+        messages.warn(
+            f"sampling_ratio differs between rows that have the same terms in {' and '.join(lacking)}, so "
+            "the strata are not among those terms. The estimates are biased if y or z differs by "
+            "stratum: add the variables that define the strata."
+        )
 
 
 def _warn_if_overdispersed(pearson: FloatArray, table: VisitTable) -> None:
