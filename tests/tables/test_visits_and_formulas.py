@@ -92,3 +92,8 @@ def test_single_precision_times_keep_their_decimals(dtype):
 def test_durations_are_read_in_days_at_any_resolution(resolution):
     frame = pd.DataFrame({"id": 1, "time": pd.to_timedelta([0, 36], unit="h").as_unit(resolution)})
     assert read_visits(frame, **KEYS).time.tolist() == [0, 1.5]
+
+
+def test_an_arrays_reserved_column_is_no_term_under_either_spelling():
+    formula = Formula.parse(None, pd.DataFrame(np.ones((2, 4))), time_col=1, reserved=[0, 1, "x3"])
+    assert [column.name for column in formula.columns] == [2]

@@ -85,7 +85,10 @@ def find_terms(names: Sequence[str], terms: str | Sequence[str]) -> IntArray:
     chosen: list[int] = []
     for term in [terms] if isinstance(terms, str) else terms:
         found = [j for j, name in enumerate(names) if name == term]
-        found = found or [j for j, stem in enumerate(stems) if stem == term]
+        for spellings in (names, stems):  # formulaic writes time**2 as time ** 2
+            found = found or [
+                j for j, name in enumerate(spellings) if name.replace(" ", "") == str(term).replace(" ", "")
+            ]
         if not found:
             raise ValueError(f"The model has no term {term!r}; its terms are {messages.some(names, 20)}.")
         chosen += found

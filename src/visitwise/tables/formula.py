@@ -64,7 +64,7 @@ class Formula:
         reader = _Reader(frame, argument)
         if terms is None:
             left_out = set(frame.columns if reserved is None else reserved)
-            terms = [name for name in frame.columns if name not in left_out]
+            terms = [name for name in frame.columns if not {name, column_label(name)} & left_out]
         if isinstance(terms, str) and terms not in frame.columns:
             text = reader.read(terms, visit_history)
         else:
