@@ -13,7 +13,6 @@ from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.solver import Solution
 from visitwise.tables import messages
 from visitwise.tables.columns import Column, as_frame
-from visitwise.tables.messages import check_option as check_option
 from visitwise.tables.visits import VisitTable, read_visits
 
 # Raise this when fitted state changes shape, and migrate older states in __setstate__.

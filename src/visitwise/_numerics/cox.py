@@ -9,7 +9,7 @@ from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.exposure import Exposure
 from visitwise._numerics.risk_sets import RiskSets
 from visitwise._numerics.sandwich import sum_by_group
-from visitwise._numerics.scaling import Scaling, dependent_columns
+from visitwise._numerics.scaling import Scaling, dependent_columns, independent_columns
 from visitwise._numerics.solver import Evaluation, Solution, solve
 
 TIES = ("breslow", "efron")
@@ -122,12 +122,7 @@ class PartialLikelihood:
         """Mark the standardised columns that add something to the earlier ones within the risk sets."""
         if not self.flat_terms().any():
             return np.ones(self.covariates.shape[1], dtype=bool)
-        spread = self._spread()
-        kept = np.zeros(len(spread), dtype=bool)
-        for j in range(len(kept)):
-            kept[j] = True
-            kept[j] = not dependent_columns(spread[np.ix_(kept, kept)], tolerance=_FLAT).any()
-        return kept
+        return independent_columns(self._spread(), tolerance=_FLAT)
 
     def _spread(self) -> FloatArray:
         return self._at_zero.information / len(self.time)

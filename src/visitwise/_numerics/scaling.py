@@ -54,3 +54,12 @@ def dependent_columns(gram: FloatArray, *, tolerance: float = 1e-12) -> BoolArra
     values, vectors = np.linalg.eigh(gram)
     null = vectors[:, values < tolerance * max(values.max(), 1.0)]
     return (null**2).sum(axis=1) > 1e-8
+
+
+def independent_columns(gram: FloatArray, *, tolerance: float) -> BoolArray:
+    """Mark the columns that add something to the earlier ones, from their standardised X'X / n."""
+    kept = np.zeros(len(gram), dtype=bool)
+    for j in range(len(kept)):
+        kept[j] = True
+        kept[j] = not dependent_columns(gram[np.ix_(kept, kept)], tolerance=tolerance).any()
+    return kept

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -128,9 +128,9 @@ class _Grid:
 
     @classmethod
     def draw(cls, n_subjects: int, duration: float, per_unit: int, rng: np.random.RandomState) -> "_Grid":
-        check_scalar(n_subjects, "n_subjects", (int, np.integer), min_val=1)
+        check_scalar(n_subjects, "n_subjects", Integral, min_val=1)
         check_scalar(duration, "duration", Real, min_val=0, max_val=np.inf, include_boundaries="neither")
-        check_scalar(per_unit, "updates_per_unit", (int, np.integer), min_val=1)
+        check_scalar(per_unit, "updates_per_unit", Integral, min_val=1)
         end = rng.uniform(duration / 2, duration, n_subjects)
         subject, step = expand_ranges(np.zeros(n_subjects, dtype=int), np.ceil(end * per_unit).astype(int))
         start = step / per_unit

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -70,8 +71,8 @@ def make_outcome_dependent_visits(
     ['id', 'time', 'x1', 'x2']
     """
     check_option("family", family, _FAMILIES)
-    check_scalar(n_subjects, "n_subjects", (int, np.integer), min_val=1)
-    check_scalar(n_times, "n_times", (int, np.integer), min_val=1)
+    check_scalar(n_subjects, "n_subjects", Integral, min_val=1)
+    check_scalar(n_times, "n_times", Integral, min_val=1)
     rng = check_random_state(random_state)
     beta = _read_coef(_VISIT_SETTINGS[family][0] if coef is None else coef, "coef", 4)
     gamma = _read_coef(_VISIT_SETTINGS[family][1] if visit_coef is None else visit_coef, "visit_coef", 3)
@@ -132,7 +133,7 @@ def make_sampled_subjects(
     (2, 4)
     """
     check_option("family", family, _FAMILIES)
-    check_scalar(n_subjects, "n_subjects", (int, np.integer), min_val=1)
+    check_scalar(n_subjects, "n_subjects", Integral, min_val=1)
     _check_share(exposure_rate, "exposure_rate")
     for name in strata:
         check_option("Each of strata", name, ("z", "x"))
@@ -206,7 +207,7 @@ def make_sampled_visits(
     >>> round(float(X["z"].mean()), 1)
     0.5
     """
-    check_scalar(n_subjects, "n_subjects", (int, np.integer), min_val=1)
+    check_scalar(n_subjects, "n_subjects", Integral, min_val=1)
     _check_share(exposure_rate, "exposure_rate")
     rng, beta = check_random_state(random_state), _read_coef(coef, "coef", 4)
     chance = _read_coef(probabilities, "probabilities", 2)

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import optimize, special
 from sklearn.utils import check_random_state
 
-from visitwise._base.estimator import check_option
 from visitwise._numerics.arrays import FloatArray
+from visitwise.tables.messages import check_option
 from visitwise.tables.outcomes import event_array
 
 _STEP, _N_STEPS = 0.1, 350
@@ -78,28 +78,28 @@ def make_marker_survival(
     ]:
         if not 0 <= share <= 0.9:
             raise ValueError(f"{name} must lie between 0 and 0.9; got {share!r}.")
-    random = check_random_state(random_state)
+    rng = check_random_state(random_state)
     baselines = np.array(
         [_baseline(drift, cause, s) for cause, s in enumerate([event_share, competing_share])]
     )
-    cohort = _Cohort(n_subjects, drift, heavy_tails, random)
+    cohort = _Cohort(n_subjects, drift, heavy_tails, rng)
     end, code = cohort.censoring.copy(), np.zeros(n_subjects, dtype=int)
     last = np.zeros((n_subjects, 2))  # each marker's deviation when it was last measured
     visits = []
     for k in range(_N_STEPS):
         time, signal = k * _STEP, np.tanh(last)
         comes = (end > time) & (
-            (random.random(n_subjects) < _STEP * 0.52 * np.exp(signal.mean(axis=1) / 2)) | (k == 0)
+            (rng.random(n_subjects) < _STEP * 0.52 * np.exp(signal.mean(axis=1) / 2)) | (k == 0)
         )
         seen = np.flatnonzero(comes)
-        deviation = cohort.deviation[seen] + noise * random.standard_normal((len(seen), 2))
-        lost = random.random(deviation.shape) < special.expit(special.logit(missing) + signal[seen] / 2)
+        deviation = cohort.deviation[seen] + noise * rng.standard_normal((len(seen), 2))
+        lost = rng.random(deviation.shape) < special.expit(special.logit(missing) + signal[seen] / 2)
         last[seen] = np.where(lost, last[seen], deviation)
         values = np.where(lost, np.nan, cohort.mean(time)[seen] + deviation)
         visits.append(np.column_stack([seen, np.full(len(seen), k), values]))
 
         with np.errstate(divide="ignore"):
-            waits = random.standard_exponential((n_subjects, 2)) / (baselines * cohort.advance(time))
+            waits = rng.standard_exponential((n_subjects, 2)) / (baselines * cohort.advance(time))
         wait = waits.min(axis=1)
         ends = (wait < _STEP) & (time + wait < end)
         end[ends], code[ends] = time + wait[ends], 1 + waits[ends].argmin(axis=1)
@@ -115,17 +115,17 @@ def make_marker_survival(
 class _Cohort:
     """Covariates, censoring times, and the markers' current deviations from their means."""
 
-    def __init__(self, n_subjects: int, drift: str, heavy_tails: bool, random: np.random.RandomState) -> None:
-        self.reverts, self.heavy_tails, self.random = drift == "mean-reverting", heavy_tails, random
+    def __init__(self, n_subjects: int, drift: str, heavy_tails: bool, rng: np.random.RandomState) -> None:
+        self.reverts, self.heavy_tails, self.rng = drift == "mean-reverting", heavy_tails, rng
         self.covariates = np.column_stack(
-            [random.uniform(-20, 20, n_subjects), random.choice([-0.5, 0.5], n_subjects)]
+            [rng.uniform(-20, 20, n_subjects), rng.choice([-0.5, 0.5], n_subjects)]
         )
-        self.censoring = random.uniform(0, _STEP * _N_STEPS, n_subjects)
+        self.censoring = rng.uniform(0, _STEP * _N_STEPS, n_subjects)
         stationary = _DIFFUSION / np.add.outer(_RATES, _RATES)
         self.kept = np.exp(-_RATES * _STEP) if self.reverts else np.ones(2)
         step = stationary * (1 - np.outer(self.kept, self.kept)) if self.reverts else _DIFFUSION * _STEP
         self.factor = np.linalg.cholesky(step)
-        self.deviation = random.standard_normal((n_subjects, 2)) @ np.linalg.cholesky(stationary).T
+        self.deviation = rng.standard_normal((n_subjects, 2)) @ np.linalg.cholesky(stationary).T
 
     def mean(self, time: float) -> FloatArray:
         if self.reverts:
@@ -134,9 +134,9 @@ class _Cohort:
 
     def advance(self, time: float) -> FloatArray:
         """Take one step, and give each cause's relative hazard in the middle of it."""
-        before, shocks = self.deviation, self.random.standard_normal(self.deviation.shape) @ self.factor.T
+        before, shocks = self.deviation, self.rng.standard_normal(self.deviation.shape) @ self.factor.T
         if self.heavy_tails:
-            shocks /= np.sqrt(self.random.chisquare(3, (len(shocks), 1)))
+            shocks /= np.sqrt(self.rng.chisquare(3, (len(shocks), 1)))
         self.deviation = before * self.kept + shocks
         markers = self.mean(time + _STEP / 2) + (before + self.deviation) / 2
         return np.exp(np.minimum(np.hstack([markers, self.covariates]) @ _LOG_HAZARD_RATIOS.T, 100))

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import joblib
@@ -133,7 +134,7 @@ def subject_bootstrap(
     >>> result.samples.shape, result.n_failed
     ((20, 2), 0)
     """
-    check_scalar(n_resamples, "n_resamples", (int, np.integer), min_val=2)
+    check_scalar(n_resamples, "n_resamples", Integral, min_val=2)
     frame = as_frame(X)
     subject, ids = read_ids(frame, id_col)
     if len(ids) < 2:

@@ -1,6 +1,7 @@
 """Pictures of when subjects came."""
 
 from collections.abc import Hashable
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -12,8 +13,8 @@ from visitwise._numerics.irregularity import bin_shares, equal_visit_bins, irreg
 from visitwise.plots._axes import get_axes
 from visitwise.regression._outcome import find_visits
 from visitwise.regression._rates import require_events
-from visitwise.tables.columns import as_frame
-from visitwise.tables.followup import FollowUp, followup_columns, read_followup, read_times
+from visitwise.tables.columns import as_frame, read_times
+from visitwise.tables.followup import FollowUp, followup_columns, read_followup
 from visitwise.tables.outcomes import read_outcome
 from visitwise.tables.visits import read_visits
 
@@ -88,7 +89,7 @@ class VisitTimesDisplay:
             The key columns of `X`.
         ax : matplotlib axes, optional
         """
-        check_scalar(n_subjects, "n_subjects", (int, np.integer), min_val=1)
+        check_scalar(n_subjects, "n_subjects", Integral, min_val=1)
         followup = _read(X, y, start_of_followup, end_of_followup, id_col, time_col)
         table = followup.table
         subject = table.subject[followup.visits]
@@ -187,7 +188,7 @@ class IrregularityDisplay:
         if planned_times is None:
             label, layouts = "Expected visits in a bin", equal_visit_bins(time, followup.start, followup.end)
         else:
-            planned = np.unique(read_times(planned_times))
+            planned = np.unique(read_times(planned_times, "planned_times"))
             if not (planned > followup.start.min()).any():
                 raise ValueError("planned_times needs a time after start_of_followup.")
             label, layouts = (

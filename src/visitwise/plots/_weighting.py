@@ -13,8 +13,7 @@ from visitwise._numerics.arrays import FloatArray
 from visitwise.plots._axes import get_axes
 from visitwise.regression._outcome import find_visits
 from visitwise.tables import messages
-from visitwise.tables.columns import Column
-from visitwise.tables.followup import read_times
+from visitwise.tables.columns import Column, read_times
 from visitwise.tables.outcomes import read_outcome
 from visitwise.tables.rows import take_rows
 from visitwise.tables.visits import VisitTable, read_visits
@@ -187,7 +186,7 @@ class MeanCurvesDisplay:
         )
         visits = find_visits(table)
         seen = table.time[visits]
-        at = np.linspace(seen.min(), seen.max(), 50) if times is None else read_times(times)
+        at = np.linspace(seen.min(), seen.max(), 50) if times is None else read_times(times, "times")
         groups = np.full(table.n_rows, "") if by is None else _label_groups(table.columns[by], by)
 
         curves: tuple[dict[float, pd.Series], ...] = ({}, {})

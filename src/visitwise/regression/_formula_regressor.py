@@ -1,6 +1,6 @@
 """Reading tables for a regressor that needs the visits alone, and nothing of the time between them."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from numbers import Real
 from typing import Any
 
@@ -15,7 +15,7 @@ from visitwise.regression._outcome import find_visits
 from visitwise.tables import messages
 from visitwise.tables.columns import Column
 from visitwise.tables.design import Design
-from visitwise.tables.formula import Formula, Terms, column_label
+from visitwise.tables.formula import Formula, Terms
 from visitwise.tables.outcomes import read_outcome
 from visitwise.tables.visits import VisitTable
 
@@ -24,8 +24,9 @@ class Visits:
     """The rows of a table that have an outcome. The others count only towards lags."""
 
     def __init__(self, whole: VisitTable) -> None:
-        self.whole, self._rows = whole, find_visits(whole)
-        self.table = whole if self._rows.all() else whole.select(self._rows)
+        is_visit = find_visits(whole)
+        self.whole, self._rows = whole, np.flatnonzero(is_visit)
+        self.table = whole if is_visit.all() else whole.select(is_visit)
         assert self.table.y is not None
         self.y = self.table.y
 
@@ -35,11 +36,11 @@ class Visits:
 
     def matrix(self, design: Design) -> FloatArray:
         """Evaluate terms at the visits."""
-        return design.evaluate(self.values(design.formula), np.arange(len(self.y)), table=self.table)
+        return design.matrix(self.whole, self._rows)
 
     def learn(self, formula: Formula, *, intercept: bool = True) -> tuple[Design, FloatArray]:
         """Learn a formula's levels and knots from the visits, and evaluate it there."""
-        design = Design.learn(formula, self.values(formula), intercept=intercept)
+        design = Design.learn(formula, self.whole, self._rows, intercept=intercept)
         return design, self.matrix(design)
 
 
@@ -50,9 +51,7 @@ class FormulaRegressor(RegressorMixin, InferenceMixin, VisitEstimator):
     _design: Design
 
     def _parse_formula(self, frame: pd.DataFrame, reserved: Iterable[Hashable] = ()) -> Formula:
-        # An argument may give an array's column by its position, or as a formula spells it.
-        labels = {column_label(name) for name in (self.id_col, self.time_col, *reserved) if name is not None}
-        reserved = [name for name in frame.columns if column_label(name) in labels]
+        reserved = [self.id_col, self.time_col, *reserved]
         return Formula.parse(self.formula, frame, time_col=self.time_col, reserved=reserved)
 
     def _read_outcomes(
@@ -97,9 +96,3 @@ def require_variation(visits: Visits) -> None:
 def is_positive_number(value: Any) -> bool:
     """Whether an argument is a finite number above zero."""
     return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < np.inf
-
-
-def varies_within_subjects(table: VisitTable, values: Any) -> Sequence[Any]:
-    """Give the ids of the subjects whose rows differ in `values`."""
-    values = values.codes if isinstance(values, pd.Categorical) else values
-    return table.ids[np.unique(table.subject[values != values[table.first_rows][table.subject]])]

@@ -2,10 +2,11 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.utils import Tags
 
 from visitwise._base.estimator import VisitEstimator, warn_unconverged
 from visitwise._base.results import InferenceMixin
@@ -16,7 +17,7 @@ from visitwise._numerics.memory import require_memory
 from visitwise._numerics.scaling import Scaling
 from visitwise.regression._gap_specification import GapSpecification, UserFunction
 from visitwise.tables import messages
-from visitwise.tables.columns import Column, as_series, get_column, read_time, read_values
+from visitwise.tables.columns import Column, as_series, get_column, read_time, read_times, read_values
 from visitwise.tables.design import Design, check_rank
 from visitwise.tables.formula import Formula, Terms
 from visitwise.tables.gaps import read_gaps
@@ -120,12 +121,12 @@ class GapTimeRegressor(InferenceMixin, VisitEstimator):
         self.id_col = id_col
         self.time_col = time_col
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
 
-    def fit(self, X: Any, y: Any) -> "GapTimeRegressor":
+    def fit(self, X: Any, y: Any) -> Self:
         """Solve the estimating equations.
 
         Parameters
@@ -222,8 +223,8 @@ class GapTimeRegressor(InferenceMixin, VisitEstimator):
         ndarray of shape (n_gaps,) or (n_gaps, n_times)
         """
         forecast = self._forecast(X)
-        further = np.array([read_time(time, "times") for time in np.ravel(times)])
-        if len(further) == 0 or (further < 0).any():
+        further = read_times(times, "times")
+        if (further < 0).any():
             raise ValueError(f"times must be waits of zero or more; got [{messages.some(further)}].")
         if not return_array:
             further = np.union1d(0.0, further)
@@ -316,9 +317,8 @@ class GapTimeRegressor(InferenceMixin, VisitEstimator):
         terms = log_likelihood(
             self._specification.distribution, self._standardise(length, forecast), complete
         )
-        stretch = forecast.deviation[complete] * (
-            length[complete] if self._specification.log else 1.0
-        )  # d(gap) / dW
+        # The Jacobian d(gap) / dW.
+        stretch = forecast.deviation[complete] * (length[complete] if self._specification.log else 1.0)
         return float((terms.sum() - np.log(stretch).sum()) / len(terms))
 
     def _standardise(self, length: FloatArray, forecast: _Forecast) -> FloatArray:

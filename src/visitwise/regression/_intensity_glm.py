@@ -1,7 +1,7 @@
 """The generalised linear model, weighted by the inverse intensity of visits."""
 
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,6 @@ from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.glm import fit_glm
 from visitwise._numerics.sandwich import influence, sandwich, sum_by_group
 from visitwise.regression._outcome import check_outcome, deviance_score, read_family
-from visitwise.regression._rates import learn_at, terms_at
 from visitwise.regression._weighted import (
     WeightedRegressor,
     optional_stabilizer,
@@ -22,7 +21,7 @@ from visitwise.regression._weighted import (
     visit_outcomes,
 )
 from visitwise.tables.columns import Column
-from visitwise.tables.design import check_rank
+from visitwise.tables.design import Design, check_rank
 from visitwise.tables.formula import Formula, Terms
 from visitwise.tables.visits import VisitTable
 
@@ -117,7 +116,7 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         tags.target_tags.positive_only = self.family != "gaussian"
         return tags
 
-    def fit(self, X: Any, y: Any) -> "IntensityWeightedGLM":
+    def fit(self, X: Any, y: Any) -> Self:
         """Fit the visit model, then the weighted outcome model.
 
         Parameters
@@ -139,12 +138,12 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         table, visits = followup.table, followup.visits
         check_outcome(table, self._family)
 
-        self._design = design = learn_at(formula, table, visits)
+        self._design = design = Design.learn(formula, table, visits)
         stabilizer = optional_stabilizer(self.stabilize, followup, rates, design)
         weights = self._fit_weights(followup, rates, stabilizer, self.truncate)
         del rates, stabilizer  # their risk sets would double the peak memory
 
-        matrix, by_time = terms_at(design, table, visits), time_weights(self.time_weight, followup)
+        matrix, by_time = design.matrix(table, visits), time_weights(self.time_weight, followup)
         check_rank(matrix if by_time.all() else matrix[by_time > 0], design.names, "formula")
         outcome, offset = visit_outcomes(followup), self._offset(table, visits)
         fit = fit_glm(matrix, outcome, self._family, weights=weights.values * by_time, offset=offset)
@@ -203,5 +202,5 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         return 0.0 if self.offset_col is None else table.columns[self.offset_col][rows]
 
     def _mean(self, table: VisitTable, rows: IntArray) -> FloatArray:
-        linear = terms_at(self._design, table, rows) @ self.coef_ + self._offset(table, rows)
+        linear = self._design.matrix(table, rows) @ self.coef_ + self._offset(table, rows)
         return self._family.link.mean(linear)

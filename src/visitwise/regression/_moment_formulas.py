@@ -14,9 +14,9 @@ from visitwise.regression._moment_models import (
     MomentModel,
     by_outcome,
 )
-from visitwise.regression._rates import learn_at
 from visitwise.tables import messages
 from visitwise.tables.columns import Column
+from visitwise.tables.design import Design
 from visitwise.tables.formula import Formula
 from visitwise.tables.visits import VisitTable
 
@@ -64,13 +64,13 @@ class MomentFormulas:
         mean: MomentModel
         if isinstance(self.model.mean, MomentFunction):
             mean = FunctionMoments.learn(
-                self.model.mean, learn_at(self.means[0], table, rows, intercept=False), (size,)
+                self.model.mean, Design.learn(self.means[0], table, rows, intercept=False), (size,)
             )
         else:
             labels = [""] if size == 1 else [str(outcome) for outcome in outcomes]
             mean = LinearMoments.learn(labels, self.means, self.offsets, table, rows, list(counted.T))
         if isinstance(self.model.covariance, MomentFunction):
-            design = learn_at(self.covariance, table, rows, intercept=False)
+            design = Design.learn(self.covariance, table, rows, intercept=False)
             return mean, FunctionMoments.learn(self.model.covariance, design, (size, size), mean)
 
         labels = [

@@ -13,10 +13,9 @@ from sklearn.base import BaseEstimator
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.moments import Moment, Moments, differentiate, pairs
 from visitwise._numerics.scaling import Scaling
-from visitwise.regression._rates import learn_at, terms_at
 from visitwise.tables import messages
 from visitwise.tables.columns import Column
-from visitwise.tables.design import INTERCEPT, Design, check_rank
+from visitwise.tables.design import INTERCEPT, Design, check_rank, learn_term
 from visitwise.tables.formula import Formula, Terms
 from visitwise.tables.visits import VisitTable
 
@@ -79,9 +78,10 @@ class LinearMoments:
     ) -> "LinearMoments":
         """Learn each moment's design from the rows at which it is `counted`."""
         learned = {
-            id(formula): learn_at(formula, table, rows) for formula in {id(f): f for f in formulas}.values()
+            id(formula): Design.learn(formula, table, rows)
+            for formula in {id(f): f for f in formulas}.values()
         }
-        matrices = {key: terms_at(design, table, rows) for key, design in learned.items()}
+        matrices = {key: design.matrix(table, rows) for key, design in learned.items()}
         names, scalings = [], []
         for label, formula, keep in zip(labels, formulas, counted, strict=True):
             design, matrix = learned[id(formula)], matrices[id(formula)][keep]
@@ -110,10 +110,10 @@ class LinearMoments:
     def bind(self, table: VisitTable, rows: IntArray) -> Moments:
         """Give the moments at some rows as a function of all parameters."""
         matrices = {
-            key: terms_at(design, table, rows) for key, design in {id(d): d for d in self.designs}.items()
+            key: design.matrix(table, rows) for key, design in {id(d): d for d in self.designs}.items()
         }
         standard = [s.apply(matrices[id(d)]) for d, s in zip(self.designs, self.scalings, strict=True)]
-        shifts = [0.0 if offset is None else terms_at(offset, table, rows)[:, 0] for offset in self.offsets]
+        shifts = [0.0 if offset is None else offset.matrix(table, rows)[:, 0] for offset in self.offsets]
         edges = np.cumsum([0] + [matrix.shape[1] for matrix in standard])
         own = np.split(self.first + np.arange(edges[-1]), edges[1:-1])
         parts = list(zip(standard, shifts, own, strict=True))
@@ -178,7 +178,7 @@ class FunctionMoments:
 
     def bind(self, table: VisitTable, rows: IntArray) -> Moments:
         """Give the moments at some rows as a function of all parameters."""
-        columns = terms_at(self.design, table, rows).T.copy()
+        columns = self.design.matrix(table, rows).T.copy()
         columns.flags.writeable = False
         data = _Data(zip(self.design.names, columns, strict=True))
 
@@ -214,17 +214,6 @@ class _Data(dict[str, FloatArray]):
         raise ValueError(
             f"The function reads {key!r}, but its terms are {messages.some(self, 20)}. Add it to them."
         )
-
-
-def learn_term(formula: Formula, table: VisitTable, rows: IntArray) -> Design:
-    """Learn a formula that must give one number for each row."""
-    design = learn_at(formula, table, rows, intercept=False)
-    if len(design.names) != 1 or design.levels:
-        raise ValueError(
-            f"{formula.argument} must be one numeric column or term, such as 'I(a / b)'; it gives "
-            f"{messages.some(design.names) or 'none'}."
-        )
-    return design
 
 
 def outcome_names(y: Any, n_outcomes: int) -> list[Hashable]:

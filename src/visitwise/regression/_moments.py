@@ -1,7 +1,7 @@
 """Marginal and conditional means and covariances of several outcomes."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -22,18 +22,12 @@ from visitwise.regression._moment_checks import (
     warn_if_gaps_differ,
 )
 from visitwise.regression._moment_formulas import MomentFormulas
-from visitwise.regression._moment_models import (
-    LinearMoments,
-    MomentFunction,
-    MomentModel,
-    learn_term,
-    outcome_names,
-)
+from visitwise.regression._moment_models import LinearMoments, MomentFunction, MomentModel, outcome_names
 from visitwise.regression._outcome import deviance_score
-from visitwise.regression._rates import terms_at
 from visitwise.regression._survival_weights import fit_survival_weights
 from visitwise.regression._weighted import WeightedRegressor, check_weights
 from visitwise.tables import messages
+from visitwise.tables.design import learn_term
 from visitwise.tables.followup import FollowUp
 from visitwise.tables.formula import Terms
 from visitwise.tables.messages import check_option
@@ -144,7 +138,7 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         tags.target_tags.multi_output = True
         return tags
 
-    def fit(self, X: Any, y: Any) -> "MomentRegressor":
+    def fit(self, X: Any, y: Any) -> Self:
         """Fit the models of the weights, then the mean and the covariance.
 
         Parameters
@@ -345,7 +339,7 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
     def _own_weights(self, followup: FollowUp, rows: IntArray) -> FloatArray:
         if self._weight is None:
             return np.ones(len(rows))
-        values = terms_at(self._weight, followup.table, rows)[:, 0]
+        values = self._weight.matrix(followup.table, rows)[:, 0]
         check_weights(values, "weight", followup, rows)
         return values
 

@@ -1,7 +1,8 @@
 """Multiple outputation: thin the visits until their times say nothing about the outcome."""
 
 from collections.abc import Hashable
-from typing import Any
+from numbers import Integral
+from typing import Any, Self
 
 import joblib
 import numpy as np
@@ -15,9 +16,9 @@ from visitwise._base.results import InferenceMixin
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.families import get_family
 from visitwise.regression._outcome import deviance_score
-from visitwise.regression._rates import learn_at, terms_at
 from visitwise.regression._weighted import WeightedRegressor, optional_stabilizer, visit_outcomes
 from visitwise.tables import messages
+from visitwise.tables.design import Design
 from visitwise.tables.formula import Formula, Terms
 from visitwise.tables.messages import check_option
 from visitwise.tables.visits import VisitTable
@@ -116,7 +117,7 @@ class MultipleOutputationRegressor(MetaEstimatorMixin, InferenceMixin, WeightedR
         self.id_col = id_col
         self.time_col = time_col
 
-    def fit(self, X: Any, y: Any) -> "MultipleOutputationRegressor":
+    def fit(self, X: Any, y: Any) -> Self:
         """Fit the visit model, then `estimator` to each thinned copy.
 
         Parameters
@@ -131,11 +132,11 @@ class MultipleOutputationRegressor(MetaEstimatorMixin, InferenceMixin, WeightedR
         self
         """
         frame = self._read_frame(X, fitting=True)
-        check_scalar(self.n_outputations, "n_outputations", (int, np.integer), min_val=2)
+        check_scalar(self.n_outputations, "n_outputations", Integral, min_val=2)
         check_option("pass_keys", self.pass_keys, (True, False))
         formula = Formula.parse(self.formula, frame, time_col=self.time_col, reserved=self._reserved())
         followup, rates = self._read_training(frame, y, formula.columns)
-        self._design = learn_at(formula, followup.table, followup.visits, intercept=False)
+        self._design = Design.learn(formula, followup.table, followup.visits, intercept=False)
         stabilizer = optional_stabilizer(self.stabilize, followup, rates, self._design)
         weights = self._fit_weights(followup, rates, stabilizer, self.truncate).values
 
@@ -176,7 +177,7 @@ class MultipleOutputationRegressor(MetaEstimatorMixin, InferenceMixin, WeightedR
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def _features(self, table: VisitTable, rows: IntArray) -> pd.DataFrame:
-        features = pd.DataFrame(terms_at(self._design, table, rows), columns=self._design.names)
+        features = pd.DataFrame(self._design.matrix(table, rows), columns=self._design.names)
         if self.pass_keys:
             for name, values in (
                 (self.id_col, table.ids[table.subject[rows]]),

@@ -31,7 +31,7 @@ class LogRate:
 
     def at(self, table: VisitTable, rows: IntArray) -> FloatArray:
         """Evaluate it at the times of some rows."""
-        return (terms_at(self.design, table, rows) - self.center) @ self.coef
+        return (self.design.matrix(table, rows) - self.center) @ self.coef
 
 
 @dataclass(frozen=True)
@@ -99,17 +99,6 @@ def build_likelihood(
     exposure = pieces.exposure(design, scaling, middle)
     standard = scaling.apply(at_visits)
     return PartialLikelihood(exposure, pieces.event_piece, pieces.event_time, standard, ties), scaling
-
-
-def terms_at(design: Design, table: VisitTable, rows: IntArray) -> FloatArray:
-    """Evaluate a design at some rows."""
-    return design.evaluate(design.formula.values(table), rows, table=table)
-
-
-def learn_at(formula: Formula, table: VisitTable, rows: IntArray, *, intercept: bool = True) -> Design:
-    """Learn levels and knots from some rows."""
-    values = {alias: values[rows] for alias, values in formula.values(table).items()}
-    return Design.learn(formula, values, intercept=intercept)
 
 
 def without_time_trend(design: Design) -> Design:

@@ -8,12 +8,7 @@ import numpy as np
 from visitwise._base.estimator import warn_unconverged
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.gee import CORRELATIONS, WorkingCorrelation, fit_gee
-from visitwise.regression._formula_regressor import (
-    FormulaRegressor,
-    Visits,
-    require_subjects,
-    varies_within_subjects,
-)
+from visitwise.regression._formula_regressor import FormulaRegressor, Visits, require_subjects
 from visitwise.regression._outcome import check_outcome, deviance_score, read_family
 from visitwise.tables import messages
 from visitwise.tables.columns import Column
@@ -201,7 +196,7 @@ def read_correlation(model: Any, table: VisitTable, sampling: list[Column]) -> W
     if model.correlation == "ar1" and model.time_col is None and table.n_rows > table.n_subjects:
         raise ValueError("correlation='ar1' needs the order of a subject's visits. Set time_col.")
     for name, *_ in sampling if model.correlation != "independence" else ():
-        if len(ids := varies_within_subjects(table, table.columns[name])):
+        if len(ids := table.varying(table.columns[name])):
             raise ValueError(
                 f"correlation={model.correlation!r} needs whole subjects to be sampled, but column {name!r} "
                 f"differs between the rows of {messages.subjects(ids)}. When single visits are sampled, it "

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any
+from numbers import Integral
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -26,18 +27,14 @@ from visitwise._numerics.semiparametric import (
 )
 from visitwise._numerics.solver import Solution, solve
 from visitwise.regression._outcome import deviance_score
-from visitwise.regression._rates import (
-    fit_stabilizer,
-    learn_at,
-    terms_at,
-    warn_if_unlagged,
-    without_time_trend,
-)
+from visitwise.regression._rates import fit_stabilizer, warn_if_unlagged, without_time_trend
 from visitwise.regression._risk_set_data import RiskSetData
 from visitwise.regression._weighted import WeightedRegressor, time_weights, visit_outcomes
 from visitwise.regression._weighting import FittedWeights
 from visitwise.tables import messages
-from visitwise.tables.followup import FollowUp, read_times
+from visitwise.tables.columns import read_times
+from visitwise.tables.design import Design
+from visitwise.tables.followup import FollowUp
 from visitwise.tables.formula import Formula, Terms
 from visitwise.tables.messages import check_option
 from visitwise.tables.visits import VisitTable
@@ -129,7 +126,7 @@ class SemiparametricRegressor(InferenceMixin, WeightedRegressor):
         tags.target_tags.positive_only = self.link == "log"
         return tags
 
-    def fit(self, X: Any, y: Any) -> "SemiparametricRegressor":
+    def fit(self, X: Any, y: Any) -> Self:
         """Fit the visit models, solve for β, and then smooth the trend.
 
         Parameters
@@ -151,7 +148,9 @@ class SemiparametricRegressor(InferenceMixin, WeightedRegressor):
         if rates is None:
             self._warn_if_open_ended(followup)
         warn_if_unlagged(followup, formula)
-        self._design = design = without_time_trend(learn_at(formula, table, followup.visits, intercept=False))
+        self._design = design = without_time_trend(
+            Design.learn(formula, table, followup.visits, intercept=False)
+        )
         stabilizer = fit_stabilizer(followup, design, "breslow")
         weights = self._fit_weights(followup, rates, stabilizer)
         del rates  # each stage's risk sets are let go before the next one's are built
@@ -169,7 +168,7 @@ class SemiparametricRegressor(InferenceMixin, WeightedRegressor):
         else:
             warn_unconverged(solution, design.names, "outcome model", _NO_ROOT)
 
-        offset = (terms_at(design, table, followup.visits) - self._center) @ self.coef_
+        offset = (design.matrix(table, followup.visits) - self._center) @ self.coef_
         trend = fit_glm(self._basis(followup), outcome, self._family, weights=weighted, offset=offset)
         if solution.converged and not separated.any():
             names = [f"time {knot:g}" for knot in self._knots]
@@ -194,7 +193,7 @@ class SemiparametricRegressor(InferenceMixin, WeightedRegressor):
     def trend(self, times: Any) -> pd.Series:
         """Give the smoothed α(t) at some times, on the link's scale. It is flat outside the visits' range."""
         check_is_fitted(self)
-        at = read_times(times)
+        at = read_times(times, "times")
         values = natural_spline(self._knots, self._heights, at) - self._center @ self.coef_
         return pd.Series(values, index=pd.Index(at, name=self.time_col), name="trend")
 
@@ -205,7 +204,7 @@ class SemiparametricRegressor(InferenceMixin, WeightedRegressor):
         check_option("link", self.link, ("log", "identity"))
         options = ("centered", "tilde") if self.link == "log" else ("centered",)
         check_option(f"With link={self.link!r}, equation", self.equation, options)
-        check_scalar(self.trend_df, "trend_df", (int, np.integer), min_val=1)
+        check_scalar(self.trend_df, "trend_df", Integral, min_val=1)
         self._family = get_family("poisson" if self.link == "log" else "gaussian")
         if self.link == "identity":
             return IdentityEquation
@@ -234,7 +233,7 @@ class SemiparametricRegressor(InferenceMixin, WeightedRegressor):
         n_terms, n_knots = len(self._design.names), len(self._knots)
         if self.link == "identity":
             return np.zeros(n_terms), np.zeros(n_terms, dtype=bool)
-        terms = terms_at(self._design, followup.table, followup.visits)
+        terms = self._design.matrix(followup.table, followup.visits)
         scaling = Scaling.of(terms, baseline=True)
         matrix = np.hstack([self._basis(followup), scaling.apply(terms)])
         fit = fit_glm(matrix, visit_outcomes(followup), self._family, weights=weights)
@@ -267,5 +266,5 @@ class SemiparametricRegressor(InferenceMixin, WeightedRegressor):
         return solution
 
     def _mean(self, table: VisitTable, rows: IntArray) -> FloatArray:
-        linear = (terms_at(self._design, table, rows) - self._center) @ self.coef_
+        linear = (self._design.matrix(table, rows) - self._center) @ self.coef_
         return self._family.link.mean(linear + natural_spline(self._knots, self._heights, table.time[rows]))

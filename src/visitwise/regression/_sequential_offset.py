@@ -25,7 +25,6 @@ from visitwise.regression._formula_regressor import (
     is_positive_number,
     require_subjects,
     require_variation,
-    varies_within_subjects,
 )
 from visitwise.regression._outcome import deviance_score, read_family
 from visitwise.regression._sampling_gee import SAMPLED_FAMILIES, read_correlation, read_positive_column
@@ -336,7 +335,7 @@ class SequentialOffsetRegressor(FormulaRegressor):
             formula.variables[alias].label: None
             for formula in formulas
             for alias, values in visits.values(formula).items()
-            if alias != formula.time_alias and len(varies_within_subjects(visits.table, values))
+            if alias != formula.time_alias and len(visits.table.varying(values))
         }
         if varying and self.auxiliary_col is not None:
             messages.warn(

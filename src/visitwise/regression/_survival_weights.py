@@ -16,7 +16,7 @@ from visitwise._numerics.solver import Solution
 from visitwise.regression._rates import without_time_trend
 from visitwise.tables import messages
 from visitwise.tables.design import Design, refuse_dependent
-from visitwise.tables.followup import FollowUp, differs_from_last
+from visitwise.tables.followup import FollowUp
 from visitwise.tables.formula import Formula
 from visitwise.tables.visits import VisitTable
 
@@ -173,8 +173,7 @@ def fit_survival_weights(
     _warn_if_unlagged(table, formula, row_step, np.where(dies & (last <= horizon), last, -1))
 
     used = np.flatnonzero(np.isin(periods.step, steps))
-    chosen = {alias: values[used] for alias, values in periods.values.items()}
-    design = without_time_trend(Design.learn(formula, chosen, intercept=False))
+    design = without_time_trend(Design.learn(formula, periods.values, used, intercept=False))
     matrix, step = design.evaluate(periods.values, used), np.searchsorted(steps, periods.step[used])
     scaling = Scaling.of(matrix, baseline=True)
     model = GroupedHazard(scaling.apply(matrix), step, len(steps), died[used], share[used])
@@ -221,7 +220,7 @@ def _warn_if_unlagged(
         variable.label
         for alias, variable in formula.variables.items()
         if variable.kind == "column" and alias != formula.time_alias
-        if not recorded and differs_from_last(table.columns[variable.column], table).any()
+        if not recorded and table.changes(table.columns[variable.column]).any()
     ]
     if names:
         messages.warn(

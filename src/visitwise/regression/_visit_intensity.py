@@ -1,7 +1,8 @@
 """The model of when subjects come."""
 
 from collections.abc import Hashable
-from typing import Any
+from numbers import Integral
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,17 +17,11 @@ from visitwise._numerics.memory import require_memory
 from visitwise._numerics.sandwich import sandwich, sum_by_group
 from visitwise._numerics.scaling import Scaling
 from visitwise.regression._followup_estimator import FollowUpEstimator
-from visitwise.regression._rates import (
-    Rates,
-    build_likelihood,
-    fit_rates,
-    fit_stabilizer,
-    learn_at,
-    require_events,
-)
+from visitwise.regression._rates import Rates, build_likelihood, fit_rates, fit_stabilizer, require_events
 from visitwise.regression._weighting import Weighting, check_truncate
-from visitwise.tables.columns import Column
-from visitwise.tables.followup import FollowUp, read_times
+from visitwise.tables.columns import Column, read_times
+from visitwise.tables.design import Design
+from visitwise.tables.followup import FollowUp
 from visitwise.tables.formula import Formula, Terms
 from visitwise.tables.messages import check_option
 from visitwise.tables.outcomes import read_outcome
@@ -94,7 +89,7 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
         self.id_col = id_col
         self.time_col = time_col
 
-    def fit(self, X: Any, y: Any = None) -> "VisitIntensityModel":
+    def fit(self, X: Any, y: Any = None) -> Self:
         """Estimate the rates.
 
         Parameters
@@ -170,7 +165,7 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
             Indexed by time.
         """
         check_is_fitted(self)
-        at = self._baseline_times if times is None else read_times(times)
+        at = self._baseline_times if times is None else read_times(times, "times")
         mean = np.r_[0.0, self._baseline_mean][np.searchsorted(self._baseline_times, at, side="right")]
         factor = 1.0 if centered else np.exp(-self.center_ @ self.coef_)
         return pd.Series(factor * mean, index=pd.Index(at, name=self.time_col), name="baseline_mean")
@@ -201,7 +196,7 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
             raise ValueError("stabilize takes the outcome model's terms, such as 'treatment + age', or None.")
         terms = Formula.parse(stabilize, self._read_frame(X), time_col=self.time_col, argument="stabilize")
         followup = self._read(X, y, terms.columns)
-        stabilizer = fit_stabilizer(followup, learn_at(terms, followup.table, followup.visits), self.ties)
+        stabilizer = fit_stabilizer(followup, Design.learn(terms, followup.table, followup.visits), self.ties)
         rule = Weighting(self._log_rate, stabilizer.log_rate if stabilizer else None)
         return rule.calibrated(rule.log_ratio(followup), truncate).report(followup)
 
@@ -298,7 +293,7 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
         }
 
     def _cumulative_residuals(self, X: Any, y: Any, n_simulations: int) -> CumulativeResiduals:
-        check_scalar(n_simulations, "n_simulations", (int, np.integer), min_val=1)
+        check_scalar(n_simulations, "n_simulations", Integral, min_val=1)
         followup, design = self._read(X, y), self._log_rate.design
         rates = Rates.of(design, Pieces.cut(followup, design.formula), "breslow")
         covariates = rates.pieces.covariates(design)[0]

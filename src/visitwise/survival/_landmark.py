@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from visitwise._base.estimator import check_option, warn_unconverged
+from visitwise._base.estimator import warn_unconverged
 from visitwise._base.results import InferenceMixin, normal_quantile
 from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges
 from visitwise._numerics.forecast_cox import ForecastCox
@@ -25,6 +25,7 @@ from visitwise.survival._uncertainty import nudged_models
 from visitwise.tables import messages
 from visitwise.tables.design import refuse_dependent
 from visitwise.tables.formula import Terms, column_label
+from visitwise.tables.messages import check_option
 from visitwise.tables.visits import VisitTable
 from visitwise.trajectories._fitted import Forecaster
 from visitwise.trajectories._processes import Process

@@ -43,10 +43,10 @@ def nudged_models(
     # That is Poisson noise less the block's share of it, which fixed random signs measure without bias.
     if all(block[-1] + 1 == np.count_nonzero(own) for block, own in zip(blocks, counts.T, strict=True)):
         return
-    random = np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     spread = _STEP * hazards.increments / np.sqrt(np.maximum(counts, 1) * _WITHIN_BLOCK_DIRECTIONS)
     for _ in range(_WITHIN_BLOCK_DIRECTIONS):
-        noise = spread * random.choice([-1.0, 1.0], size=spread.shape)
+        noise = spread * rng.choice([-1.0, 1.0], size=spread.shape)
         for own, increments, block in zip(noise.T, hazards.increments.T, blocks, strict=True):
             totals = sum_by_group(np.column_stack([own, increments]), block, block[-1] + 1)
             own -= increments * (totals[:, 0] / totals[:, 1])[block]

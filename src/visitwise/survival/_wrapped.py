@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from visitwise._base.unwrap import unwrap
 from visitwise._numerics.arrays import FloatArray
-from visitwise._numerics.scaling import Scaling, dependent_columns
+from visitwise._numerics.scaling import Scaling, independent_columns
 from visitwise.survival._learner import SmoothCoxAndForest
 from visitwise.tables import messages
 
@@ -34,16 +34,13 @@ def train(learner: Any, features: pd.DataFrame, *target: Any) -> Trained:
             return Trained(clone(learner).fit(features, *target), list(features))
     except (np.linalg.LinAlgError, LinAlgWarning, ValueError):
         standard = Scaling.of(features.to_numpy(), baseline=True).apply(features.to_numpy())
-        gram, kept = standard.T @ standard / len(standard), list[int]()
-        for k in range(len(gram)):
-            if not dependent_columns(gram[np.ix_([*kept, k], [*kept, k])], tolerance=1e-10).any():
-                kept.append(k)
-        if len(kept) == len(gram):
+        kept = independent_columns(standard.T @ standard / len(standard), tolerance=1e-10)
+        if kept.all():
             raise
-    trained = Trained(clone(learner).fit(features.iloc[:, kept], *target), list(features.columns[kept]))
+    trained = Trained(clone(learner).fit(features.loc[:, kept], *target), list(features.columns[kept]))
     messages.warn(
         f"{type(learner).__name__} failed on constant or collinear features, so it was fitted without "
-        f"{messages.some(features.columns.delete(kept), 12)}. Give it a penalty to keep them all."
+        f"{messages.some(features.columns[~kept], 12)}. Give it a penalty to keep them all."
     )
     return trained
 

@@ -55,13 +55,20 @@ class Design:
 
     @classmethod
     def learn(
-        cls, formula: Formula, data: VisitTable | dict[str, Any], *, intercept: bool = True
+        cls,
+        formula: Formula,
+        data: VisitTable | dict[str, Any],
+        rows: IntArray | None = None,
+        *,
+        intercept: bool = True,
     ) -> "Design":
-        """Learn levels and knots from a table, or from `Formula.values` at chosen rows.
+        """Learn levels and knots from a table or from `Formula.values`, at all rows or at some.
 
         Without `intercept`, the model has a baseline: factors still lose their reference level.
         """
         values = formula.values(data) if isinstance(data, VisitTable) else data
+        if rows is not None:
+            values = {alias: column[rows] for alias, column in values.items()}
         levels = {
             alias: list(v.remove_unused_categories().categories)
             for alias, v in values.items()
@@ -115,9 +122,10 @@ class Design:
             kept=[self.kept[j] for j in chosen],
         )
 
-    def matrix(self, table: VisitTable) -> FloatArray:
-        """Evaluate the terms at the table's rows."""
-        return self.evaluate(self.formula.values(table), np.arange(table.n_rows), table=table)
+    def matrix(self, table: VisitTable, rows: IntArray | None = None) -> FloatArray:
+        """Evaluate the terms at all of the table's rows, or at some."""
+        rows = np.arange(table.n_rows) if rows is None else rows
+        return self.evaluate(self.formula.values(table), rows, table=table)
 
     def evaluate(
         self,
@@ -162,6 +170,17 @@ class Design:
                 "negative number, and change the term or those values."
             )
         return matrix
+
+
+def learn_term(formula: Formula, table: VisitTable, rows: IntArray) -> Design:
+    """Learn a formula that must give one number for each row."""
+    design = Design.learn(formula, table, rows, intercept=False)
+    if len(design.names) != 1 or design.levels:
+        raise ValueError(
+            f"{formula.argument} must be one numeric column or term, such as 'I(a / b)'; it gives "
+            f"{messages.some(design.names) or 'none'}."
+        )
+    return design
 
 
 def check_rank(matrix: FloatArray, names: Sequence[str], argument: str, *, baseline: bool = False) -> None:

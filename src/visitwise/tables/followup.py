@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.risk_sets import RiskSets
@@ -69,7 +68,7 @@ class FollowUp:
             alias: changed
             for alias, variable in formula.variables.items()
             if variable.kind == "column" and alias != formula.time_alias
-            if (changed := differs_from_last(table.columns[variable.column], table)).any()
+            if (changed := table.changes(table.columns[variable.column])).any()
         }
         if not changing or len(self.events) == 0:
             return []
@@ -124,24 +123,6 @@ def read_followup(table: VisitTable, has_outcome: BoolArray, start: Any, end: An
                 "those rows."
             )
     return FollowUp(table, first, last, visits)
-
-
-def read_times(times: Any) -> FloatArray:
-    """Read a `times` argument; durations are read in days."""
-    return np.array([read_time(time, "Each of times") for time in np.ravel(times)], dtype=float)
-
-
-def differs_from_last(values: Any, table: VisitTable) -> BoolArray:
-    """Mark the rows whose value is not that of the subject's row before."""
-    values = comparable(values)
-    differs = np.r_[False, values[1:] != values[:-1]]
-    differs[table.first_rows] = False
-    return differs
-
-
-def comparable(values: Any) -> Any:
-    """View numbers or labels as a plain array."""
-    return values.codes if isinstance(values, pd.Categorical) else values
 
 
 def _read_bound(table: VisitTable, bound: Any, argument: str) -> FloatArray:

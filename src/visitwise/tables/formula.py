@@ -91,11 +91,6 @@ class Formula:
         """The key of the time among the `values`, if the terms use it."""
         return next((a for a, v in self.variables.items() if v[:2] == ("column", self.time_col)), None)
 
-    @property
-    def needs_y(self) -> bool:
-        """Whether the terms use the outcome or the visits so far."""
-        return any(v.kind in ("lag_y", "n_visits") for v in self.variables.values())
-
     def with_time(self) -> "Formula":
         """Put an intercept and a linear term in time before the others."""
         alias = self.time_alias or f"_v{max((int(a[2:-1]) for a in self.variables), default=0) + 1}_"

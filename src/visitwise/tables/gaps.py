@@ -11,8 +11,6 @@ from visitwise.tables import messages
 from visitwise.tables.outcomes import Outcomes, read_events
 from visitwise.tables.visits import VisitTable
 
-_HELPER = "visitwise.make_gap_table"
-
 
 def read_gaps(y: Any, frame: pd.DataFrame, table: VisitTable, *, log: bool, ordered: bool) -> Outcomes:
     """Read and check (event, gap length) in the order of a table whose rows were not merged.
@@ -57,7 +55,7 @@ def _check_sequence(table: VisitTable, gaps: Outcomes) -> None:
         raise ValueError(
             f"A censored gap is not the subject's last in {table.describe(followed & ~complete)}. Only the "
             "end of follow-up censors a gap. If these are start-stop rows, join them into gaps with "
-            f"{_HELPER}."
+            "visitwise.make_gap_table."
         )
     next_start = np.append(table.time[1:], 0.0)
     slack = 1e-6 * (np.abs(table.time) + np.abs(next_start))
@@ -112,7 +110,7 @@ def read_previous_gaps(table: VisitTable, name: Hashable, gaps: Outcomes | None,
     elif given is None:
         raise ValueError(
             f"The shrinkage mean predicts from a subject's earlier gaps, but X has no column {name!r} with "
-            f"the length of the gap before each row. {_HELPER} makes it; previous_gap_col names it."
+            "the length of the gap before each row. visitwise.make_gap_table makes it; previous_gap_col names it."
         )
     else:
         check_order(table)

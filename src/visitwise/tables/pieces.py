@@ -17,8 +17,9 @@ from visitwise._numerics.risk_sets import RiskSets
 from visitwise._numerics.scaling import Scaling
 from visitwise.tables import messages
 from visitwise.tables.design import Design
-from visitwise.tables.followup import FollowUp, comparable, differs_from_last
+from visitwise.tables.followup import FollowUp
 from visitwise.tables.formula import Formula
+from visitwise.tables.visits import comparable
 
 # Terms in time are evaluated this many cells at once, and kept between sums up to so many numbers.
 _BLOCK_CELLS = 200_000
@@ -60,7 +61,7 @@ class Pieces:
             if design is not None and not any(alias in source for source in design.sources):
                 continue
             if formula.variables[alias].kind == "column":
-                breaks[:, 0] |= differs_from_last(at[alias], table)
+                breaks[:, 0] |= table.changes(at[alias])
             else:
                 breaks[:, 1] |= comparable(at[alias]) != comparable(after[alias])
         slots = np.flatnonzero(breaks)

@@ -68,16 +68,25 @@ class VisitTable:
         """Stack numeric columns side by side."""
         return np.column_stack([self.columns[name] for name in names])
 
+    def varying(self, values: Any) -> pd.Index:
+        """Give the ids of the subjects whose rows differ in some numbers or labels."""
+        return self.ids[np.unique(self.subject[self.changes(values)])]
+
+    def changes(self, values: Any) -> BoolArray:
+        """Mark the rows whose number or label is not that of the subject's row before."""
+        values = comparable(values)
+        differs = np.r_[False, values[1:] != values[:-1]]
+        differs[self.first_rows] = False
+        return differs
+
     def per_subject(self, values: FloatArray, what: str) -> FloatArray:
         """Reduce values that must not differ within a subject to one for each."""
-        first = values[self.first_rows]
-        differs = values != first[self.subject]
-        if differs.any():
+        if len(ids := self.varying(values)):
             raise ValueError(
-                f"{what} differs between the rows of {messages.subjects(self.ids[self.subject[differs]])}. "
+                f"{what} differs between the rows of {messages.subjects(ids)}. "
                 "Repeat one value on all of a subject's rows."
             )
-        return first
+        return values[self.first_rows]
 
     def last_row_by(self, time: float) -> IntArray:
         """Find each subject's last row at or before `time`; -1 if there is none."""
@@ -158,6 +167,11 @@ def read_visits(
                 "carrying each subject's last value forward or by imputation, or drop those rows."
             )
     return table
+
+
+def comparable(values: Any) -> Any:
+    """View numbers or labels as a plain array."""
+    return values.codes if isinstance(values, pd.Categorical) else values
 
 
 def _strictest(columns: Iterable[Column]) -> list[Column]:

@@ -4,10 +4,11 @@ from typing import Any
 
 from sklearn.base import BaseEstimator
 
-from visitwise._base.estimator import VisitEstimator, check_option
+from visitwise._base.estimator import VisitEstimator
 from visitwise._numerics.kalman import REPLACE_ALL, REPLACE_FIRST, REPLACE_NONE
 from visitwise._numerics.state_space import StateSpace
 from visitwise.tables.formula import Terms
+from visitwise.tables.messages import check_option
 
 
 class Process(BaseEstimator):
