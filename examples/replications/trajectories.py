@@ -45,6 +45,8 @@ SETTINGS = {
     "50% censored": {},
     "75% censored": {"event_share": 0.25},
 }
+# With these, half of the subjects failing leaves the thesis's 8.5 visits a subject.
+VISIT_RATES = {"mean-reverting": 0.71, "deterministic": 0.63}
 # As printed, in thousandths: each parameter's relative bias, spread and estimated error.
 THESIS = {
     ("3.1", "mean-reverting"): {
@@ -85,9 +87,13 @@ def study(drift, setting, with_hazard, printed, samples):
             ["x1", "x2"], covariates="a1 + a2", process=PROCESSES[drift], method="expected-hazard", horizon=5
         )
 
+    options = SETTINGS[setting]
+    if options.get("event_share") != 0:
+        options = {**options, "visit_rate": VISIT_RATES[drift]}
+
     def one_sample(seed):
         n_subjects = 400 if with_hazard else 100
-        X, y = make_marker_survival(n_subjects, drift=drift, random_state=seed, **SETTINGS[setting])
+        X, y = make_marker_survival(n_subjects, drift=drift, random_state=seed, **options)
         return model.fit(X, y).summary(), len(X) / n_subjects
 
     summaries, visits = zip(*repeat(one_sample, samples), strict=True)

@@ -1,12 +1,13 @@
 """The simulations of Clement's thesis, sections 3.3, 4.3 and 5.4."""
 
 from functools import cache
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
-from sklearn.utils import check_random_state
+from sklearn.utils import check_random_state, check_scalar
 
 from visitwise._numerics.arrays import FloatArray
 from visitwise.tables.messages import check_option
@@ -24,6 +25,7 @@ def make_marker_survival(
     drift: str = "mean-reverting",
     event_share: float = 0.5,
     competing_share: float = 0.0,
+    visit_rate: float = 0.52,
     missing: float = 0.0,
     noise: float = 0.0,
     heavy_tails: bool = False,
@@ -33,7 +35,7 @@ def make_marker_survival(
 
     The markers diffuse with Σ = [[0.2, 0.1], [0.1, 0.2]]. The hazard is a constant times
     ``exp(0.3 x1 + 0.2 x2 + 0.05 a1 + a2)``, and censoring is uniform up to time 35. Everyone is seen at
-    time 0, and about ten times in all if there are no events. A marker that was high when last measured
+    time 0, and by default about ten times in all if there are no events. A marker that was high when last measured
     brings the next visit forward, and is more often missing at it.
 
     Parameters
@@ -47,6 +49,8 @@ def make_marker_survival(
         The expected share of subjects who have the event, were there no competing one.
     competing_share : float, default=0
         The same for a second cause, whose hazard is proportional to ``exp(-0.3 x1 - 0.5 a2)``.
+    visit_rate : float, default=0.52
+        Visits per unit of time, after markers that were at their means.
     missing : float, default=0
         About this share of the marker values is missing.
     noise : float, default=0
@@ -70,6 +74,7 @@ def make_marker_survival(
     >>> X["id"].nunique(), y.dtype.names
     (50, ('event', 'time'))
     """
+    check_scalar(n_subjects, "n_subjects", Integral, min_val=1)
     check_option("drift", drift, ["mean-reverting", "deterministic"])
     for name, share in [
         ("event_share", event_share),
@@ -89,7 +94,7 @@ def make_marker_survival(
     for k in range(_N_STEPS):
         time, signal = k * _STEP, np.tanh(last)
         comes = (end > time) & (
-            (rng.random(n_subjects) < _STEP * 0.52 * np.exp(signal.mean(axis=1) / 2)) | (k == 0)
+            (rng.random(n_subjects) < _STEP * visit_rate * np.exp(signal.mean(axis=1) / 2)) | (k == 0)
         )
         seen = np.flatnonzero(comes)
         deviation = cohort.deviation[seen] + noise * rng.standard_normal((len(seen), 2))
