@@ -101,7 +101,7 @@ CASES = [
         lambda X, y: (
             MomentRegressor(FORMULA, visit_formula="treated + lag(count)", end_of_followup=10)
             .fit(X.assign(count=y), np.c_[y, np.sqrt(y)])
-            .correlations()
+            .correlation_summary()
         ),
         5_000,
     ),

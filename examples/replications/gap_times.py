@@ -35,7 +35,7 @@ def one_sample(seed, table, variance, noise):
         followup=followup,
         followup_sd=followup_sd,
         variance=variance,
-        noise=noise,
+        distribution=noise,
         random_state=[seed, list(TABLES).index(table), list(SIGMA2).index(variance), SHAPES.index(noise)],
     )
     model = GapTimeRegressor("bmi", time_scale="identity", mean="shrinkage", variance=variance)

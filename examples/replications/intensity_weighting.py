@@ -35,10 +35,10 @@ READINGS = {
 }
 
 
-def one_sample(n_subjects, duration, updates, seed):
-    X, y = make_informative_visits(n_subjects, duration=duration, updates_per_unit=updates, random_state=seed)
+def one_sample(n_subjects, followup, updates, seed):
+    X, y = make_informative_visits(n_subjects, followup=followup, updates_per_unit=updates, random_state=seed)
     X["trend"] = (2 - X["time"]) / TO_LOGIT
-    model = IntensityWeightedGLM("1", family="binomial", link="probit", offset_col="trend")
+    model = IntensityWeightedGLM("1", family="binomial", link="probit", offset="trend")
     treated = ~np.isnan(y) & (X["x"] == 1)  # with the trend known, the GEE learns from these visits alone
     plain = model.fit(X[treated], y[treated]).coef_[0]
     model.set_params(formula="0 + x", visit_formula="x + z", end_of_followup="end").fit(X, y)
@@ -46,24 +46,24 @@ def one_sample(n_subjects, duration, updates, seed):
     return TO_LOGIT * np.array([model.coef_[0], np.sqrt(model.covariance_[0, 0]), known, plain])
 
 
-def study(n_subjects, duration, updates, samples):
-    coef, se, known, plain = np.transpose(repeat(partial(one_sample, n_subjects, duration, updates), samples))
+def study(n_subjects, followup, updates, samples):
+    coef, se, known, plain = np.transpose(repeat(partial(one_sample, n_subjects, followup, updates), samples))
     miss, plain_miss = coef - 1, plain - 1
     ours = [miss.mean(), miss.std(ddof=1), se.mean(), 100 * np.mean(np.abs(miss) <= 1.959964 * se)]
     ours += [np.mean(plain_miss**2) / np.mean(miss**2), np.median(plain_miss**2 / miss**2)]
     formats = [".3f", ".3f", ".3f", ".1f", ".1f", ".1f"]
-    pairs = zip(MEASURES, ours, PAPER[n_subjects, duration], formats, strict=True)
+    pairs = zip(MEASURES, ours, PAPER[n_subjects, followup], formats, strict=True)
     row = {name: f"{value:{spec}} ({theirs:g})" for name, value, theirs, spec in pairs}
     return row | {"error, weights known": known.mean(), "GEE bias": plain_miss.mean()}
 
 
-def large_sample(duration, z_sd=2, subject_sd=0.5, earliest_end=0.5, scale=None, n=200_000):
+def large_sample(followup, z_sd=2, subject_sd=0.5, earliest_end=0.5, scale=None, n=200_000):
     """Give the logit fits' bias and their spread at 200 subjects, without visitwise and with the true weights.
 
     Only visits with x = 1 bear on β. Visits favour a high z, which shifts its mean among them.
     """
     rng = np.random.default_rng(0)
-    end = rng.uniform(earliest_end * duration, duration, n)
+    end = rng.uniform(earliest_end * followup, followup, n)
     subject = np.repeat(np.arange(n), rng.poisson(0.8 * np.exp(0.2 + (0.3 * z_sd) ** 2 / 2) * end))
     trend, z = 2 - rng.uniform(0, end[subject]), rng.normal(0.3 * z_sd**2, z_sd, len(subject))
     noise = 0.5 * z + rng.normal(0, subject_sd, n)[subject] + rng.normal(size=len(z))

@@ -48,10 +48,10 @@ def trend(shape, time):
     return 0.1 * (wave if shape in (2, 4) else np.exp(2 * np.abs(wave)))
 
 
-def one_sample(n_subjects, duration, shape, effect, equations, seed):
+def one_sample(n_subjects, followup, shape, effect, equations, seed):
     X, y = make_informative_counts(
         n_subjects,
-        duration=duration,
+        followup=followup,
         trend=partial(trend, shape),
         auxiliary_effect=effect,
         updates_per_unit=5,

@@ -80,7 +80,7 @@ PAPER = {
 }
 
 
-def subject_sample(exposure_rate, seed):
+def subject_sample(exposure_share, seed):
     """Fit every analysis of tables 1 to 3. Keys are (design, method, table, factor)."""
     # The columns below are functions of time and of x, so the working correlation is safe.
     warnings.filterwarnings("ignore", "These covariates vary within subjects")
@@ -97,7 +97,7 @@ def subject_sample(exposure_rate, seed):
     fits = {}
     for design, strata in DESIGNS.items():
         X, y = make_sampled_subjects(
-            coef=SUBJECT_TRUTH, exposure_rate=exposure_rate, strata=strata, random_state=seed
+            coef=SUBJECT_TRUTH, exposure_share=exposure_share, strata=strata, random_state=seed
         )
         X = X.assign(x_time=X["x"] * X["time"], after_2=np.maximum(X["time"] - 2, 0))
         fits[design, "GEE", 1, "1"] = plain.fit(X, y).summary()
@@ -111,10 +111,10 @@ def subject_sample(exposure_rate, seed):
     return fits
 
 
-def visit_sample(exposure_rate, effect, seed):
+def visit_sample(exposure_share, effect, seed):
     """Fit every analysis of table 4."""
     simulate = partial(
-        make_sampled_visits, coef=(0, effect, 0, 0), exposure_rate=exposure_rate, random_state=seed
+        make_sampled_visits, coef=(0, effect, 0, 0), exposure_share=exposure_share, random_state=seed
     )
     X, y = simulate()
     X["x_time"] = X["x"] * X["time"]
@@ -126,7 +126,7 @@ def visit_sample(exposure_rate, effect, seed):
             auxiliary_col="z",
             sampling_ratio="ratio",
             auxiliary_formula=["x", "time"],
-            outcome_transform=lambda y: np.abs(y - exposure_rate * effect),
+            outcome_transform=lambda y: np.abs(y - exposure_share * effect),
         ),
     }
     fits = {name: model.fit(X, y).summary() for name, model in models.items()}

@@ -23,9 +23,9 @@ MODELS = {
 MEAN, Z_VARIANCE = np.exp([0.125, 0.625]), np.array([4.0, 1.0])
 VARIANCE = MEAN + MEAN**2 * np.expm1(0.25 + 0.25**2 * Z_VARIANCE)
 COVARIANCE = -0.25 * MEAN * Z_VARIANCE
-MOMENTS = {"y ~ Intercept": MEAN[0], "y ~ x": MEAN[1] - MEAN[0], "z ~ Intercept": 4, "z ~ x": -2}
+MOMENTS = {"y: Intercept": MEAN[0], "y: x": MEAN[1] - MEAN[0], "z: Intercept": 4, "z: x": -2}
 for name, values in (("var(y)", VARIANCE), ("cov(y, z)", COVARIANCE), ("var(z)", Z_VARIANCE)):
-    MOMENTS |= {name: values[0], f"{name} ~ x": values[1] - values[0]}
+    MOMENTS |= {name: values[0], f"{name}: x": values[1] - values[0]}
 TRUTH = {
     "visit rates": {"x": -0.2, "z": 0.3},
     "tilde": {"x": 0.5},
@@ -43,7 +43,7 @@ def summary(name, X, y):
         return clone(MODELS[name]).fit(X, y).summary()
     model = clone(MODELS[name]).fit(X, pd.DataFrame({"y": y, "z": X["z"].where(~np.isnan(y))}))
     treated = pd.DataFrame({"id": [0], "time": 0, "x": 1})
-    return pd.concat([model.summary(), model.correlations(treated).loc[0]])
+    return pd.concat([model.summary(), model.correlation_summary(treated).loc[0]])
 
 
 def one_sample(seed):

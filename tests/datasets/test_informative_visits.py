@@ -15,8 +15,8 @@ def test_dose_rows_leave_the_phenobarb_visits_as_they_are():
 
 @pytest.mark.parametrize("make", [make_informative_visits, make_informative_counts])
 def test_simulated_visits_lie_within_follow_up_and_number_about_the_duration(make):
-    X, y = make(300, duration=8, updates_per_unit=3, random_state=0)
+    X, y = make(300, followup=8, updates_per_unit=3, random_state=0)
     assert (X["time"] <= X["end"]).all()
     assert (X.groupby("id")["time"].diff().dropna() > 0).all()
     assert 7 <= X["id"][~np.isnan(y)].value_counts().median() <= 9
-    pd.testing.assert_frame_equal(X, make(300, duration=8, updates_per_unit=3, random_state=0)[0])
+    pd.testing.assert_frame_equal(X, make(300, followup=8, updates_per_unit=3, random_state=0)[0])

@@ -53,7 +53,7 @@ def test_weighted_subjects_show_the_stated_model_and_correlation(family):
 @pytest.mark.parametrize("strata", [["x"], ["z"], ["z", "x"]])
 def test_strata_are_equally_large_and_add_up_to_the_sample(strata):
     subjects = (
-        make_sampled_subjects(2000, exposure_rate=0.15, strata=strata, random_state=0)[0]
+        make_sampled_subjects(2000, exposure_share=0.15, strata=strata, random_state=0)[0]
         .groupby("id")
         .first()
     )
@@ -63,5 +63,5 @@ def test_strata_are_equally_large_and_add_up_to_the_sample(strata):
 
 
 def test_a_tenth_of_all_visits_are_flagged_and_sampled_as_stated():
-    X, _ = make_sampled_visits(10_000, coef=[1, 2, 0.1, 0], exposure_rate=0.3, random_state=0)
+    X, _ = make_sampled_visits(10_000, coef=[1, 2, 0.1, 0], exposure_share=0.3, random_state=0)
     assert_allclose(X.groupby("z").size() / 100_000, [0.9 * 0.11, 0.1], atol=0.005)

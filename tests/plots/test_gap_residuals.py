@@ -12,7 +12,7 @@ from visitwise.plots import GapResidualDisplay
 
 @pytest.mark.parametrize(("noise", "fits"), [("normal", True), ("exponential", False)])
 def test_the_curve_follows_the_assumed_distribution_only_when_that_is_true(noise, fits):
-    X, y = make_gap_times(1500, followup=50, followup_sd=20, noise=noise, random_state=0)
+    X, y = make_gap_times(1500, followup=50, followup_sd=20, distribution=noise, random_state=0)
     model = GapTimeRegressor("bmi", time_scale="identity").fit(X, y)
     figure, axes = plt.subplots(1, 2)
     display = GapResidualDisplay.from_estimator(make_pipeline(model), X, y, ax=axes)

@@ -184,7 +184,7 @@ def test_errors_agree_with_the_jackknife(options):
 )
 def test_a_large_sample_gives_the_truth(variance, noise, correlation):
     X, y = make_gap_times(
-        20_000, followup=70, followup_sd=25, rho=0.3, variance=variance, noise=noise, random_state=0
+        20_000, followup=70, followup_sd=25, rho=0.3, variance=variance, distribution=noise, random_state=0
     )
     options = {"variance": variance, "censored_distribution": noise, "working_correlation": correlation}
     table = GapTimeRegressor("bmi", **SHRINKAGE | options).fit(X, y).summary()
@@ -291,7 +291,7 @@ def test_the_shrinkage_mean_is_the_best_prediction_under_a_random_intercept():
 
 @pytest.mark.parametrize("noise", ["normal", "exponential"])
 def test_the_time_still_to_wait_is_calibrated(noise):
-    X, y = make_gap_times(4000, rho=0.3, noise=noise, random_state=1)
+    X, y = make_gap_times(4000, rho=0.3, distribution=noise, random_state=1)
     model = GapTimeRegressor("bmi", censored_distribution=noise, **SHRINKAGE).fit(X, y)
     waiting = (X["time"] < 140).to_numpy() & (y["time"] > 28)  # early enough never to be censored
     left = y["time"][waiting] - 28
@@ -321,7 +321,7 @@ def test_residuals_of_gaps_that_cannot_be_censored_are_standard():
 
 @pytest.mark.parametrize("noise", ["normal", "exponential"])
 def test_the_score_is_finite_and_prefers_the_true_distribution(noise):
-    train, test = (make_gap_times(500, noise=noise, random_state=seed) for seed in (0, 1))
+    train, test = (make_gap_times(500, distribution=noise, random_state=seed) for seed in (0, 1))
     test = test[0].assign(id=test[0]["id"] + 500), test[1]
     scores = {
         name: GapTimeRegressor("bmi", censored_distribution=name, **SHRINKAGE).fit(*train).score(*test)

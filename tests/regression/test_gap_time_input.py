@@ -1,20 +1,15 @@
-"""GapTimeRegressor works with scikit-learn, and says what is wrong with its input."""
+"""What GapTimeRegressor owes to its users beyond the shared contract."""
 
 import pickle
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn import config_context
 from sklearn.base import clone
-from sklearn.compose import make_column_transformer
-from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_predict, cross_val_score
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 
 from visitwise import GapTimeRegressor, make_gap_table
 from visitwise.datasets import load_cgd, make_gap_times
@@ -29,20 +24,9 @@ def cgd():
     return load_cgd(return_X_y=True)
 
 
-def test_a_pipeline_predicts_as_the_bare_estimator_does(cgd):
-    X, y = cgd
-    model = GapTimeRegressor("treated + age", mean="shrinkage")
-    scale = make_column_transformer(
-        (StandardScaler(), ["age"]), remainder="passthrough", verbose_feature_names_out=False
-    )
-    pipeline = make_pipeline(scale, clone(model)).set_output(transform="pandas").fit(X, y)
-    assert_allclose(pipeline.predict(X), model.fit(X, y).predict(X))
-    assert pipeline.score(X, y) == pytest.approx(model.score(X, y))
-
-
 @pytest.mark.parametrize("routing", [False, True])
 def test_a_grid_search_finds_the_true_model(routing):
-    X, y = make_gap_times(200, rho=0.4, noise="exponential", random_state=0)
+    X, y = make_gap_times(200, rho=0.4, distribution="exponential", random_state=0)
     grid = {
         "mean": ["linear", "shrinkage"],
         "censored_distribution": ["normal", "exponential", stats.logistic],
@@ -55,22 +39,13 @@ def test_a_grid_search_finds_the_true_model(routing):
     assert search.best_params_["censored_distribution"] != "normal"
 
 
-def test_searches_nest_and_out_of_fold_predictions_follow_the_rows(cgd):
+def test_searches_nest(cgd):
     X, y = cgd
     search = GridSearchCV(GapTimeRegressor(), {"formula": ["1", "treated + later"]}, cv=SubjectKFold(3))
     assert np.isfinite(cross_val_score(search, X, y, cv=GroupKFold(2), groups=X["id"])).all()
-    model, folds = GapTimeRegressor("treated"), SubjectKFold(3)
-    train, test = next(folds.split(X, y))
-    expected = clone(model).fit(X.iloc[train], y[train]).predict(X.iloc[test])
-    assert_allclose(cross_val_predict(model, X, y, cv=folds)[test], expected)
 
 
-def test_splitting_subjects_across_folds_gives_a_warning(cgd):
-    with pytest.warns(UserWarning, match="SubjectKFold"):
-        cross_val_score(GapTimeRegressor("treated"), *cgd, cv=KFold(3, shuffle=True, random_state=0))
-
-
-def test_a_saved_model_predicts_the_same_and_holds_no_rows():
+def test_a_model_with_a_scipy_distribution_is_saved_in_a_size_that_ignores_the_gaps():
     sizes = []
     for followup in (100, 1000):
         X, y = make_gap_times(50, followup=followup, rho=0.3, random_state=0)
@@ -83,19 +58,15 @@ def test_a_saved_model_predicts_the_same_and_holds_no_rows():
     assert abs(sizes[1] - sizes[0]) < 100
 
 
-def test_other_kinds_of_table_give_the_same_fit(cgd):
+def test_gaps_as_durations_or_without_keys_give_the_same_fit(cgd):
     X, y = cgd
     X = X[["id", "time", "treated", "age"]]
-    before = X.copy(), y.copy()
     expected = GapTimeRegressor().fit(X, y).coef_
     days = pd.DataFrame({"event": y["event"], "gap": pd.to_timedelta(y["time"], unit="D")})
-    assert_allclose(GapTimeRegressor().fit(X.convert_dtypes(), days).coef_, expected)
-    assert_allclose(GapTimeRegressor().fit(pl.from_pandas(X), y).coef_, expected)
-    assert_allclose(GapTimeRegressor(id_col=0, time_col=1).fit(X.to_numpy(), y).coef_, expected)
+    assert_allclose(GapTimeRegressor().fit(X, days).coef_, expected)
     assert_allclose(
         GapTimeRegressor(id_col=None, time_col=None).fit(X[["treated", "age"]], y).coef_, expected
     )
-    assert X.equals(before[0]) and (y == before[1]).all()
 
 
 def test_subjects_with_only_a_censored_gap_or_with_none_are_fine(cgd):
@@ -201,7 +172,6 @@ def test_repeated_rows_and_no_events_are_refused(cgd):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"formula": "age + I(2 * age)"}, "collinear.*'age'"),
         ({"formula": "center"}, r"complete gaps cannot tell apart.*center\[T.Univ. of Washington\]"),
         ({"formula": "log(gap)"}, "exactly"),
         ({"time_scale": "sqrt"}, "time_scale must be one of"),
@@ -253,11 +223,8 @@ def test_a_negative_rho_refuses_a_history_that_it_makes_impossible():
 
 def test_faulty_requests_for_predictions_are_named(cgd):
     X, y = cgd
-    with pytest.raises(NotFittedError):
-        GapTimeRegressor().predict(X)
-    model = GapTimeRegressor("treated + sex").fit(X, y)
+    model = GapTimeRegressor("treated").fit(X, y)
     for call, message in [
-        (lambda: model.predict(X.assign(sex="other")), "'other'"),
         (lambda: model.predict_waiting_time(X, quantile=50), "between 0 and 1"),
         (lambda: model.predict_waiting_time(X, waited=-1), "negative"),
         (lambda: model.predict_waiting_time(X, waited=[1, 2]), "each of 203 rows"),

@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from jackknife import jackknife_se
@@ -57,7 +58,7 @@ def test_phenobarb_matches_r(ties):
 def test_without_a_visit_formula_it_is_statsmodels_gee(family, link):
     rows, y = X[~np.isnan(Y)].assign(shift=lambda rows: 0.01 * rows["z"]), Y[~np.isnan(Y)]
     y = y / 6 if family == "binomial" else y
-    model = IntensityWeightedGLM("arm + time", family=family, link=link, offset_col="shift").fit(rows, y)
+    model = IntensityWeightedGLM("arm + time", family=family, link=link, offset="shift").fit(rows, y)
     kind = getattr(sm.families, family.title())(getattr(sm.families.links, link.title())())
     with warnings.catch_warnings(action="ignore"):  # that a link can leave the family's range
         gee = sm.GEE(y, sm.add_constant(rows[["arm", "time"]]), rows["id"], family=kind, offset=rows["shift"])
@@ -173,3 +174,13 @@ def test_separation_names_the_term():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         IntensityWeightedGLM("arm", visit_formula="z", **BOUNDS).set_params(**options).fit(X, Y)
+
+
+def test_an_offset_may_be_a_term_and_its_column_is_then_no_covariate():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": rng.normal(size=200), "exposure": rng.uniform(1, 5, 200)})
+    counts = rng.poisson(rows["exposure"] * np.exp(0.3 * rows["x"]))
+    model = IntensityWeightedGLM(family="poisson", offset="log(exposure)", id_col=None, time_col=None)
+    reference = sm.GLM(counts, sm.add_constant(rows["x"]), sm.families.Poisson(), exposure=rows["exposure"])
+    assert_allclose(model.fit(rows, counts).predict(rows), reference.fit().mu, rtol=1e-6)
+    assert model.terms_ == ["Intercept", "x"]

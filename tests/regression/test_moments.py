@@ -86,15 +86,15 @@ def test_weighted_estimates_and_errors_equal_the_literal_equations():
         return root(equations, np.zeros(10))
 
     model = MomentRegressor(
-        "x", covariance="arm", weight="I(1 + arm)", visit_formula="z + n_visits()", **BOUNDS
+        "x", covariance="arm", row_weight="I(1 + arm)", visit_formula="z + n_visits()", **BOUNDS
     ).fit(X, both)
     assert model.terms_[2:8] == [
-        "y1 ~ Intercept",
-        "y1 ~ x",
+        "y1: Intercept",
+        "y1: x",
         "var(y0)",
-        "var(y0) ~ arm",
+        "var(y0): arm",
         "cov(y0, y1)",
-        "cov(y0, y1) ~ arm",
+        "cov(y0, y1): arm",
     ]
     assert_allclose(model.coef_, estimate(d.ones), atol=1e-8)
     assert_allclose(model.covariance_, literal_covariance(estimate, len(d.ones)), rtol=1e-5, atol=1e-10)
@@ -112,9 +112,9 @@ def test_a_marginal_mean_equals_the_weighted_glm():
 def test_a_known_mean_and_covariance_are_recovered_when_visits_depend_on_the_outcome():
     X, y = lagged_cohort(20_000)
     model = MomentRegressor("arm", visit_formula="arm + lag(a)", end_of_followup=6).fit(X, y)
-    table = pd.concat([model.summary(), model.correlations()])
+    table = pd.concat([model.summary(), model.correlation_summary()])
     assert (np.abs(table["coef"] - [1, 0.5, 0, -1, 1, 0.4, 2, 0.4 / np.sqrt(2)]) < 3 * table["se"]).all()
-    assert model.set_params(visit_formula=None).fit(X, y).summary().loc["a ~ Intercept", "ci_low"] > 1.1
+    assert model.set_params(visit_formula=None).fit(X, y).summary().loc["a: Intercept", "ci_low"] > 1.1
 
 
 @pytest.mark.parametrize("working_variance", ["constant", "model"])
@@ -151,7 +151,9 @@ def test_functions_give_what_the_same_formulas_give():
             model.set_params(working_variance=working_variance).fit(X, y) for model in (formulas, functions)
         )
         assert_allclose(one.summary(), other.summary(), rtol=1e-5)
-        assert_allclose(other.correlations(X), np.repeat(one.correlations(), 300, axis=0), rtol=1e-5)
+        assert_allclose(
+            other.correlation_summary(X), np.repeat(one.correlation_summary(), 300, axis=0), rtol=1e-5
+        )
     # With the model's variances, the estimate is the mean of the squared steps per unit of time.
     steps = X.groupby("id")[["a", "time"]].diff()
     assert_allclose(one.coef_[1], (steps["a"] ** 2 / steps["time"]).mean())
@@ -164,8 +166,8 @@ def test_errors_of_functions_and_correlations_agree_with_the_jackknife():
     found = list(zip(model.terms_, model.coef_, strict=True))
     model.set_params(mean__start=dict(found[:3]), covariance__start=dict(found[3:]))
     one = X[X["id"] == 0][:2]
-    expected = jackknife_se(model, X, y, lambda fit: np.r_[fit.coef_, fit.correlations(one)["coef"]])
-    assert_allclose(np.r_[model.summary()["se"], model.correlations(one)["se"]], expected, rtol=0.1)
+    expected = jackknife_se(model, X, y, lambda fit: np.r_[fit.coef_, fit.correlation_summary(one)["coef"]])
+    assert_allclose(np.r_[model.summary()["se"], model.correlation_summary(one)["se"]], expected, rtol=0.1)
 
 
 @pytest.mark.parametrize("conditional", [False, True])
@@ -233,7 +235,7 @@ def test_a_variance_below_zero_gets_a_warning():
         ({"survival_formula": "lag(cost)"}, {}, "needs end_of_followup"),
         ({"mean": {"price": "time"}}, {}, "one entry for each outcome, 'cost'"),
         ({"offset": "time + end"}, {}, "offset must be one numeric column"),
-        ({"weight": "cost"}, {}, "weight must be finite, not negative"),
+        ({"row_weight": "cost"}, {}, "row_weight must be finite, not negative"),
         ({"mean": np.exp}, {}, "MomentFunction"),
         ({"mean": MomentFunction(lambda p, d: d["age"], terms="time", start={"a": 1})}, {}, "reads 'age'"),
         ({"mean": MomentFunction(lambda p, d: np.ones(3), start={"a": 1})}, {}, "must return shape"),
@@ -258,7 +260,7 @@ def test_a_conditional_prediction_is_nan_until_its_outcome_has_a_history():
     known = np.array([[0, 0], [0, 0], [1, 0], [1, 1]], dtype=bool)
     assert (np.isfinite(model.predict(enrolled)) == known).all()
     assert (np.isfinite(model.predict_covariance(enrolled)) == (known[:, None] & known[:, :, None])).all()
-    assert model.correlations(enrolled).index.get_level_values("row").tolist() == [3]
+    assert model.correlation_summary(enrolled).index.get_level_values("row").tolist() == [3]
 
 
 def test_a_gap_that_is_cut_short_by_a_row_with_no_outcome_gets_a_warning_whose_mend_works():

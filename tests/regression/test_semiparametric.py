@@ -53,7 +53,7 @@ def test_estimates_and_errors_equal_the_literal_equation(kind, formula, visit_fo
 
 @pytest.mark.parametrize("kind", EQUATIONS)
 def test_errors_agree_with_the_jackknife(kind):
-    X, y = make_informative_counts(120, duration=6, updates_per_unit=1, random_state=0)
+    X, y = make_informative_counts(120, followup=6, updates_per_unit=1, random_state=0)
     model = SemiparametricRegressor(
         "x", visit_formula="x + z", trend_df=1, end_of_followup="end", **EQUATIONS[kind]
     )
@@ -82,7 +82,7 @@ def test_the_identity_link_recovers_an_effect_under_a_trend_that_no_spline_follo
 
 
 def test_an_equation_without_a_root_gives_a_warning():
-    X, y = make_informative_counts(20, duration=2, auxiliary_effect=-1, updates_per_unit=2, random_state=1)
+    X, y = make_informative_counts(20, followup=2, auxiliary_effect=-1, updates_per_unit=2, random_state=1)
     model = SemiparametricRegressor("x", visit_formula="x + z", equation="tilde", end_of_followup="end")
     with pytest.warns(ConvergenceWarning, match="'x'.*no root"):
         model.fit(X, y)

@@ -81,7 +81,7 @@ def test_the_auxiliary_table_is_an_offset_logistic_regression(main, interaction)
 
 
 def test_a_gaussian_fit_equals_the_stacked_equations_written_out():
-    X, y = make_sampled_visits(300, exposure_rate=0.4, random_state=0)
+    X, y = make_sampled_visits(300, exposure_share=0.4, random_state=0)
     y, x, z, ratio = 3 * y, X["x"].to_numpy(), X["z"].to_numpy(), X["ratio"].iloc[0]
     model = regressor("x", outcome_transform=np.square).fit(X, y)
     design, grid = np.column_stack([np.ones(len(y)), x]), np.linspace(-40, 40, 2001)
@@ -224,7 +224,7 @@ def test_overdispersion_is_harmless_where_nothing_is_corrected():
 
 @pytest.mark.filterwarnings("error")
 def test_strata_that_are_not_among_the_terms_draw_a_warning():
-    X, y = make_sampled_subjects(strata=["z", "x"], exposure_rate=0.15, random_state=0)
+    X, y = make_sampled_subjects(strata=["z", "x"], exposure_share=0.15, random_state=0)
     regressor(family="poisson").fit(X, y)
     with pytest.warns(UserWarning, match="same terms in formula, so the strata"):
         regressor("time", auxiliary_formula=TERMS, family="poisson").fit(X, y)

@@ -110,7 +110,7 @@ def test_weights_equal_their_definition_and_truncation_caps_them():
 
 def test_cumulative_residuals_and_their_draws_equal_the_published_formulas():
     model, terms = VisitIntensityModel("arm + z", **BOUNDS).fit(X, Y), TERMS["arm + z"]
-    curves = model.cumulative_residuals(X, Y, n_simulations=1, random_state=0)
+    curves = model._residual_curves(X, Y, n_simulations=1, random_state=0)
     assert ("functional form", "arm") not in curves
     risk = D.at_risk * np.exp(terms @ model.coef_)
     expected = risk * D.event.sum(axis=0) / np.maximum(risk.sum(axis=0), 1e-300)

@@ -1,4 +1,4 @@
-"""What all the estimators for informative visits promise about input and about scikit-learn."""
+"""What the estimators for informative visits owe to their users beyond the shared contract."""
 
 import pickle
 
@@ -10,11 +10,8 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn.base import clone
-from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_val_score
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import check_estimator
 from visit_cohorts import BOUNDS, lagged_cohort, tied_cohort
 
@@ -50,7 +47,7 @@ def results(model, X, y):
 @each_model
 @settings(max_examples=3, phases=[Phase.generate])
 @given(seed=st.integers(0, 99), unit=st.sampled_from([1 / 365.25, 3600]), size=st.sampled_from([1e-9, 1e9]))
-def test_row_order_ids_and_units_change_nothing(model, seed, unit, size):
+def test_order_and_units_change_no_score_under_any_link_or_delayed_entry(model, seed, unit, size):
     size = 1 if hasattr(model, "estimator") else size  # LinearRegression drops a column of tiny values
     order = np.random.default_rng(seed).permutation(len(X))
     changed = X.assign(id=[f"p{n:03}" for n in X["id"]], x=size * X["x"], z=X["z"] + 2020)
@@ -62,13 +59,10 @@ def test_row_order_ids_and_units_change_nothing(model, seed, unit, size):
 
 
 @each_model
-def test_polars_nullable_columns_and_durations_give_the_same(model):
+def test_a_null_outcome_in_polars_or_a_nullable_column_is_no_visit(model):
     expected = results(model, X, Y)
-    days = X.assign(**{name: pd.to_timedelta(X[name], "D") for name in ("time", "start", "end")})
-    assert_allclose(results(model, pl.from_pandas(X), pl.Series(Y).fill_nan(None)), expected)
-    assert_allclose(
-        results(model, days.convert_dtypes().astype({"arm": bool}), pd.Series(Y, dtype="Float64")), expected
-    )
+    for y in (pl.Series(Y).fill_nan(None), pd.Series(Y, dtype="Float64")):
+        assert_allclose(results(model, X, y), expected)
 
 
 @pytest.mark.parametrize("name", ["centered", "identity", "moments"])
@@ -78,59 +72,33 @@ def test_the_unit_of_the_outcome_changes_no_test(name):
 
 
 @each_model
-def test_predictions_do_not_look_ahead_and_survive_pickling(model):
+def test_predictions_do_not_look_ahead(model):
     model, early = clone(model).fit(X, Y), X["time"] <= 4
-    assert_allclose(pickle.loads(pickle.dumps(model)).predict(X[early]), model.predict(X)[early])
+    assert_allclose(model.predict(X[early]), model.predict(X)[early])
 
 
 @each_model
-def test_a_saved_model_holds_no_rows(model):
+def test_a_saved_model_grows_by_its_hashes_alone(model):
     more = pd.concat([X.assign(id=X["id"] + 100 * k) for k in range(10)])
     small, large = (len(pickle.dumps(clone(model).fit(*data))) for data in ((X, Y), (more, np.tile(Y, 10))))
     assert large - small < 40 * 9 * 40  # two hashes a subject, here and in the visit model
 
 
 @each_model
-def test_bad_tables_get_an_error_that_names_the_column(model):
-    for bad, message in [
-        (X.assign(x=X["x"].where(X.index != 5)), r"'x' is missing \(NaN\) in 1 row"),
-        (X.assign(z=X["z"].where(X.index != 5, np.inf)), "'z' is infinite"),
-        (X.assign(x=X["x"].round(2).astype(str).str.replace(".", ",")), "'x' holds text"),
-        (X.assign(time=pd.to_datetime(X["time"], unit="D")), "make_visit_table"),
-        (X.drop(columns="id"), "no column 'id'"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            clone(model).fit(bad, Y)
+def test_a_faulty_term_of_the_visit_model_and_a_table_without_visits_are_named(model):
+    with pytest.raises(ValueError, match="'z' is infinite"):
+        clone(model).fit(X.assign(z=X["z"].where(X.index != 5, np.inf)), Y)
     with pytest.raises(ValueError, match="no visit"):
         clone(model).fit(X, Y * np.nan)
-    labelled = X.assign(arm=np.where(X["arm"], "drug", "placebo"))
-    fitted = clone(model).fit(labelled, Y)
-    assert_allclose(fitted.predict(labelled[X["arm"] == 1]), fitted.predict(labelled)[X["arm"] == 1])
-    with pytest.raises(ValueError, match="did not see.*'other'"):
-        fitted.predict(labelled.assign(arm="other"))
 
 
 @each_model
-def test_repeated_rows_are_averaged_and_late_visits_left_out_with_warnings(model):
+def test_late_visits_are_left_out_with_a_warning(model):
     expected, row = clone(model).fit(X, Y).coef_, np.flatnonzero(~np.isnan(Y))[0]
-    with pytest.warns(UserWarning, match="averaged"):
-        assert_allclose(clone(model).fit(pd.concat([X, X.iloc[[row]]]), np.r_[Y, Y[row]]).coef_, expected)
     with pytest.warns(UserWarning, match="after end_of_followup are left out: 1 row"):
         assert_allclose(
             clone(model).fit(pd.concat([X, X.iloc[[row]].assign(time=50)]), np.r_[Y, 9]).coef_, expected
         )
-
-
-@each_model
-def test_a_pipeline_cross_validates_and_warns_when_subjects_are_split(model):
-    scale = make_column_transformer(
-        (StandardScaler(), ["x"]), remainder="passthrough", verbose_feature_names_out=False
-    )
-    pipeline = make_pipeline(scale.set_output(transform="pandas"), model)
-    assert_allclose(*(cross_val_predict(m, X, Y, cv=SubjectKFold(3)) for m in (pipeline, model)), rtol=1e-6)
-    with pytest.warns(UserWarning) as caught:
-        cross_val_score(model, X, Y, cv=KFold(2, shuffle=True, random_state=0), error_score="raise")
-    assert any("SubjectKFold" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(

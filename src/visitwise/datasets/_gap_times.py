@@ -1,9 +1,11 @@
 """Simulated gaps between recurrent events."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils import check_scalar
 
 from visitwise.tables.messages import check_option
 from visitwise.tables.outcomes import event_array
@@ -16,7 +18,7 @@ def make_gap_times(
     followup_sd: float = 0.0,
     rho: float = 0.03,
     variance: str = "shrinkage",
-    noise: str = "normal",
+    distribution: str = "normal",
     random_state: Any = None,
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Simulate the lengths of menstrual cycles, as in section 2.3 of Clement (2011).
@@ -35,7 +37,7 @@ def make_gap_times(
         The correlation between a subject's cycles, from 0 up to 1.
     variance : {"shrinkage", "proportional"}, default="shrinkage"
         The variance function of `GapTimeRegressor`; ``sigma2`` is 11 or 1 / 72.2.
-    noise : {"normal", "exponential"}, default="normal"
+    distribution : {"normal", "exponential"}, default="normal"
         The shape of a cycle's distribution.
     random_state : int, Generator or None, default=None
         Seeds the simulation.
@@ -55,11 +57,10 @@ def make_gap_times(
     50
     """
     check_option("variance", variance, ["shrinkage", "proportional"])
-    check_option("noise", noise, ["normal", "exponential"])
-    if n_subjects < 1 or not 0 <= rho < 1 or not 0 < followup < np.inf or not 0 <= followup_sd < np.inf:
-        raise ValueError(
-            "n_subjects and followup must be positive, followup_sd zero or more, and rho from 0 up to 1."
-        )
+    check_option("distribution", distribution, ["normal", "exponential"])
+    check_scalar(n_subjects, "n_subjects", Integral, min_val=1)
+    if not 0 <= rho < 1 or not 0 < followup < np.inf or not 0 <= followup_sd < np.inf:
+        raise ValueError("followup must be positive, followup_sd zero or more, and rho from 0 up to 1.")
     rng = np.random.default_rng(random_state)
     end = np.maximum(rng.normal(followup, followup_sd, n_subjects), 1.0)
     subject = np.arange(n_subjects)
@@ -71,7 +72,9 @@ def make_gap_times(
         linear, pull = 28.6 - 0.4 * bmi, rho / (1 + (number - 2) * rho)
         mean = linear + pull * past_residual
         spread = np.sqrt(11 * (1 + pull)) if variance == "shrinkage" else np.abs(mean) / np.sqrt(72.2)
-        error = rng.normal(size=len(mean)) if noise == "normal" else rng.exponential(size=len(mean)) - 1
+        error = (
+            rng.normal(size=len(mean)) if distribution == "normal" else rng.exponential(size=len(mean)) - 1
+        )
         gap, left = np.maximum(mean + spread * error, 1.0), end[subject] - start
         event = gap < left
         rounds.append(

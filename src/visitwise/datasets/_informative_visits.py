@@ -13,7 +13,7 @@ from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges
 
 
 def make_informative_visits(
-    n_subjects: int = 200, *, duration: float = 4.0, updates_per_unit: int = 100, random_state: Any = None
+    n_subjects: int = 200, *, followup: float = 4.0, updates_per_unit: int = 100, random_state: Any = None
 ) -> tuple[pd.DataFrame, FloatArray]:
     """Simulate a binary outcome that is seen more often when it is likely.
 
@@ -24,7 +24,7 @@ def make_informative_visits(
     Parameters
     ----------
     n_subjects : int, default=200
-    duration : float, default=4
+    followup : float, default=4
         Follow-up ends uniformly between half of this and all of it. It is about the median number of visits.
     updates_per_unit : int, default=100
         How often x and z are drawn anew in a unit of time. Each draw is a row with a missing outcome.
@@ -45,7 +45,7 @@ def make_informative_visits(
     ['id', 'time', 'x', 'z', 'end']
     """
     rng = check_random_state(random_state)
-    grid = _Grid.draw(n_subjects, duration, updates_per_unit, rng)
+    grid = _Grid.draw(n_subjects, followup, updates_per_unit, rng)
     x = rng.random_sample(len(grid.subject)) < 0.8
     spread = np.where(x, 2.0, 1.0)
     excess = spread * rng.standard_normal(len(x))
@@ -64,7 +64,7 @@ def make_informative_visits(
 def make_informative_counts(
     n_subjects: int = 200,
     *,
-    duration: float = 8.0,
+    followup: float = 8.0,
     trend: Callable[[FloatArray], FloatArray] | None = None,
     auxiliary_effect: float = -0.25,
     updates_per_unit: int = 100,
@@ -78,7 +78,7 @@ def make_informative_counts(
     Parameters
     ----------
     n_subjects : int, default=200
-    duration : float, default=8
+    followup : float, default=8
         Follow-up ends uniformly between half of this and all of it. It is about the median number of visits.
     trend : callable, optional
         A function of an array of times; 0.1 √t by default.
@@ -103,7 +103,7 @@ def make_informative_counts(
     20
     """
     rng = check_random_state(random_state)
-    grid = _Grid.draw(n_subjects, duration, updates_per_unit, rng)
+    grid = _Grid.draw(n_subjects, followup, updates_per_unit, rng)
     x = rng.random_sample(len(grid.subject)) < 0.5
     spread = np.where(x, 1.0, 2.0)
     excess = spread * rng.standard_normal(len(x))
@@ -127,11 +127,11 @@ class _Grid:
     width: FloatArray
 
     @classmethod
-    def draw(cls, n_subjects: int, duration: float, per_unit: int, rng: np.random.RandomState) -> "_Grid":
+    def draw(cls, n_subjects: int, followup: float, per_unit: int, rng: np.random.RandomState) -> "_Grid":
         check_scalar(n_subjects, "n_subjects", Integral, min_val=1)
-        check_scalar(duration, "duration", Real, min_val=0, max_val=np.inf, include_boundaries="neither")
+        check_scalar(followup, "followup", Real, min_val=0, max_val=np.inf, include_boundaries="neither")
         check_scalar(per_unit, "updates_per_unit", Integral, min_val=1)
-        end = rng.uniform(duration / 2, duration, n_subjects)
+        end = rng.uniform(followup / 2, followup, n_subjects)
         subject, step = expand_ranges(np.zeros(n_subjects, dtype=int), np.ceil(end * per_unit).astype(int))
         start = step / per_unit
         return cls(end, subject, start, np.clip(end[subject] - start, 0, 1 / per_unit))

@@ -92,7 +92,7 @@ def make_sampled_subjects(
     *,
     family: str = "poisson",
     coef: Sequence[float] = (-1.4, 0.4, -0.1, 0.1),
-    exposure_rate: float = 0.5,
+    exposure_share: float = 0.5,
     strata: Sequence[str] = ("z",),
     random_state: Any = None,
 ) -> tuple[pd.DataFrame, FloatArray]:
@@ -111,7 +111,7 @@ def make_sampled_subjects(
         The outcome's distribution, with the log, logit or identity link. A Gaussian one has variance 1.
     coef : sequence of 4 floats, default=(-1.4, 0.4, -0.1, 0.1)
         The population's coefficients.
-    exposure_rate : float, default=0.5
+    exposure_share : float, default=0.5
         The population's share with x = 1.
     strata : sequence of {"z", "x"}, default=("z",)
         The strata, from each of which equally many are expected; ``()`` is a simple random sample.
@@ -134,7 +134,7 @@ def make_sampled_subjects(
     """
     check_option("family", family, _FAMILIES)
     check_scalar(n_subjects, "n_subjects", Integral, min_val=1)
-    _check_share(exposure_rate, "exposure_rate")
+    _check_share(exposure_share, "exposure_share")
     for name in strata:
         check_option("Each of strata", name, ("z", "x"))
     rng, beta = check_random_state(random_state), _read_coef(coef, "coef", 4)
@@ -144,7 +144,10 @@ def make_sampled_subjects(
 
     # Only the first outcome bears on the sampling, so the later ones are drawn for the sample alone.
     n_population = max(100_000, 20 * n_subjects)
-    x, first_score = (rng.random(n_population) < exposure_rate).astype(int), rng.standard_normal(n_population)
+    x, first_score = (
+        (rng.random(n_population) < exposure_share).astype(int),
+        rng.standard_normal(n_population),
+    )
     mean = get_family(family).link.mean(linear[:, 0])
     below_one = {"gaussian": special.ndtr(1 - mean), "binomial": 1 - mean, "poisson": np.exp(-mean)}[family]
     referral = np.where(first_score > special.ndtri(below_one)[x], special.expit(3.15), special.expit(-3.15))
@@ -170,7 +173,7 @@ def make_sampled_visits(
     n_subjects: int = 5000,
     *,
     coef: Sequence[float] = (0.0, 0.5, 0.0, 0.0),
-    exposure_rate: float = 0.05,
+    exposure_share: float = 0.05,
     probabilities: Sequence[float] = (0.11, 1.0),
     random_state: Any = None,
 ) -> tuple[pd.DataFrame, FloatArray]:
@@ -186,7 +189,7 @@ def make_sampled_visits(
         The subjects followed. Those with no sampled visit have no row.
     coef : sequence of 4 floats, default=(0, 0.5, 0, 0)
         The population's coefficients.
-    exposure_rate : float, default=0.05
+    exposure_share : float, default=0.05
         The population's share with x = 1.
     probabilities : sequence of 2 floats, default=(0.11, 1)
         The chance that a visit is sampled when z is 0, and when it is 1.
@@ -208,14 +211,14 @@ def make_sampled_visits(
     0.5
     """
     check_scalar(n_subjects, "n_subjects", Integral, min_val=1)
-    _check_share(exposure_rate, "exposure_rate")
+    _check_share(exposure_share, "exposure_share")
     rng, beta = check_random_state(random_state), _read_coef(coef, "coef", 4)
     chance = _read_coef(probabilities, "probabilities", 2)
     if not ((chance > 0) & (chance <= 1)).all():
         raise ValueError(f"probabilities must be above 0 and at most 1; got {probabilities!r}.")
     time = np.arange(10)
     means = beta[0] + beta[2] * time + np.outer([0, 1], beta[1] + beta[3] * time)
-    shares = np.array([[1 - exposure_rate], [exposure_rate]]) / len(time)
+    shares = np.array([[1 - exposure_share], [exposure_share]]) / len(time)
     shifts = means - (shares * means).sum()
     noise = np.sqrt((1 + (shares * shifts**2).sum()) / 4)
     spread = np.hypot(1, noise)
@@ -224,7 +227,7 @@ def make_sampled_visits(
         return (shares * special.ndtr((np.array([shifts, -shifts]) - limit) / spread)).sum() - 0.1
 
     limit = optimize.brentq(excess, 0, np.abs(shifts).max() + 10 * spread)
-    x, errors = rng.binomial(1, exposure_rate, n_subjects), _exchangeable(rng, n_subjects, len(time), 0.3)
+    x, errors = rng.binomial(1, exposure_share, n_subjects), _exchangeable(rng, n_subjects, len(time), 0.3)
     z = (np.abs(shifts[x] + errors + noise * rng.standard_normal(errors.shape)) > limit).astype(int)
     subject, visit = np.nonzero(rng.random(z.shape) < chance[z])
     z = z[subject, visit]

@@ -41,6 +41,18 @@ class BootstrapResult:
         The statistic on each resample that succeeded, indexed by the resample's number.
     failures : Series
         Why each of the others failed, indexed likewise.
+    n_failed : int
+        Their number.
+
+    Examples
+    --------
+    >>> from visitwise import IntensityWeightedGLM
+    >>> from visitwise.datasets import load_phenobarb
+    >>> from visitwise.model_selection import subject_bootstrap
+    >>> X, y = load_phenobarb(return_X_y=True)
+    >>> result = subject_bootstrap(IntensityWeightedGLM("time"), X, y, n_resamples=20, random_state=0)
+    >>> result.summary().index.tolist()
+    ['Intercept', 'time']
     """
 
     estimate: pd.Series

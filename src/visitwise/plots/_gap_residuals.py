@@ -88,7 +88,7 @@ class GapResidualDisplay:
         right.plot(self.grid, self.assumed, color="0.3", linestyle="--", label="Assumed for censored gaps")
         right.set(xlabel="Standardised residual", ylabel="Share above", ylim=(0, 1.02))
         right.legend(loc="lower left")
-        self.ax_, self.figure_ = np.array([left, right]), left.figure
+        self.ax_, self.figure_ = [left, right], left.figure
         return self
 
     @classmethod

@@ -52,11 +52,11 @@ class PatientDisplay:
 
     def __init__(
         self,
+        *,
         measured: pd.DataFrame,
         forecast: pd.DataFrame,
         risk: pd.Series,
         curve: pd.DataFrame,
-        *,
         name: str | None = None,
     ) -> None:
         self.measured = measured
@@ -175,4 +175,5 @@ class PatientDisplay:
             request, _ = model._at_landmark(history, landmark, None)
             curve = pd.DataFrame({"survival": np.exp(-model._curves(request, ahead, risk=False)[0])})
         curve = curve.set_axis(landmark + ahead)
-        return cls(measured, forecast, risk, curve, name=name or f"{model.id_col} {subject}").plot(ax)
+        name = name or f"{model.id_col} {subject}"
+        return cls(measured=measured, forecast=forecast, risk=risk, curve=curve, name=name).plot(ax)

@@ -68,17 +68,17 @@ class SamplingRatioDisplay:
         SamplingRatioDisplay
         """
         table = sampling_ratio_sensitivity(estimator, X, y, factors=factors, where=where, level=level)
-        return cls(table).plot(terms=terms, ax=ax)
+        return cls(table).plot(ax, terms=terms)
 
-    def plot(self, *, terms: str | Sequence[str] | None = None, ax: Any = None) -> Self:
+    def plot(self, ax: Any = None, *, terms: str | Sequence[str] | None = None) -> Self:
         """Draw the panels.
 
         Parameters
         ----------
-        terms : str or list of str, optional
-            The terms to show; by default, all.
         ax : Axes or list of Axes, optional
             One for each term.
+        terms : str or list of str, optional
+            The terms to show; by default, all.
 
         Returns
         -------

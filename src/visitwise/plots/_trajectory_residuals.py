@@ -40,7 +40,7 @@ class TrajectoryResidualDisplay:
     3
     """
 
-    def __init__(self, residuals: pd.DataFrame, time: Any, gap: Any) -> None:
+    def __init__(self, *, residuals: pd.DataFrame, time: Any, gap: Any) -> None:
         self.residuals = residuals
         self.time = time
         self.gap = gap
@@ -94,4 +94,4 @@ class TrajectoryResidualDisplay:
             )
         gap = np.diff(table.time, prepend=np.nan)
         gap[table.first_rows] = np.nan
-        return cls(residuals, table.time[table.user_rows], gap[table.user_rows]).plot(ax)
+        return cls(residuals=residuals, time=table.time[table.user_rows], gap=gap[table.user_rows]).plot(ax)

@@ -209,7 +209,8 @@ class CumulativeResidualsDisplay:
     Parameters
     ----------
     curves : dict
-        What `VisitIntensityModel.cumulative_residuals` returns.
+        For each (check, term) of `VisitIntensityModel.check_fit` but the omnibus one, a frame indexed by
+        what the sum runs over, with the column ``observed`` and a numbered one for each draw.
 
     Attributes
     ----------
@@ -227,7 +228,7 @@ class CumulativeResidualsDisplay:
     [('functional form', 'lag(y)'), ('proportional rates', 'lag(y)')]
     """
 
-    def __init__(self, *, curves: dict[tuple[str, str], pd.DataFrame]) -> None:
+    def __init__(self, curves: dict[tuple[str, str], pd.DataFrame]) -> None:
         self.curves = curves
 
     def plot(self, ax: Any = None) -> Self:
@@ -276,8 +277,8 @@ class CumulativeResidualsDisplay:
         model = getattr(final, "visit_model_", final)
         if model is None:
             raise ValueError("The model has no visit_formula, so there is no visit model to check.")
-        curves = model.cumulative_residuals(X, y, n_simulations=n_simulations, random_state=random_state)
-        return cls(curves=curves).plot(ax)
+        curves = model._residual_curves(X, y, n_simulations, random_state)
+        return cls(curves).plot(ax)
 
 
 def _unwrap(estimator: Any, X: Any, needs: str) -> tuple[Any, Any]:

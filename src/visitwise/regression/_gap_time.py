@@ -201,7 +201,7 @@ class GapTimeRegressor(InferenceMixin, VisitEstimator):
         return self._forecast(X).mean
 
     def predict_survival_function(
-        self, X: Any, *, times: Any, waited: Any = 0.0, return_array: bool = False
+        self, X: Any, return_array: bool = False, *, times: Any, waited: Any = 0.0
     ) -> np.ndarray:
         """Give the chance of having to wait longer than each of `times`, given the time already waited.
 
@@ -211,12 +211,12 @@ class GapTimeRegressor(InferenceMixin, VisitEstimator):
         ----------
         X : DataFrame or array-like of shape (n_gaps, n_columns)
             One row per gap.
+        return_array : bool, default=False
+            Return the probabilities instead of scikit-survival's step functions through them.
         times : array-like of shape (n_times,)
             Further waits, from now.
         waited : float, str or array-like of shape (n_gaps,), default=0
             The time since the gap's start, without an event: a number, a column, or one value a row.
-        return_array : bool, default=False
-            Return the probabilities instead of scikit-survival's step functions through them.
 
         Returns
         -------

@@ -21,7 +21,7 @@ from visitwise.regression._weighted import (
     visit_outcomes,
 )
 from visitwise.tables.columns import Column
-from visitwise.tables.design import Design, check_rank
+from visitwise.tables.design import Design, check_rank, learn_term
 from visitwise.tables.formula import Formula, Terms
 from visitwise.tables.visits import VisitTable
 
@@ -48,8 +48,8 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         Cap the weights at this quantile, such as 0.99. That trades some bias for less variance.
     time_weight : callable, optional
         W(t): maps an array of times to weights that say how much each period counts.
-    offset_col : str or int, optional
-        A column that is added to the linear predictor.
+    offset : str or int, optional
+        A column or term that is added to the linear predictor, such as ``"log(exposure)"``.
     start_of_followup : float or str, default=0
         When subjects come under observation: a time or a column. It is unused without a visit model.
     end_of_followup : float or str, optional
@@ -90,7 +90,7 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         stabilize: bool = True,
         truncate: float | None = None,
         time_weight: Callable[[FloatArray], Any] | None = None,
-        offset_col: Hashable | None = None,
+        offset: Terms = None,
         start_of_followup: Any = 0,
         end_of_followup: Any = None,
         ties: str = "breslow",
@@ -104,7 +104,7 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         self.stabilize = stabilize
         self.truncate = truncate
         self.time_weight = time_weight
-        self.offset_col = offset_col
+        self.offset = offset
         self.start_of_followup = start_of_followup
         self.end_of_followup = end_of_followup
         self.ties = ties
@@ -132,20 +132,22 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         """
         frame = self._read_frame(X, fitting=True)
         self._family = read_family(self.family, self.link)
-        reserved = self._reserved(self.offset_col)
+        shift = Formula.parse(self.offset, frame, time_col=self.time_col, argument="offset")
+        reserved = self._reserved(*(column.name for column in shift.columns))
         formula = Formula.parse(self.formula, frame, time_col=self.time_col, reserved=reserved)
-        followup, rates = self._read_training(frame, y, formula.columns + self._offset_columns(), self.ties)
+        followup, rates = self._read_training(frame, y, formula.columns + shift.columns, self.ties)
         table, visits = followup.table, followup.visits
         check_outcome(table, self._family)
 
         self._design = design = Design.learn(formula, table, visits)
+        self._offset = None if self.offset is None else learn_term(shift, table, visits)
         stabilizer = optional_stabilizer(self.stabilize, followup, rates, design)
         weights = self._fit_weights(followup, rates, stabilizer, self.truncate)
         del rates, stabilizer  # their risk sets would double the peak memory
 
         matrix, by_time = design.matrix(table, visits), time_weights(self.time_weight, followup)
         check_rank(matrix if by_time.all() else matrix[by_time > 0], design.names, "formula")
-        outcome, offset = visit_outcomes(followup), self._offset(table, visits)
+        outcome, offset = visit_outcomes(followup), self._offset_at(table, visits)
         fit = fit_glm(matrix, outcome, self._family, weights=weights.values * by_time, offset=offset)
         warn_unconverged(fit.solution, design.names, "outcome model")
 
@@ -161,7 +163,7 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
 
     def predict(self, X: Any) -> FloatArray:
         """Give the population's mean outcome at each row's time and covariates."""
-        table = self._read_visits(self._read_frame(X), self._design.columns + self._offset_columns())
+        table = self._read_visits(self._read_frame(X), self._columns)
         return self._mean(table, np.arange(table.n_rows))[table.user_rows]
 
     def score(self, X: Any, y: Any) -> float:
@@ -170,7 +172,7 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         These weights are not stabilised, so outcome formulas can be compared under one visit formula.
         """
         check_is_fitted(self)
-        followup, weights = self._read_scored(X, y, self._design.columns + self._offset_columns())
+        followup, weights = self._read_scored(X, y, self._columns)
         check_outcome(followup.table, self._family)
         mean = self._mean(followup.table, followup.visits)
         weights *= time_weights(self.time_weight, followup)
@@ -195,12 +197,13 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         covariance = self._known_weights_covariance if known_weights else self.covariance_
         return results_table(self.terms_, self.coef_, covariance, level)
 
-    def _offset_columns(self) -> list[Column]:
-        return [] if self.offset_col is None else [Column(self.offset_col)]
+    @property
+    def _columns(self) -> list[Column]:
+        return self._design.columns + ([] if self._offset is None else self._offset.columns)
 
-    def _offset(self, table: VisitTable, rows: IntArray) -> FloatArray | float:
-        return 0.0 if self.offset_col is None else table.columns[self.offset_col][rows]
+    def _offset_at(self, table: VisitTable, rows: IntArray) -> FloatArray | float:
+        return 0.0 if self._offset is None else self._offset.matrix(table, rows)[:, 0]
 
     def _mean(self, table: VisitTable, rows: IntArray) -> FloatArray:
-        linear = self._design.matrix(table, rows) @ self.coef_ + self._offset(table, rows)
+        linear = self._design.matrix(table, rows) @ self.coef_ + self._offset_at(table, rows)
         return self._family.link.mean(linear)

@@ -32,7 +32,7 @@ class MomentFormulas:
             return None if terms is None else parse(terms, argument=argument, **options)
 
         self.offsets = by_outcome(model.offset, outcomes, "offset", partial(optional, "offset"))
-        self.weight = optional("weight", model.weight)
+        self.weight = optional("row_weight", model.row_weight)
         self.survival = optional("survival_formula", model.survival_formula, visit_history=True)
         if isinstance(model.mean, MomentFunction):
             self.means = [parse(model.mean.terms, argument="mean")]

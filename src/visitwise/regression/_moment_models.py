@@ -241,4 +241,4 @@ def by_outcome(given: Any, outcomes: list[Hashable], argument: str, parse: Calla
 def _term_name(label: str, term: str, argument: str) -> str:
     if not label:
         return term
-    return label if argument == "covariance" and term == INTERCEPT else f"{label} ~ {term}"
+    return label if argument == "covariance" and term == INTERCEPT else f"{label}: {term}"

@@ -64,7 +64,7 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         needs rows on a regular time grid, `event_col` and `end_of_followup`.
     event_col : str or int, optional
         The column that is 1 for subjects whose follow-up ended in death.
-    weight : str, optional
+    row_weight : str, optional
         A column or term that weights the visits. It may use only what the moments are conditioned on.
     working_variance : {"constant", "model"}, default="constant"
         Whether to weight visits by the inverse of their fitted variances. That is more precise if the
@@ -81,7 +81,7 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
     outcomes_ : list
         The names of y's columns; ``y0``, ``y1``, ... for an array.
     terms_ : list of str
-        The mean's parameters, such as ``a ~ time``, then the covariance's, such as ``cov(a, b)``.
+        The mean's parameters, such as ``a: time``, then the covariance's, such as ``cov(a, b)``.
     coef_ : ndarray of shape (n_terms,)
     covariance_ : ndarray of shape (n_terms, n_terms)
         The sampling covariance of `coef_`; the outcomes' own is `predict_covariance`.
@@ -98,7 +98,7 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
     >>> gap = "0 + I(time - lag(time))"
     >>> last = {"log_bili": "lag(log_bili)", "albumin": "lag(albumin)"}
     >>> model = MomentRegressor(gap, covariance=gap, offset=last, condition_on_first=True)
-    >>> model.fit(X, X[["log_bili", "albumin"]]).correlations().index.tolist()
+    >>> model.fit(X, X[["log_bili", "albumin"]]).correlation_summary().index.tolist()
     ['corr(log_bili, albumin)']
     """
 
@@ -112,7 +112,7 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         visit_formula: Terms = None,
         survival_formula: Terms = None,
         event_col: Hashable | None = None,
-        weight: Terms = None,
+        row_weight: Terms = None,
         working_variance: str = "constant",
         start_of_followup: Any = 0,
         end_of_followup: Any = None,
@@ -126,7 +126,7 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         self.visit_formula = visit_formula
         self.survival_formula = survival_formula
         self.event_col = event_col
-        self.weight = weight
+        self.row_weight = row_weight
         self.working_variance = working_variance
         self.start_of_followup = start_of_followup
         self.end_of_followup = end_of_followup
@@ -234,7 +234,7 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
             np.mean([deviance_score(gaussian, v[k], m.value[k], weights[k]) for v, m, k in outcomes])
         )
 
-    def correlations(self, X: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+    def correlation_summary(self, X: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the outcomes' correlations, with delta-method errors.
 
         Parameters
@@ -340,7 +340,7 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         if self._weight is None:
             return np.ones(len(rows))
         values = self._weight.matrix(followup.table, rows)[:, 0]
-        check_weights(values, "weight", followup, rows)
+        check_weights(values, "row_weight", followup, rows)
         return values
 
     def _predicted_rows(self, model: MomentModel, X: Any) -> tuple[VisitTable, IntArray, BoolArray]:

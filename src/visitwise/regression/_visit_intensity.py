@@ -257,7 +257,7 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
         DataFrame
             Indexed by check and term, with the largest absolute sum as ``statistic``, and ``p_value``.
         """
-        sums = self._cumulative_residuals(X, y, n_simulations)
+        sums = self._residual_sums(X, y, n_simulations)
         observed = np.array([np.abs(path).max() for path in sums.observed])
         n_larger, void = np.zeros(len(observed)), np.ones(len(observed), dtype=bool)
         for draw in sums.simulate(n_simulations, check_random_state(random_state)):
@@ -267,18 +267,11 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
         table = pd.DataFrame({"statistic": observed, "p_value": (1 + n_larger) / (1 + n_simulations)}, index)
         return table[~void]
 
-    def cumulative_residuals(
-        self, X: Any, y: Any = None, *, n_simulations: int = 20, random_state: Any = None
+    def _residual_curves(
+        self, X: Any, y: Any, n_simulations: int, random_state: Any
     ) -> dict[tuple[str, str], pd.DataFrame]:
-        """Give the curves behind `check_fit`, all but the omnibus check's. The arguments are the same.
-
-        Returns
-        -------
-        dict
-            For each (check, term), a frame indexed by what the sum runs over, with the column
-            ``observed`` and one numbered column for each draw under the model.
-        """
-        sums = self._cumulative_residuals(X, y, n_simulations)
+        """Give the curves behind `check_fit`, all but the omnibus check's, for their display."""
+        sums = self._residual_sums(X, y, n_simulations)
         size = n_simulations * sum(len(check.grid) for check in sums.checks)
         require_memory(2 * size, "These curves", "Lower n_simulations, or call check_fit, which keeps none.")
         draws = list(sums.simulate(n_simulations, check_random_state(random_state)))
@@ -292,7 +285,7 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
             if not void and check.kind != "omnibus"
         }
 
-    def _cumulative_residuals(self, X: Any, y: Any, n_simulations: int) -> CumulativeResiduals:
+    def _residual_sums(self, X: Any, y: Any, n_simulations: int) -> CumulativeResiduals:
         check_scalar(n_simulations, "n_simulations", Integral, min_val=1)
         followup, design = self._read(X, y), self._log_rate.design
         rates = Rates.of(design, Pieces.cut(followup, design.formula), "breslow")
