@@ -119,6 +119,7 @@ class ForecastCox:
         self.source, self.sets, self.max_width = source, sets, max_width
         self.panels, self.parts = panels, list[slice]()
         self._kept: dict[int, Batch] = {}
+        self._store = Terms(np.empty((0, 0)), np.empty((0, 0)))
         self._refine(np.zeros(source.n_terms))
 
     def events(self, intervals: IntArray) -> Events:
@@ -171,9 +172,13 @@ class ForecastCox:
 
     def batch(self, k: int) -> Batch:
         """Give the k-th batch of points."""
-        batch = self._kept.get(k) or make_batch(self.source, self.panels, self.sets, self.parts[k])
-        if k < self._n_kept:
-            self._kept[k] = batch
+        if k in self._kept:
+            return self._kept[k]
+        batch = make_batch(self.source, self.panels, self.sets, self.parts[k])
+        if self._places[k + 1] <= len(self._store.mean):
+            place = slice(self._places[k], self._places[k] + len(batch.time))
+            self._store.mean[place], self._store.covariance[place] = batch.terms
+            batch = self._kept[k] = batch._replace(terms=Terms(*(part[place] for part in self._store)))
         return batch
 
     def _averages(self, coef: FloatArray, counts: IntArray) -> Averages:
@@ -198,8 +203,12 @@ class ForecastCox:
         panels = self.panels.refine(self.sets, partial(probe, self.source, coef), self.max_width)
         if panels is self.panels and self.parts:
             return False
-        self.panels, self.parts, self._kept = panels, batches(panels.cost(self.sets), BATCH_POINTS), {}
-        d = self.source.n_markers
-        width = 4 + self.source.n_terms + (self.source.power > 0) * d * (d + 1) // 2
-        self._n_kept = max(_KEPT_ANYWAY, _KEPT_PER_INTERVAL * len(self.sets.first)) // (width * BATCH_POINTS)
+        costs, d = panels.cost(self.sets), self.source.n_markers
+        self.panels, self.parts, self._kept = panels, batches(costs, BATCH_POINTS), {}
+        self._places = np.cumsum([0] + [costs[part].sum() for part in self.parts])
+        # One block, since kept arrays among the threads' temporaries would fragment the heap.
+        widths = self.source.n_terms, (self.source.power > 0) * d * (d + 1) // 2
+        room = max(_KEPT_ANYWAY, _KEPT_PER_INTERVAL * len(costs)) // (4 + sum(widths))
+        del self._store
+        self._store = Terms(*(np.empty((min(room, self._places[-1]), width)) for width in widths))
         return True

@@ -90,6 +90,18 @@ def _catch_up(model: Dynamics, w: Work, rows: Rows, queries: Queries, q: int, ta
                     observe_tangents(model, w, rows, row, k, v / F if counts and F > NO_VARIANCE else 0.0)
 
 
+@kernel(inline=True, allocates=False)
+def _loaded(load: FloatArray, state: FloatArray, k: int) -> float:
+    """Give marker k's value of a state. A loop over so few blocks would cost more than the sum."""
+    blocks, d = load.shape
+    value = load[0, k] * state[k]
+    if blocks > 1:
+        value += load[1, k] * state[d + k]
+    if blocks > 2:
+        value += load[2, k] * state[2 * d + k]
+    return value
+
+
 @kernel(allocates=False)
 def forecast_pass(
     model: Dynamics, w: Work, rows: Rows, queries: Queries, mean: FloatArray, covariance: FloatArray
@@ -102,9 +114,8 @@ def forecast_pass(
         if q == 0 or queries.stop[q] != queries.stop[q - 1] or queries.first[q] != queries.first[q - 1]:
             _catch_up(model, w, rows, queries, q, tangents)
         gap = look_ahead(model, w, queries.time[q])
-        for b in range(blocks):
-            for k in range(d):
-                mean[q, k] += load[b, k] * m[b * d + k]
+        for k in range(d):
+            mean[q, k] += _loaded(load, m, k)
         if covariance.shape[1] == 0:
             continue
         n = 0
@@ -112,9 +123,11 @@ def forecast_pass(
             for j in range(k + 1):
                 value = exposure(model.rates[k] + model.rates[j], faded[k], faded[j], gap)[0]
                 value *= model.diffusion[k, j]
-                for b in range(blocks):
-                    for c in range(blocks):
-                        value += load[b, k] * load[c, j] * P[b * d + k, c * d + j]
+                value += load[0, k] * _loaded(load, P[k], j)
+                if blocks > 1:
+                    value += load[1, k] * _loaded(load, P[d + k], j)
+                if blocks > 2:
+                    value += load[2, k] * _loaded(load, P[2 * d + k], j)
                 covariance[q, n] = value
                 n += 1
 

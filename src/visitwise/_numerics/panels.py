@@ -63,8 +63,14 @@ class Panels:
         return self.nodes.shape[1]
 
     def cost(self, sets: RiskSets) -> IntArray:
-        """Bound the number of points that each interval needs."""
-        return np.minimum(self._touched(sets)[1] * self.n_nodes, sets.last - sets.first)
+        """Count the points that each interval needs."""
+        first, count = self._touched(sets)
+        first = np.minimum(first, len(self.nodes) - 1)
+        last, whole = np.maximum(first + count - 1, first), np.minimum(np.diff(self.edges), self.n_nodes)
+        head = np.minimum(np.minimum(sets.last, self.edges[first + 1]) - sets.first, self.n_nodes)
+        tail = np.minimum(sets.last - self.edges[last], self.n_nodes)
+        between = np.cumsum(whole)[np.maximum(last - 1, first)] - np.cumsum(whole)[first]
+        return head + np.where(count > 1, between + tail, 0)
 
     def points(self, sets: RiskSets) -> Points:
         """List the points of some intervals, in the intervals' order."""
