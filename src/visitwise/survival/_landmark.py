@@ -183,6 +183,11 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
             solution = model.fit(events, float(self.alpha))
             which = f"hazard of cause {code}" if len(self._causes) > 1 else "hazard"
             mend = "A term may separate those with events from the rest: remove it, or set alpha above 0."
+            if self._power == 1:
+                mend += (
+                    " This method's equation also has no root when forecast variances are large, as with "
+                    "noise=False; try method='partial-likelihood'."
+                )
             warn_unconverged(solution, self.terms_, which, mend)
             if code == self._cause:
                 self.n_iter_ = solution.n_iter
