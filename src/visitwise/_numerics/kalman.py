@@ -50,7 +50,7 @@ class Rows(NamedTuple):
 
 
 class Work(NamedTuple):
-    """The filter's state and scratch space, allocated once."""
+    """The filter's state and scratch space, allocated once. Derivatives are carried if they have room."""
 
     m: FloatArray
     P: FloatArray
@@ -86,9 +86,9 @@ def unpadded(model: Dynamics, n_terms: int) -> IntArray:
 
 
 @kernel(inline=True, allocates=False)
-def reset(model: Dynamics, w: Work, tangents: bool) -> None:
+def reset(model: Dynamics, w: Work) -> None:
     """Start a new subject."""
-    w.last_visit[0] = np.nan
+    tangents, w.last_visit[0] = len(w.dv) > 0, np.nan
     for k in range(len(w.seen)):
         w.seen[k] = False
     for i in range(len(w.m)):
@@ -128,14 +128,14 @@ def exposure(rates: float, faded_i: float, faded_j: float, gap: float) -> tuple[
 
 
 @kernel(inline=True, allocates=False)
-def advance(model: Dynamics, w: Work, rows: Rows, row: int, tangents: bool) -> float:
+def advance(model: Dynamics, w: Work, rows: Rows, row: int) -> float:
     """Move the state to a row's time, and return the gap on the process's clock.
 
     A row without markers is no visit, and gives NaN: the log clock must not see it.
     """
     m, P, dm, dP, load = w.m, w.P, w.dm, w.dP, w.load
     s, d, n_cov = len(m), len(w.seen), dP.shape[2]
-    measured = False
+    tangents, measured = len(w.dv) > 0, False
     for k in range(d):
         measured |= not np.isnan(rows.deviation[row, k])
     if not measured:

@@ -48,9 +48,9 @@ def likelihood_pass(
     tangents, n_mean = len(dv) > 0, len(dv) - len(dF)
     total, n = 0.0, 0
     for subject in range(len(offsets) - 1):
-        reset(model, w, tangents)
+        reset(model, w)
         for row in range(offsets[subject], offsets[subject + 1]):
-            advance(model, w, rows, row, tangents)
+            advance(model, w, rows, row)
             for k in range(len(w.seen)):
                 if np.isnan(rows.deviation[row, k]):
                     continue
@@ -74,19 +74,19 @@ def likelihood_pass(
 
 
 @kernel(allocates=False)
-def _catch_up(model: Dynamics, w: Work, rows: Rows, queries: Queries, q: int, tangents: bool) -> None:
+def _catch_up(model: Dynamics, w: Work, rows: Rows, queries: Queries, q: int) -> None:
     """Filter the rows that query q has and the query before it lacked."""
     start = queries.first[q]
     if q > 0 and queries.first[q - 1] == start:
         start = queries.stop[q - 1]
     else:
-        reset(model, w, tangents)
+        reset(model, w)
     for row in range(start, queries.stop[q]):
-        advance(model, w, rows, row, tangents)
+        advance(model, w, rows, row)
         for k in range(len(w.seen)):
             if not np.isnan(rows.deviation[row, k]):
                 v, F, counts = observe(model, w, rows, row, k)
-                if tangents:
+                if len(w.dv):
                     observe_tangents(model, w, rows, row, k, v / F if counts and F > NO_VARIANCE else 0.0)
 
 
@@ -109,10 +109,9 @@ def forecast_pass(
     """Add the forecast deviations to `mean`, and fill `covariance`, a lower triangle by rows, if it has room."""
     m, P, load, faded = w.m, w.P, w.load, w.faded
     blocks, d = load.shape
-    tangents = len(w.dv) > 0
     for q in range(len(queries.time)):
         if q == 0 or queries.stop[q] != queries.stop[q - 1] or queries.first[q] != queries.first[q - 1]:
-            _catch_up(model, w, rows, queries, q, tangents)
+            _catch_up(model, w, rows, queries, q)
         gap = look_ahead(model, w, queries.time[q])
         for k in range(d):
             mean[q, k] += _loaded(load, m, k)
@@ -157,7 +156,7 @@ def sensitivity_pass(
     first_steady, last_steady = d if model.rate_index >= 0 else 0, s - d if model.slope else s
     for q in range(len(queries.time)):
         if q == 0 or queries.stop[q] != queries.stop[q - 1] or queries.first[q] != queries.first[q - 1]:
-            _catch_up(model, w, rows, queries, q, n_all > 0)
+            _catch_up(model, w, rows, queries, q)
             for i in range(s if power == 2 else 0):
                 for j in range(i):
                     combine(dP[i, j], 0.5, dP[i, j], 0.5, dP[j, i])

@@ -46,9 +46,9 @@ def gradient_pass(
     s, d, total = len(w.m), len(w.seen), 0.0
     for subject in range(len(offsets) - 1):
         first, n_rows = offsets[subject], offsets[subject + 1] - offsets[subject]
-        reset(model, w, False)
+        reset(model, w)
         for r in range(n_rows):
-            tape.gap[r] = advance(model, w, rows, first + r, False)
+            tape.gap[r] = advance(model, w, rows, first + r)
             for k in range(d):
                 tape.faded[r, k], tape.m[r, k] = w.faded[k], w.m[k]
                 for j in range(s if model.rate_index >= 0 else 0):

@@ -25,6 +25,7 @@ def kernel(
 
     Sums may be reordered for vector instructions unless `exact`; NaN and infinity keep their meaning.
     A kernel that never `allocates` skips the reference counts of its arrays, which dominate small steps.
+    If it is also `inline`, only other kernels may call it: its entry from Python is not compiled.
     """
     options = {
         "nogil": True,
@@ -32,6 +33,7 @@ def kernel(
         "fastmath": False if exact else {"contract", "reassoc", "nsz", "arcp"},
         "forceinline": inline,
         "no_cfunc_wrapper": True,
+        "no_cpython_wrapper": inline and not allocates,
         "_nrt": allocates,
     }
 
