@@ -16,13 +16,13 @@ from visitwise._numerics.incidence import incidence
 from visitwise._numerics.memory import require_memory
 from visitwise._numerics.scores import landmark_brier
 from visitwise.survival._followup import Intervals, choose_landmarks, within_followup
-from visitwise.survival._risk import read_horizon
+from visitwise.survival._risk import Cohort, read_horizon
 from visitwise.survival._scoring import mean_over_landmarks
 from visitwise.tables import messages
 from visitwise.tables.columns import Column, read_time, read_times
 from visitwise.tables.design import Design
 from visitwise.tables.outcomes import Outcomes, read_cause, read_subject_outcomes
-from visitwise.tables.visits import VisitTable, read_visits
+from visitwise.tables.visits import VisitTable
 from visitwise.trajectories._fitted import FittedProcess, Forecaster
 from visitwise.trajectories._fitting import Specification
 from visitwise.trajectories._model import TrajectoryModel
@@ -248,15 +248,12 @@ class DynamicPredictor(ProcessEstimator):
     ) -> tuple[Request, Any]:
         """Ask for predictions at a landmark, along the visits of the next `follow` if that is given."""
         frame, landmark = self._read_frame(X), read_time(landmark, "landmark")
-        keys = read_visits(frame, id_col=self.id_col, time_col=self.time_col, merge=False)
-        wanted = keys.time[keys.first_rows] <= landmark
-        if y is not None:
-            wanted &= read_subject_outcomes(y, frame, keys).time > landmark
+        cohort = Cohort.read(frame, y, self.id_col, self.time_col, need_y=False)
         # Later rows go before the checks, so that not even a fault in one can change the result.
-        used = (wanted[keys.subject] & (keys.time <= landmark + (follow or 0.0)))[keys.user_rows]
-        if not used.any():
-            return Request(None, keys.subject[:0], keys.time[:0]), keys.ids[:0]  # type: ignore[arg-type]
-        table = self._read_visits(frame if used.all() else frame[used], self._columns)
+        history = cohort.history(landmark, until=landmark + (follow or 0.0))
+        if len(history.rows) == 0:
+            return Request(None, history.rows, history.table.time), history.ids  # type: ignore[arg-type]
+        table = self._read_visits(frame.iloc[history.rows], self._columns)
         start = np.full(table.n_subjects, landmark)
         forecaster = Forecaster(self._process, table)
         return Request(forecaster, table.last_row_by(landmark), start, follow is not None), table.ids

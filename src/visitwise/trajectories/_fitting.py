@@ -42,9 +42,7 @@ class Specification:
                 "process must be an instance such as Brownian(), OrnsteinUhlenbeck(), LinearMixed() or "
                 f"CarryForward(); got {process!r}."
             )
-        mean = covariates = Formula.parse(
-            estimator.covariates, frame, time_col=time_col, argument="covariates"
-        )
+        covariates = Formula.parse(estimator.covariates, frame, time_col=time_col, argument="covariates")
         if process.mean is None:
             mean = covariates.with_time()
         else:

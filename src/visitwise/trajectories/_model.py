@@ -17,7 +17,7 @@ from visitwise._numerics.memory import require_memory
 from visitwise._numerics.process_fit import log_likelihood
 from visitwise._numerics.sandwich import sandwich
 from visitwise._numerics.state_space import symmetric
-from visitwise.tables.columns import as_frame, read_time, read_times
+from visitwise.tables.columns import read_time, read_times
 from visitwise.tables.formula import Terms
 from visitwise.tables.visits import VisitTable
 from visitwise.trajectories._fitted import Forecaster
@@ -132,12 +132,13 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
             One row for each of `X` and one column for each marker. It is NaN where the marker is
             missing, and where the forecast has no variance, as with `CarryForward`.
         """
-        table = self._read(X)
+        frame = self._read_frame(X)
+        table = self._read(frame)
         rows = np.arange(table.n_rows)
         mean, covariance = self._forecast(table, rows, table.time, variance=True, noise=True, before=True)
         spread = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))
         values = (table.numbers(self.markers_) - mean) / np.where(spread > 0, spread, np.nan)
-        return pd.DataFrame(values[table.user_rows], index=as_frame(X).index, columns=self.markers_)
+        return pd.DataFrame(values[table.user_rows], index=frame.index, columns=self.markers_)
 
     def transform(self, X: Any) -> Any:
         """Fill each missing marker with its mean given the subject's rows up to and including that one.
@@ -147,7 +148,8 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
         DataFrame or ndarray
             A copy of `X`, of the same kind. A numeric marker that had gaps is float64; nothing else changes.
         """
-        frame, table = self._read_frame(X), self._read(X)
+        frame = self._read_frame(X)
+        table = self._read(frame)
         means = self._forecast(table, np.arange(table.n_rows), table.time)[0]
         filled = {}
         for name, mean in zip(self.markers_, means.T, strict=True):
