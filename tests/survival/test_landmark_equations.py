@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 
 from visitwise import Brownian, CarryForward, LandmarkSurvivalPredictor, LinearMixed, OrnsteinUhlenbeck
+from visitwise._numerics.forecast_cox import ForecastCox
 from visitwise._numerics.process_fit import gradient, log_likelihood
 from visitwise.datasets import load_pbc, make_marker_survival
 from visitwise.trajectories._fitting import Specification
@@ -205,6 +206,16 @@ def test_errors_of_both_stages_and_of_a_patients_risk_agree_with_the_jackknife(m
     of_risks = (bounds["survival_low"] - bounds["survival_high"]) / (2 * 1.959964)
     se = np.r_[model.trajectory_.summary()["se"], model.summary()["se"], of_risks]
     assert_allclose(se, jackknife_se(model, X, y, statistic), rtol=0.1)
+
+
+def test_carrying_forward_reaches_the_partial_likelihood_of_coxph(monkeypatch):
+    solutions, fit = [], ForecastCox.fit
+    monkeypatch.setattr(ForecastCox, "fit", lambda *given: solutions.append(fit(*given)) or solutions[-1])
+    settings = {"covariates": "age", "process": CarryForward(), "method": "partial-likelihood", "horizon": 2}
+    LandmarkSurvivalPredictor(["log_bili", "albumin", "log_protime"], **settings).fit(
+        *load_pbc(return_X_y=True)
+    )
+    assert solutions[0].evaluation.objective == pytest.approx(-637.6514608903, abs=1e-6)
 
 
 def test_the_ridge_penalty_is_on_standardised_columns(data):
