@@ -1,57 +1,42 @@
-"""docs/api.md is the released surface. Run this file to write it again after adding to it."""
+"""The released names and arguments stay. Nothing writes data/public_api.txt: a release adds its lines by hand."""
 
-import importlib
-import inspect
 import re
 from pathlib import Path
 
-PAGE = Path(__file__).parents[1] / "docs" / "api.md"
-MODULES = [
-    "visitwise",
-    *(f"visitwise.{name}" for name in ("metrics", "model_selection", "datasets", "plots")),
-]
-INTRODUCTION = """# API reference
+import pytest
+from releases.surface import breaks, public_names, surface
+from write_api_page import PAGE, render
 
-Every public name, with its arguments and methods. `help(name)` describes each argument and fitted attribute, with an
-example. Estimators also have scikit-learn's `get_params` and `set_params`. What is not listed here is private.
-"""
+REFERENCE = Path(__file__).parent / "data" / "public_api.txt"
 
 
-def public_names():
-    for module in map(importlib.import_module, MODULES):
-        yield module.__name__, {name: getattr(module, name) for name in module.__all__}
+def test_no_released_name_or_argument_is_removed_or_changed():
+    released = dict(re.findall(r"([\w.]+)(\(.*\))", REFERENCE.read_text(encoding="utf-8")))
+    assert len(released) > 100
+    assert breaks(released, surface()) == []
 
 
-def methods(kind):
-    for name in dir(kind) if inspect.isclass(kind) else []:
-        member = getattr(kind, name)
-        if (
-            not name.startswith("_")
-            and callable(member)
-            and (member.__module__ or "").startswith("visitwise")
-        ):
-            yield name, member
+@pytest.mark.parametrize(
+    "today",
+    [
+        {"g": "(a, b=1, *, c=2)"},
+        {"f": "(a, b=1)"},
+        {"f": "(x, b=1, *, c=2)"},
+        {"f": "(a, b=1.5, *, c=2)"},
+        {"f": "(a, *, b=1, c=2)"},
+        {"f": "(a, new=0, b=1, *, c=2)"},
+        {"f": "(a, b=1, *, c=2, required)"},
+    ],
+)
+def test_a_change_that_a_program_could_notice_is_a_break(today):
+    assert len(breaks({"f": "(a, b=1, *, c=2)"}, today)) == 1
 
 
-def describe(name, member):
-    signature = inspect.signature(member)
-    parameters = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"]
-    signature = signature.replace(parameters=parameters, return_annotation=signature.empty)
-    return f"`{name}{signature}`", inspect.getdoc(member).split("\n\n")[0].replace("\n", " ")
+def test_a_new_optional_argument_is_no_break():
+    assert breaks({"f": "(a, b=1, *, c=2)"}, {"f": "(a, b=1, d=None, *, e=3, c=2)", "g": "()"}) == []
 
 
-def render():
-    lines = [INTRODUCTION]
-    for module, members in public_names():
-        lines.append(f"## `{module}`\n")
-        for name, member in members.items():
-            call, summary = describe(name, member)
-            listed = "".join("- {}: {}\n".format(*describe(*method)) for method in methods(member))
-            lines += [f"### {name}\n\n{summary}\n\n{call}\n", *([listed] if listed else [])]
-    return "\n".join(lines)
-
-
-def test_the_reference_lists_the_public_surface_as_it_is():
+def test_the_reference_page_lists_the_public_surface_as_it_is():
     assert PAGE.read_text(encoding="utf-8") == render()
 
 
@@ -62,7 +47,3 @@ def test_every_public_name_has_an_example():
         for name, member in members.items()
         if not re.search(r"Examples\s+-+\s.*>>>", member.__doc__, re.S)
     ] == []
-
-
-if __name__ == "__main__":
-    PAGE.write_text(render(), encoding="utf-8")
