@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
 
 from visitwise import LandmarkSurvivalPredictor
-from visitwise._numerics.kernels import thread_count
+from visitwise._numerics.compiled.kernels import thread_count
 from visitwise.datasets import load_pbc, make_marker_survival
 from visitwise.metrics import landmark_scorer
 from visitwise.model_selection import SubjectKFold, subject_bootstrap

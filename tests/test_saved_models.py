@@ -1,10 +1,9 @@
-"""Saved models open in another process, hold no rows, and keep their format."""
+"""Saved models open in another process, and hold no rows. `releases/guard.py` opens those of earlier releases."""
 
-import io
+import importlib
 import pickle
 import subprocess
 import sys
-from pathlib import Path
 
 import joblib
 import numpy as np
@@ -12,13 +11,10 @@ import pytest
 from all_estimators import SETUPS, make_cohort
 from numpy.testing import assert_array_equal
 
-from visitwise import CarryForward, LinearMixed, OrnsteinUhlenbeck
 from visitwise._base import estimator
-from visitwise.metrics import landmark_scorer
-from visitwise.model_selection import SubjectKFold
+from visitwise._moved import MOVED
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*past the last training follow-up")
-LAYOUT = Path(__file__).parent / "data" / f"saved_format_{estimator.FORMAT_VERSION}.txt"
 LOAD_AND_PREDICT = """
 import sys, joblib
 models, X = joblib.load(sys.argv[1])
@@ -41,29 +37,6 @@ def fitted():
     return fit_all()
 
 
-def layout(objects):
-    """List each of the package's classes that a pickle names, with the attributes that it stores."""
-    lines = set()
-
-    class Recorder(pickle.Pickler):
-        def reducer_override(self, value):
-            kind = value if isinstance(value, type) or hasattr(value, "__code__") else type(value)
-            if kind.__module__.startswith("visitwise"):
-                names = (
-                    [] if kind is value else getattr(value, "_fields", None) or getattr(value, "__dict__", [])
-                )
-                lines.update(f"{kind.__module__}.{kind.__qualname__} {name}".strip() for name in ["", *names])
-            return NotImplemented
-
-    Recorder(io.BytesIO()).dump(objects)
-    return sorted(lines)
-
-
-def saved_objects(models):
-    scorer = landmark_scorer("brier", landmarks=[1], horizon=1)
-    return [models, scorer, SubjectKFold(), CarryForward(), LinearMixed(), OrnsteinUhlenbeck()]
-
-
 def test_every_estimator_predicts_the_same_in_a_new_process(fitted, tmp_path):
     joblib.dump(fitted, tmp_path / "models.joblib")
     subprocess.run(
@@ -84,9 +57,14 @@ def test_a_saved_model_holds_no_ids_and_no_measurements(fitted, name):
         assert sum(np.float64(value).tobytes() in saved for value in values) <= 4
 
 
-def test_the_saved_format_is_the_released_one(fitted):
-    """A change here needs a new FORMAT_VERSION and a migration: see CONTRIBUTING.md."""
-    assert layout(saved_objects(fitted[0])) == LAYOUT.read_text().splitlines()
+@pytest.mark.parametrize("old", MOVED)
+def test_a_pickle_finds_everything_in_a_moved_module_under_its_old_name(old):
+    new = importlib.import_module(f"visitwise.{MOVED[old]}")
+    own = {
+        name: value for name, value in vars(new).items() if getattr(value, "__module__", "") == new.__name__
+    }
+    assert own
+    assert {name: pickle.loads(f"cvisitwise.{old}\n{name}\n.".encode()) for name in own} == own
 
 
 def test_a_model_from_a_later_release_is_refused(fitted, monkeypatch):
@@ -95,7 +73,3 @@ def test_a_model_from_a_later_release_is_refused(fitted, monkeypatch):
         saved = pickle.dumps(fitted[0]["TrajectoryModel"])
     with pytest.raises(ValueError, match="later release"):
         pickle.loads(saved)
-
-
-if __name__ == "__main__":
-    LAYOUT.write_text("\n".join(layout(saved_objects(fit_all()[0]))) + "\n")

@@ -1,23 +1,26 @@
 """scikit-learn estimators for people who are measured at irregular times."""
 
-from visitwise.regression._gap_time import GapTimeRegressor
-from visitwise.regression._intensity_glm import IntensityWeightedGLM
-from visitwise.regression._moment_models import MomentFunction
-from visitwise.regression._moments import MomentRegressor
-from visitwise.regression._outputation import MultipleOutputationRegressor
-from visitwise.regression._pairwise import PairwiseLikelihoodRegressor
-from visitwise.regression._sampling_gee import SamplingWeightedGEE
-from visitwise.regression._sampling_ratio import sampling_ratio_from_counts, sampling_ratio_sensitivity
-from visitwise.regression._semiparametric import SemiparametricRegressor
-from visitwise.regression._sequential_offset import SequentialOffsetRegressor
-from visitwise.regression._visit_intensity import VisitIntensityModel
-from visitwise.survival._landmark import LandmarkSurvivalPredictor
+from visitwise._moved import register_old_names as _register_old_names
+from visitwise.regression.gaps._regressor import GapTimeRegressor
+from visitwise.regression.moments._models import MomentFunction
+from visitwise.regression.moments._regressor import MomentRegressor
+from visitwise.regression.sampling._pairwise import PairwiseLikelihoodRegressor
+from visitwise.regression.sampling._ratio import sampling_ratio_from_counts, sampling_ratio_sensitivity
+from visitwise.regression.sampling._sequential_offset import SequentialOffsetRegressor
+from visitwise.regression.sampling._weighted_gee import SamplingWeightedGEE
+from visitwise.regression.visits._intensity_glm import IntensityWeightedGLM
+from visitwise.regression.visits._outputation import MultipleOutputationRegressor
+from visitwise.regression.visits._semiparametric import SemiparametricRegressor
+from visitwise.regression.visits._visit_intensity import VisitIntensityModel
 from visitwise.survival._risk import predict_risk
-from visitwise.survival._stacked import StackedLandmarkPredictor
+from visitwise.survival.linear._predictor import LandmarkSurvivalPredictor
+from visitwise.survival.stacked._predictor import StackedLandmarkPredictor
 from visitwise.tables.exports.visits import make_visit_table
 from visitwise.tables.gap_table import make_gap_table
 from visitwise.trajectories._model import TrajectoryModel
 from visitwise.trajectories._processes import Brownian, CarryForward, LinearMixed, OrnsteinUhlenbeck
+
+_register_old_names()
 
 __version__ = "0.1.0"
 

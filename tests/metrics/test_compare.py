@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 from stand_ins import LastValue, last_value_risks
 
-from visitwise._numerics import scores
-from visitwise._numerics.censoring import KaplanMeierWindow
+from visitwise._numerics.evaluation import scores
+from visitwise._numerics.evaluation.censoring import KaplanMeierWindow
 from visitwise.datasets import load_pbc
 from visitwise.metrics import compare_landmark_risks, landmark_report, subject_outcomes
 

@@ -3,9 +3,9 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from visitwise._numerics.cox import TIES, fit_cox
 from visitwise._numerics.families import FAMILIES, get_family
 from visitwise._numerics.glm import fit_glm
+from visitwise._numerics.hazards.cox import TIES, fit_cox
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from visitwise._numerics.risk_sets import RiskSets
+from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise._numerics.solver import Evaluation, solve
 
 

@@ -17,7 +17,7 @@ from sksurv.util import Surv
 from visitwise import CarryForward, LandmarkSurvivalPredictor, OrnsteinUhlenbeck, StackedLandmarkPredictor
 from visitwise.datasets import load_pbc, make_marker_survival
 from visitwise.metrics import landmark_scorer
-from visitwise.trajectories import _fitting
+from visitwise.trajectories import _process_fit as _fitting
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*past the last training follow-up")
 SETTINGS = {"markers": ["x1", "x2"], "covariates": "a1 + a2", "horizon": 4}
@@ -217,9 +217,9 @@ def test_memory_reuses_the_trajectory_fit_across_the_hazards_settings(data, tmp_
 def test_results_are_the_same_in_batches_on_threads_and_without_kept_forecasts(data, monkeypatch):
     whole = clone(MODELS["expected-hazard"]).fit(*data)
     for name, value in [("BATCH_POINTS", 100), ("_KEPT_ANYWAY", 0), ("_KEPT_PER_INTERVAL", 10)]:
-        monkeypatch.setattr(f"visitwise._numerics.forecast_cox.{name}", value)
-    monkeypatch.setattr("visitwise._numerics.process_fit._BATCH_VALUES", 5000)
-    monkeypatch.setattr("visitwise._numerics.kernels.thread_count", lambda: 2)
+        monkeypatch.setattr(f"visitwise._numerics.hazards.forecast_exposure.{name}", value)
+    monkeypatch.setattr("visitwise._numerics.markers.process_fit._BATCH_VALUES", 5000)
+    monkeypatch.setattr("visitwise._numerics.compiled.kernels.thread_count", lambda: 2)
     batched = clone(whole).fit(*data)
     assert_allclose(batched.coef_, whole.coef_, rtol=1e-6)
     assert_allclose(batched.covariance_, whole.covariance_, rtol=1e-5)

@@ -12,17 +12,17 @@ from sklearn.utils import Bunch, check_scalar
 from visitwise._base.estimator import warn_unconverged
 from visitwise._base.results import normal_quantile
 from visitwise._numerics.arrays import FloatArray
-from visitwise._numerics.calibration import (
+from visitwise._numerics.evaluation.calibration import (
     Recalibration,
     choose_knots,
     group_incidence,
     log_odds,
     spline_basis,
 )
-from visitwise._numerics.censoring import Window
-from visitwise._numerics.scores import incidence
-from visitwise.metrics._windows import read_predictions
-from visitwise.survival._scoring import warn_undefined
+from visitwise._numerics.evaluation.censoring import Window
+from visitwise._numerics.evaluation.scores import incidence
+from visitwise.metrics._evaluator import read_predictions
+from visitwise.survival._landmark_mean import warn_undefined
 from visitwise.tables.formula import Terms
 
 _CURVE_POINTS = 100

@@ -9,11 +9,11 @@ from scipy import special
 
 from visitwise._base.results import normal_quantile
 from visitwise._numerics.arrays import FloatArray
-from visitwise._numerics.scores import Estimate, incidence
+from visitwise._numerics.evaluation.scores import Estimate, incidence
+from visitwise.metrics._evaluator import Judge
 from visitwise.metrics._scorer import METRICS, Metric
-from visitwise.metrics._windows import Judge
+from visitwise.survival._landmark_mean import mean_over_landmarks
 from visitwise.survival._risk import Cohort, read_landmarks
-from visitwise.survival._scoring import mean_over_landmarks
 from visitwise.tables import messages
 from visitwise.tables.formula import Terms
 from visitwise.tables.messages import check_option

@@ -10,10 +10,10 @@ import pandas as pd
 from sklearn.utils import check_random_state, check_scalar
 
 from visitwise._numerics.arrays import BoolArray, IntArray
+from visitwise.metrics._evaluator import Judge
 from visitwise.metrics._scorer import METRICS
-from visitwise.metrics._windows import Judge
+from visitwise.survival._landmark_mean import mean_over_landmarks
 from visitwise.survival._risk import Cohort, History, Predictor, read_landmarks
-from visitwise.survival._scoring import mean_over_landmarks
 from visitwise.tables.columns import get_column
 from visitwise.tables.formula import Terms
 from visitwise.tables.messages import check_option

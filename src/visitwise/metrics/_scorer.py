@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from visitwise._numerics import scores
 from visitwise._numerics.arrays import FloatArray
-from visitwise._numerics.censoring import Window
-from visitwise.metrics._windows import Judge
+from visitwise._numerics.evaluation import scores
+from visitwise._numerics.evaluation.censoring import Window
+from visitwise.metrics._evaluator import Judge
+from visitwise.survival._landmark_mean import mean_over_landmarks, warn_undefined
 from visitwise.survival._risk import Cohort, History, Predictor, read_horizon, read_landmarks
-from visitwise.survival._scoring import mean_over_landmarks, warn_undefined
 from visitwise.tables.formula import Terms
 from visitwise.tables.messages import check_option
 from visitwise.tables.outcomes import read_cause

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Bunch
 
+from visitwise.metrics._brier_and_auc import subject_outcomes
 from visitwise.metrics._calibration import landmark_calibration
-from visitwise.metrics._landmark import subject_outcomes
 from visitwise.plots._axes import get_axes
 from visitwise.plots._scores import BASELINE_STYLE, predict_for_display, unless_shown
 from visitwise.tables.formula import Terms

@@ -7,7 +7,7 @@ import numpy as np
 from visitwise._base.unwrap import unwrap
 from visitwise._numerics.arrays import BoolArray, FloatArray
 from visitwise.plots._axes import get_axes
-from visitwise.regression._gap_time import GapTimeRegressor
+from visitwise.regression.gaps._regressor import GapTimeRegressor
 
 
 class GapResidualDisplay:

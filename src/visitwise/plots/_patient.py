@@ -9,7 +9,7 @@ import pandas as pd
 from visitwise._base.results import normal_quantile
 from visitwise._base.unwrap import unwrap
 from visitwise.plots._axes import get_axes
-from visitwise.survival._predictor import DynamicPredictor
+from visitwise.survival._dynamic_predictor import DynamicPredictor
 from visitwise.tables import messages
 from visitwise.tables.columns import as_frame, read_ids, read_time
 from visitwise.tables.rows import take_rows

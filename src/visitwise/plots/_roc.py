@@ -5,13 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from visitwise._numerics import scores
 from visitwise._numerics.arrays import FloatArray
-from visitwise.metrics._landmark import subject_outcomes
-from visitwise.metrics._windows import read_predictions
+from visitwise._numerics.evaluation import scores
+from visitwise.metrics._brier_and_auc import subject_outcomes
+from visitwise.metrics._evaluator import read_predictions
 from visitwise.plots._axes import get_axes
 from visitwise.plots._scores import BASELINE_STYLE, predict_for_display, unless_shown
-from visitwise.survival._scoring import warn_undefined
+from visitwise.survival._landmark_mean import warn_undefined
 from visitwise.tables.formula import Terms
 
 

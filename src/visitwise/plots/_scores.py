@@ -6,8 +6,8 @@ from typing import Any, Self
 import pandas as pd
 
 from visitwise.metrics._compare import BASELINE, METRICS_WITH_ERRORS, compare_landmark_risks
+from visitwise.metrics._evaluator import Judge
 from visitwise.metrics._scorer import METRICS
-from visitwise.metrics._windows import Judge
 from visitwise.plots._axes import get_axes
 from visitwise.survival._risk import Cohort, Predictor, read_landmarks
 from visitwise.tables.formula import Terms

@@ -7,7 +7,7 @@ import pandas as pd
 
 from visitwise._base.results import find_terms
 from visitwise.plots._axes import get_axes
-from visitwise.regression._sampling_ratio import DEFAULT_FACTORS, sampling_ratio_sensitivity
+from visitwise.regression.sampling._ratio import DEFAULT_FACTORS, sampling_ratio_sensitivity
 
 
 class SamplingRatioDisplay:

@@ -9,10 +9,15 @@ import pandas as pd
 from sklearn.utils import check_scalar
 
 from visitwise._numerics.arrays import FloatArray, IntArray
-from visitwise._numerics.irregularity import bin_shares, equal_visit_bins, irregularity_area, planned_bins
+from visitwise._numerics.visits.irregularity import (
+    bin_shares,
+    equal_visit_bins,
+    irregularity_area,
+    planned_bins,
+)
 from visitwise.plots._axes import get_axes
 from visitwise.regression._outcome import find_visits
-from visitwise.regression._rates import require_events
+from visitwise.regression.visits._rate_fit import require_events
 from visitwise.tables.columns import as_frame, read_times
 from visitwise.tables.followup import FollowUp, followup_columns, read_followup
 from visitwise.tables.outcomes import read_outcome

@@ -9,7 +9,7 @@ import pandas as pd
 
 from visitwise._base.unwrap import Unwrapped, unwrap
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
-from visitwise._numerics.censoring import window_end
+from visitwise._numerics.evaluation.censoring import window_end
 from visitwise.tables import messages
 from visitwise.tables.columns import (
     Column,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
-from visitwise._numerics.risk_sets import RiskSets
+from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise.tables import messages
 from visitwise.tables.columns import Column, read_time
 from visitwise.tables.formula import Formula

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, batches, expand_ranges
-from visitwise._numerics.exposure import Block, Exposure
-from visitwise._numerics.risk_sets import RiskSets
+from visitwise._numerics.hazards.exposure import Block, Exposure
+from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise._numerics.scaling import Scaling
 from visitwise.tables import messages
 from visitwise.tables.design import Design

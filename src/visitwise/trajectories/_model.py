@@ -13,15 +13,15 @@ from sklearn.utils.validation import check_memory
 from visitwise._base.estimator import warn_unconverged
 from visitwise._base.results import InferenceMixin
 from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges
+from visitwise._numerics.markers.process_fit import log_likelihood
+from visitwise._numerics.markers.state_space import symmetric
 from visitwise._numerics.memory import require_memory
-from visitwise._numerics.process_fit import log_likelihood
 from visitwise._numerics.sandwich import sandwich
-from visitwise._numerics.state_space import symmetric
 from visitwise.tables.columns import read_time, read_times
 from visitwise.tables.formula import Terms
 from visitwise.tables.visits import VisitTable
-from visitwise.trajectories._fitted import Forecaster
-from visitwise.trajectories._fitting import Specification, fit_trajectories
+from visitwise.trajectories._forecaster import Forecaster
+from visitwise.trajectories._process_fit import Specification, fit_trajectories
 from visitwise.trajectories._processes import Process, ProcessEstimator
 from visitwise.trajectories._report import parameter_names, report
 

@@ -1,0 +1,1 @@
+"""How loops are compiled, and the small functions that they share."""

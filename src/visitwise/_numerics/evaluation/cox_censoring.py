@@ -1,0 +1,100 @@
+"""Censoring weights from a Cox model whose covariates change at the visits."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.evaluation.censoring import Window
+from visitwise._numerics.hazards.cox import fit_cox
+from visitwise._numerics.hazards.risk_sets import RiskSets
+from visitwise._numerics.sandwich import influence, sum_by_group
+
+
+class CoxWindow(Window):
+    """G = exp(−Σ a(u) r(u)) over the censoring times u, where r = exp(β'z) at the last visit before u.
+
+    The jumps a(u) are Kalbfleisch and Prentice's. Unlike Breslow's they stay right when many are censored
+    at once, and give the Kaplan-Meier curve at β = 0.
+
+    The visits are sorted by `subject`, a position in `time`, and by `visit_time`. Each subject has one at
+    or before the landmark, and someone must be censored inside the window. The weights mean nothing
+    unless `fit` converged.
+    """
+
+    def __init__(
+        self,
+        time: FloatArray,
+        code: IntArray,
+        landmark: float,
+        horizon: float,
+        *,
+        subject: IntArray,
+        visit_time: FloatArray,
+        covariates: FloatArray,
+    ) -> None:
+        super().__init__(time, code, landmark, horizon)
+        # An event leaves just before the censorings that are tied with it.
+        leaves = np.minimum(np.where(code > 0, np.nextafter(self.time, -np.inf), self.time), self.end)
+        next_visit = np.where(np.diff(subject, append=-1) == 0, np.roll(visit_time, -1), np.inf)
+        start, stop = np.maximum(visit_time, landmark), np.minimum(next_visit, leaves[subject])
+        used = stop > start
+        start, stop, self._subject = start[used], stop[used], subject[used]
+        self._ends = self.censored[self._subject] & (stop == leaves[self._subject])
+
+        self.fit = fit_cox(covariates[used], start, stop, self._ends, ties="efron")
+        self._standard = self.fit.scaling.apply(covariates[used])
+        at_risk = RiskSets.of(start, stop, self.fit.times)
+        self._staying = replace(at_risk, last=at_risk.last - self._ends)
+        self._end_time = self._staying.last[self._ends]
+
+    @cached_property
+    def _rate(self) -> FloatArray:
+        return np.exp(self._standard @ self.fit.solution.params)
+
+    @cached_property
+    def _jumps(self) -> FloatArray:
+        """Solve Σ_censored g(a, r) = Σ_staying r at each time, where g = r / (exp(a r) − 1)."""
+        staying = self._staying.at_times(self._rate)
+        # The left side is convex and falls, so Newton's method rises to the root from Breslow's jump.
+        jumps = np.bincount(self._end_time) / (staying + self._by_time(self._rate[self._ends]))
+        for _ in range(200):
+            g, slope = self._censored_terms(jumps)
+            step = (self._by_time(g) - staying) / self._by_time(slope)
+            jumps = jumps + step
+            if (step <= 1e-13 * jumps).all():
+                break
+        return jumps
+
+    def _censored_terms(self, jumps: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Give g and −∂g/∂a for each censored subject."""
+        rate = self._rate[self._ends]
+        hazard = jumps[self._end_time] * rate
+        g = rate * np.exp(-hazard) / -np.expm1(-hazard)
+        return g, g * (g + rate)
+
+    def _by_time(self, values: FloatArray) -> FloatArray:
+        return sum_by_group(values, self._end_time, len(self.fit.times))
+
+    def _inverse_probability(self, end: float) -> FloatArray:
+        hazard = self._rate * self._staying.over_intervals(self._jumps * (self.fit.times <= end))
+        return np.exp(sum_by_group(hazard, self._subject, len(self)))
+
+    def influence(self, terms: FloatArray) -> FloatArray:
+        """Add the shares of the jumps and of β to each subject's term."""
+        if terms.ndim > 1:
+            return np.apply_along_axis(self.influence, 0, terms)
+        staying, rate, z = self._staying, self._rate, self._standard
+        g, slope = self._censored_terms(self._jumps)
+        # How far the sum moves when one time's equation is pushed by one.
+        scaled = terms[self._subject] * rate
+        leverage = staying.at_times(scaled) / self._by_time(slope)
+        through_jumps = -rate * staying.over_intervals(leverage)
+        through_jumps[self._ends] += g * leverage[self._end_time]
+
+        # β moves the rates, and with them each time's equation.
+        gradient = (scaled * staying.over_intervals(self._jumps) + through_jumps) @ z
+        gradient -= (slope * (self._jumps * leverage)[self._end_time]) @ z[self._ends]
+        through_coef = influence(self.fit.score_residuals(), self.fit.information) @ gradient
+        return terms + sum_by_group(through_jumps + through_coef, self._subject, len(self))

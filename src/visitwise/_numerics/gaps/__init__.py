@@ -1,0 +1,1 @@
+"""Gap times between recurrent events."""

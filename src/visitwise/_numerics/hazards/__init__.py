@@ -1,0 +1,1 @@
+"""Proportional hazards: the partial likelihood, its risk sets, and the risks that follow."""

@@ -1,0 +1,67 @@
+"""Risk scores for right-censored rows that all enter at time zero."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.hazards.cox import PartialLikelihood
+from visitwise._numerics.hazards.exposure import Exposure
+from visitwise._numerics.hazards.risk_sets import RiskSets
+from visitwise._numerics.solver import Evaluation, invert, solve
+
+# The prior guess at a penalty, which counts as one coefficient: an effect of about 0.07 per standard deviation.
+_PRIOR_PENALTY = 200.0
+
+
+@dataclass(frozen=True)
+class Sample:
+    """When each row ends, and whether in an event. `repeats` is the rows that one real event is counted in."""
+
+    stop: FloatArray
+    event: BoolArray
+    repeats: float = 1.0
+
+    @property
+    def times(self) -> FloatArray:
+        """The distinct event times."""
+        return np.unique(self.stop[self.event])
+
+    def likelihood(self, terms: FloatArray) -> PartialLikelihood:
+        """Give Cox's partial likelihood for some terms."""
+        times = self.times
+        exposure = Exposure.of(terms, RiskSets.of(np.zeros(len(terms)), self.stop, times))
+        index = np.searchsorted(times, self.stop[self.event])
+        return PartialLikelihood(exposure, np.flatnonzero(self.event), index, terms[self.event])
+
+    def baseline(self, score: FloatArray | None = None) -> FloatArray:
+        """Give Breslow's cumulative hazard at `times`, for a log relative hazard; without one, Nelson-Aalen's."""
+        score = np.zeros(len(self.stop)) if score is None else score
+        return np.cumsum(self.likelihood(score[:, None]).evaluate(np.ones(1)).extra.increments)
+
+
+def shrunken_cox(sample: Sample, terms: FloatArray, group: IntArray) -> FloatArray:
+    """Fit centred terms under a ridge penalty for each group, which empirical Bayes chooses.
+
+    A group's penalty is its effective number of coefficients over their sum of squares (the
+    Fellner-Schall update), so a kind of feature that carries nothing is shrunk away as a whole.
+    """
+    likelihood = sample.likelihood(terms)
+    penalty = np.full(len(group), _PRIOR_PENALTY / 4)
+    coef: FloatArray = np.zeros(len(group))
+
+    def evaluate(trial: FloatArray) -> Evaluation:
+        plain, ridge = likelihood.evaluate(trial), sample.repeats * penalty
+        objective = (plain.objective or 0.0) - ridge @ trial**2 / 2
+        return Evaluation(plain.score - ridge * trial, plain.information + np.diag(ridge), objective)
+
+    for _ in range(5):
+        solution = solve(evaluate, coef, tolerance=1e-3)
+        coef = solution.params
+        effective = 1 - sample.repeats * penalty * np.diag(
+            invert(solution.evaluation.information, positive=True)
+        )
+        penalty = ((np.bincount(group, effective) + 1) / (np.bincount(group, coef**2) + 1 / _PRIOR_PENALTY))[
+            group
+        ]
+    return solve(evaluate, coef, tolerance=1e-6).params

@@ -1,0 +1,1 @@
+"""Kalman filters and likelihoods of the marker processes."""

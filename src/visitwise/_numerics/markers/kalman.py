@@ -1,0 +1,229 @@
+"""The Kalman filter of the marker processes, with its derivatives in every parameter.
+
+The state is one to three blocks of one value per marker. The first block diffuses and may revert to
+zero; the others are constant, and the last is a slope in time if `slope`. A marker's deviation from
+its mean is the sum over blocks, plus noise. Markers are taken in one at a time, which is exact for
+independent noise and serves any pattern of missing values.
+
+Derivatives run forward beside the filter. The parameters are the mean's coefficients, marker by
+marker, and then those of the covariance, each group padded to whole vectors. `dm[i]` is the
+derivative of the state's mean, and `dP[i, j] + dP[j, i]` that of its covariance: unsymmetrised, an
+update is one long vector loop.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.compiled.kernels import kernel
+from visitwise._numerics.compiled.vectors import aligned_zeros, combine, padded
+
+# Which measurements replace the state, as under a flat prior, instead of entering the likelihood.
+REPLACE_NONE, REPLACE_FIRST, REPLACE_ALL = 0, 1, 2
+# A standardised measurement with less variance than this was already known, and replaces the state too.
+NO_VARIANCE = 1e-14
+
+
+class Dynamics(NamedTuple):
+    """A process at one value of its parameters. An `*_index` locates a covariance parameter, or is -1."""
+
+    initial: FloatArray
+    initial_tangent: FloatArray
+    diffusion: FloatArray
+    rates: FloatArray
+    noise: FloatArray
+    diffusion_index: IntArray
+    rate_index: int
+    noise_index: int
+    slope: bool
+    log_unit: float
+    replace: int
+
+
+class Rows(NamedTuple):
+    """Sorted visits: each row's time, its markers less their mean (NaN if missing), and the mean's design."""
+
+    time: FloatArray
+    deviation: FloatArray
+    design: FloatArray
+
+
+class Work(NamedTuple):
+    """The filter's state and scratch space, allocated once. Derivatives are carried if they have room."""
+
+    m: FloatArray
+    P: FloatArray
+    seen: BoolArray
+    last_visit: FloatArray  # one value, NaN before the first
+    load: FloatArray  # (blocks, markers): what each part of the state adds to a marker
+    faded: FloatArray  # 1 − exp(−rate · gap)
+    gain: FloatArray
+    cross: FloatArray  # covariance of the state with the marker being taken in
+    dm: FloatArray
+    dP: FloatArray
+    dv: FloatArray
+    dF: FloatArray
+    dM: FloatArray
+
+
+def workspace(model: Dynamics, n_terms: int, *, tangents: bool) -> Work:
+    """Allocate what a kernel works in."""
+    d, s = len(model.rates), len(model.initial)
+    n_cov = padded(model.initial_tangent.shape[2]) if tangents else 0
+    n_all = padded(d * n_terms) + n_cov if tangents else 0
+    values: list[Any] = [s, (s, s), 1, (s // d, d), d, s, s]
+    derivatives: list[Any] = [(s, n_all), (s, s, n_cov), n_all, n_cov, (s, n_cov)]
+    m, P, *rest = [np.zeros(shape) for shape in values]
+    rest += [aligned_zeros(shape) if tangents else np.zeros(shape) for shape in derivatives]
+    return Work(m, P, np.zeros(d, dtype=bool), *rest)
+
+
+def unpadded(model: Dynamics, n_terms: int) -> IntArray:
+    """Locate the parameters in a row of derivatives."""
+    n_mean = len(model.rates) * n_terms
+    return np.r_[np.arange(n_mean), padded(n_mean) + np.arange(model.initial_tangent.shape[2])]
+
+
+@kernel(inline=True, allocates=False)
+def reset(model: Dynamics, w: Work) -> None:
+    """Start a new subject."""
+    tangents, w.last_visit[0] = len(w.dv) > 0, np.nan
+    for k in range(len(w.seen)):
+        w.seen[k] = False
+    for i in range(len(w.m)):
+        w.m[i] = 0.0
+        for j in range(len(w.m)):
+            w.P[i, j] = model.initial[i, j]
+        if tangents:
+            for p in range(w.dm.shape[1]):
+                w.dm[i, p] = 0.0
+            for j in range(len(w.m)):
+                for p in range(model.initial_tangent.shape[2]):
+                    w.dP[i, j, p] = model.initial_tangent[i, j, p] / 2
+
+
+@kernel(inline=True, allocates=False)
+def look_ahead(model: Dynamics, w: Work, time: float) -> float:
+    """Set `load` and `faded` for a forecast at `time`, and return the gap on the process's clock."""
+    gap = 0.0 if np.isnan(w.last_visit[0]) else time - w.last_visit[0]
+    if model.log_unit > 0:
+        gap = np.log1p(gap * model.log_unit)
+    blocks, d = w.load.shape
+    for k in range(d):
+        w.faded[k] = -np.expm1(-model.rates[k] * gap) if model.rate_index >= 0 else 0.0
+        w.load[0, k] = 1 - w.faded[k]
+        for b in range(1, blocks):
+            w.load[b, k] = time if model.slope and b == blocks - 1 else 1.0
+    return gap
+
+
+@kernel(inline=True, allocates=False)
+def exposure(rates: float, faded_i: float, faded_j: float, gap: float) -> tuple[float, float]:
+    """Give ∫ exp(−rates · u) du over the gap, by which diffusion adds up, and its derivative in the rates."""
+    if rates == 0:
+        return gap, 0.0
+    lost = faded_i + faded_j - faded_i * faded_j
+    return lost / rates, (gap * (1 - lost) - lost / rates) / rates
+
+
+@kernel(inline=True, allocates=False)
+def advance(model: Dynamics, w: Work, rows: Rows, row: int) -> float:
+    """Move the state to a row's time, and return the gap on the process's clock.
+
+    A row without markers is no visit, and gives NaN: the log clock must not see it.
+    """
+    m, P, dm, dP, load = w.m, w.P, w.dm, w.dP, w.load
+    s, d, n_cov = len(m), len(w.seen), dP.shape[2]
+    tangents, measured = len(w.dv) > 0, False
+    for k in range(d):
+        measured |= not np.isnan(rows.deviation[row, k])
+    if not measured:
+        return np.nan
+    gap = look_ahead(model, w, rows.time[row])
+    w.last_visit[0] = rows.time[row]
+
+    if model.rate_index >= 0:
+        for i in range(d):
+            kept, rate = load[0, i], model.rate_index + i
+            m[i] *= kept
+            for j in range(s):
+                P[i, j] *= kept
+                P[j, i] *= kept
+            if tangents:
+                combine(dm[i], kept, dm[i], 0.0, dm[i])
+                combine(dP[i], kept, dP[i], 0.0, dP[i])
+                for j in range(s):
+                    combine(dP[j, i], kept, dP[j, i], 0.0, dP[j, i])
+                    dP[i, j, rate] -= gap * P[i, j]
+                dm[i, dm.shape[1] - n_cov + rate] -= gap * m[i]
+            load[0, i] = 1.0
+    if model.diffusion_index[0, 0] >= 0:
+        for i in range(d):
+            for j in range(d):
+                amount, by_rate = exposure(model.rates[i] + model.rates[j], w.faded[i], w.faded[j], gap)
+                P[i, j] += model.diffusion[i, j] * amount
+                if tangents:
+                    dP[i, j, model.diffusion_index[i, j]] += amount / 2
+                    if model.rate_index >= 0:
+                        dP[i, j, model.rate_index + i] += model.diffusion[i, j] * by_rate
+    return gap
+
+
+@kernel(inline=True, allocates=False)
+def observe(model: Dynamics, w: Work, rows: Rows, row: int, k: int) -> tuple[float, float, bool]:
+    """Take in marker k. Return its innovation v, v's variance F, and whether it enters the likelihood."""
+    m, P, K, M, load = w.m, w.P, w.gain, w.cross, w.load
+    s, (blocks, d) = len(m), load.shape
+    v, F = rows.deviation[row, k], model.noise[k]
+    for i in range(s):
+        M[i] = 0.0
+    for b in range(blocks):
+        v -= load[b, k] * m[b * d + k]
+        for i in range(s):
+            M[i] += load[b, k] * P[b * d + k, i]
+    for b in range(blocks):
+        F += load[b, k] * M[b * d + k]
+    counts = model.replace == REPLACE_NONE or (model.replace == REPLACE_FIRST and w.seen[k])
+    w.seen[k] = True
+    # For any gain K, P becomes P − K u' − u K' with u = M − K F / 2.
+    for i in range(s):
+        K[i] = M[i] / F if counts and F > NO_VARIANCE else 1.0 * (i == k)
+        M[i] -= K[i] * F / 2
+        m[i] += K[i] * v
+    for i in range(s):
+        for j in range(s):
+            P[i, j] -= K[i] * M[j] + M[i] * K[j]
+    return v, F, counts
+
+
+@kernel(inline=True, allocates=False)
+def observe_tangents(model: Dynamics, w: Work, rows: Rows, row: int, k: int, pull: float) -> None:
+    """Differentiate the last `observe`; `pull` is v / F, or 0 where the gain was fixed."""
+    dm, dP, dv, dF, dM, K, load = w.dm, w.dP, w.dv, w.dF, w.dM, w.gain, w.load
+    s, n_mean, n_terms, (blocks, d) = len(K), len(dv) - len(dF), rows.design.shape[1], load.shape
+    combine(dv, -1.0, dm[k], 0.0, dm[k])
+    for i in range(s):
+        combine(dM[i], 1.0, dP[i, k], 1.0, dP[k, i])
+    for b in range(1, blocks):
+        part, weight = b * d + k, load[b, k]
+        combine(dv, 1.0, dv, -weight, dm[part])
+        combine(dM, 1.0, dM, weight, dP[part])
+        for i in range(s):
+            combine(dM[i], 1.0, dM[i], weight, dP[i, part])
+    for p in range(n_terms):
+        dv[k * n_terms + p] -= rows.design[row, p]
+    for b in range(blocks):
+        combine(dF, 1.0 * (b > 0), dF, load[b, k], dM[b * d + k])
+    if model.noise_index >= 0:
+        dF[model.noise_index + k] += 1.0
+
+    # With du = dM − K dF / 2, the gain's derivative is (du − K dF / 2) / F.
+    for i in range(s):
+        by_covariance = dm[i, n_mean:]
+        combine(dM[i], 1.0, dM[i], -K[i] / 2, dF)
+        combine(dm[i], 1.0, dm[i], K[i], dv)
+        combine(by_covariance, 1.0, by_covariance, pull, dM[i])
+        combine(by_covariance, 1.0, by_covariance, -pull * K[i] / 2, dF)
+    for i in range(s):
+        combine(dP[i], 1.0, dP[i], -K[i], dM)

@@ -1,0 +1,1 @@
+"""Outcome-dependent sampling designs."""

@@ -1,0 +1,1 @@
+"""Weights and estimating equations for informative visits."""

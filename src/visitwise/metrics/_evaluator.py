@@ -1,0 +1,241 @@
+"""From a user's outcomes and risks to the weighted windows that the scores work on."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from visitwise._base.estimator import warn_unconverged
+from visitwise._numerics.arrays import BoolArray, FloatArray
+from visitwise._numerics.evaluation.censoring import KaplanMeierWindow, Window
+from visitwise._numerics.evaluation.cox_censoring import CoxWindow
+from visitwise.survival._risk import Cohort, Predictor, read_horizon
+from visitwise.tables import messages
+from visitwise.tables.columns import Column, as_frame, as_series, read_time, read_values
+from visitwise.tables.design import Design
+from visitwise.tables.formula import Formula, Terms
+from visitwise.tables.outcomes import Outcomes, is_event_outcome, read_cause, read_events
+from visitwise.tables.visits import VisitTable, read_visits
+
+# A product of survival probabilities may leave [0, 1] by rounding.
+_SLACK = 1e-9
+
+
+@dataclass(frozen=True)
+class CensoringTerms:
+    """The terms of the Cox model of censoring, as they stand just after each visit."""
+
+    table: VisitTable
+    matrix: FloatArray
+    names: list[str]
+
+    @classmethod
+    def read(
+        cls, terms: Terms, frame: pd.DataFrame, id_col: Hashable, time_col: Hashable
+    ) -> "CensoringTerms":
+        """Evaluate a formula on each column's latest known value."""
+        formula = Formula.parse(terms, frame, time_col=time_col, argument="censoring_formula")
+        columns = [column._replace(gaps=True) for column in formula.columns]
+        table = read_visits(frame, columns, id_col=id_col, time_col=time_col)
+        latest = dict(table.columns)
+        for name in dict.fromkeys(column.name for column in formula.columns if not column.gaps):
+            source = table.last_known(~pd.isna(latest[name]), inclusive=True)
+            if (source < 0).any():
+                raise ValueError(
+                    f"Column {name!r} of censoring_formula has no value yet in {table.describe(source < 0)}. "
+                    "Fill in each subject's first row, or write it as lag(column, initial=a usual value)."
+                )
+            latest[name] = latest[name][source]
+        values = formula.values(replace(table, columns=latest), after=True)
+        design = Design.learn(formula, values, intercept=False)
+        return cls(table, design.evaluate(values, np.arange(table.n_rows), table=table), design.names)
+
+    def window(self, ids: pd.Index, outcomes: Outcomes, landmark: float, horizon: float) -> CoxWindow:
+        """Fit the model to some subjects who are at risk at the landmark."""
+        table = self.table
+        subject = ids.get_indexer(table.ids)[table.subject]
+        seen = np.isin(np.arange(len(ids)), subject[table.time <= landmark])
+        if not seen.all():
+            raise ValueError(
+                f"X has no row by landmark {landmark:.10g} for {messages.subjects(ids[~seen])}, so their "
+                "censoring cannot be modelled. Pass the X that the outcomes came from."
+            )
+        rows = subject >= 0
+        visits = {"subject": subject[rows], "visit_time": table.time[rows], "covariates": self.matrix[rows]}
+        window = CoxWindow(outcomes.time, outcomes.code, landmark, horizon, **visits)
+        warn_unconverged(
+            window.fit.solution,
+            self.names,
+            f"censoring model at landmark {landmark:.10g}",
+            "That landmark has Kaplan-Meier weights instead. Give censoring_formula fewer terms: its window "
+            f"holds {messages.count(window.censored.sum(), 'censored subject')}.",
+        )
+        return window
+
+
+@dataclass(frozen=True)
+class Judge:
+    """The subjects on whom risks are scored, with the horizon, the cause and the censoring model."""
+
+    ids: pd.Index
+    entry: FloatArray
+    outcomes: Outcomes
+    horizon: float
+    cause: int
+    censoring: CensoringTerms | None
+
+    @classmethod
+    def of_cohort(cls, cohort: Cohort, horizon: Any, cause: Any, censoring_formula: Terms) -> "Judge":
+        """Judge on the subjects of a visit table."""
+        ids, censoring = cohort.table.ids, None
+        if censoring_formula is not None:
+            censoring = CensoringTerms.read(censoring_formula, cohort.frame, ids.name, cohort.time_col)
+        cause = _read_cause(cause, cohort.outcomes)
+        return cls(ids, cohort.entry, cohort.outcomes, read_horizon(horizon), cause, censoring)
+
+    @classmethod
+    def of_predictor(
+        cls, predictor: Predictor, cohort: Cohort, horizon: Any, cause: Any, censoring_formula: Terms
+    ) -> "Judge":
+        """Judge a predictor for the cause that it predicts, and warn if it was fitted on these subjects."""
+        final = predictor.final
+        own = getattr(final, "cause", cause)
+        if cause is not None and cause != (1 if own is None else own):
+            raise ValueError(
+                f"The score is for cause={cause!r}, but {type(final).__name__} predicts for cause={own!r}. "
+                "Give both the same cause, or leave it out of the score."
+            )
+        judge = cls.of_cohort(cohort, horizon, own if cause is None else cause, censoring_formula)
+        if hasattr(final, "_warn_if_split") and final.__sklearn_is_fitted__():
+            final._warn_if_split(cohort.table, cohort.outcomes.time)
+        return judge
+
+    def at_risk(self, landmark: float) -> BoolArray:
+        """Mark the subjects who were seen by the landmark and followed beyond it."""
+        return (self.entry <= landmark) & (self.outcomes.time > landmark)
+
+    def window(self, landmark: float) -> Window:
+        """Weigh the outcomes of those at risk."""
+        at_risk = self.at_risk(landmark)
+        outcomes = self.outcomes[at_risk]
+        window = KaplanMeierWindow(outcomes.time, outcomes.code, landmark, self.horizon)
+        if self.censoring is None or not (window.followed and window.censored.any()):
+            return window
+        cox = self.censoring.window(self.ids[at_risk], outcomes, landmark, self.horizon)
+        return cox if cox.fit.solution.converged else window
+
+    def align(self, risk: pd.Series, landmark: float, name: str = "risk") -> FloatArray:
+        """Pick the risks of those at risk from a Series by id."""
+        _refuse_repeats(risk.index, name)
+        position = self.ids.get_indexer(risk.index)
+        if (position < 0).any():
+            raise ValueError(
+                f"There is no outcome for {messages.subjects(risk.index[position < 0])} in the index of "
+                f"{name}; the outcomes' ids are {messages.some(self.ids)}. Index the risks by those ids."
+            )
+        values = np.full(len(self.ids), np.nan)
+        values[position] = read_values(risk, Column(name), lambda marked: risk.index[marked])
+        at_risk = self.at_risk(landmark)
+        missing = at_risk & np.isnan(values)
+        if missing.any():
+            raise ValueError(
+                f"At landmark {landmark:.10g}, {name} is missing for {messages.subjects(self.ids[missing])} "
+                "at risk. Give a risk for each, or leave those subjects out of the outcomes too."
+            )
+        return values[at_risk]
+
+    def check_probabilities(self, risk: FloatArray, landmark: float) -> None:
+        """Refuse the values of those at risk if they rank subjects but are no risks."""
+        outside: Any = (risk < -_SLACK) | (risk > 1 + _SLACK)
+        if outside.any():
+            ids = self.ids[self.at_risk(landmark)][outside.reshape(len(risk), -1).any(axis=1)]
+            raise ValueError(
+                f"Risks must be probabilities between 0 and 1, but at landmark {landmark:.10g} those of "
+                f"{messages.subjects(ids)} are {messages.some(risk[outside])}. Only the AUC and the "
+                "concordance take other scores."
+            )
+
+
+def read_predictions(
+    outcomes: Any,
+    risk: Any,
+    *,
+    landmark: Any,
+    horizon: Any,
+    cause: Any,
+    censoring_formula: Terms,
+    X: Any,
+    id_col: Hashable,
+    time_col: Hashable,
+    probabilities: bool,
+) -> tuple[Window, FloatArray, int]:
+    """Read one outcome and one risk per subject: the window, the risks of those in it, and the cause."""
+    landmark = read_time(landmark, "landmark")
+    ids, entry, events = _read_outcomes(outcomes)
+    has_ids = isinstance(outcomes, pd.DataFrame)
+    censoring = None
+    if censoring_formula is not None:
+        if X is None or not has_ids:
+            raise ValueError(
+                "censoring_formula needs the visit table as X=, and outcomes that are indexed by id, as "
+                "subject_outcomes(X, y) gives them."
+            )
+        censoring = CensoringTerms.read(censoring_formula, as_frame(X), id_col, time_col)
+    judge = Judge(ids, entry, events, read_horizon(horizon), _read_cause(cause, events), censoring)
+
+    if not (has_ids and isinstance(risk, pd.Series)):
+        places = [index for index in (ids, ids[judge.at_risk(landmark)]) if np.shape(risk) == index.shape]
+        if not places:
+            raise ValueError(
+                f"risk has shape {np.shape(risk)}, but there are {len(ids):,} outcomes. Give one risk for "
+                "each subject, as predict_risk does, and one outcome, as subject_outcomes does."
+            )
+        risk = as_series(risk).set_axis(places[0])
+    values = judge.align(risk, landmark)
+    if probabilities:
+        judge.check_probabilities(values, landmark)
+    return judge.window(landmark), values, judge.cause
+
+
+def _read_outcomes(outcomes: Any) -> tuple[pd.Index, FloatArray, Outcomes]:
+    """Give the ids, or else the positions, with the entry times and the outcomes."""
+    entry = None
+    if isinstance(outcomes, pd.DataFrame) and "entry" in outcomes.columns:
+        outcomes, entry = outcomes.drop(columns="entry"), outcomes["entry"]
+    if not is_event_outcome(outcomes):
+        raise ValueError(
+            "outcomes must hold an event and a time for each subject, and nothing else but an optional "
+            "'entry' column; the ids belong in the index. subject_outcomes(X, y) gives that frame."
+        )
+    ids = outcomes.index if isinstance(outcomes, pd.DataFrame) else pd.RangeIndex(len(outcomes))
+    _refuse_repeats(ids, "outcomes")
+    events = read_events(outcomes, pd.DataFrame({"id": ids}), "id")
+    if entry is None:
+        return ids, np.full(len(ids), -np.inf), events
+    times: Any = read_values(entry, Column("entry"), lambda marked: ids[marked])
+    if np.isnan(times).any():
+        raise ValueError(
+            f"Column 'entry' of outcomes is missing (NaN) for {messages.subjects(ids[np.isnan(times)])}. "
+            "Fill in the time of their first visit."
+        )
+    return ids, times, events
+
+
+def _refuse_repeats(ids: pd.Index, name: str) -> None:
+    if not ids.is_unique:
+        raise ValueError(
+            f"The index of {name} repeats {messages.subjects(ids[ids.duplicated()])}. Give one entry for "
+            "each subject, not for each visit."
+        )
+
+
+def _read_cause(cause: Any, outcomes: Outcomes) -> int:
+    cause, found = read_cause(cause, outcomes.code), np.unique(outcomes.code[outcomes.code > 0])
+    if len(found) and cause not in found:
+        messages.warn(
+            f"No subject to score has an event of cause={cause}; their event codes are "
+            f"{messages.some(found)}. Check that the outcomes are coded as they were for the model."
+        )
+    return cause

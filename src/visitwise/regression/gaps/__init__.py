@@ -1,0 +1,1 @@
+"""Regression for the gaps between recurrent events."""

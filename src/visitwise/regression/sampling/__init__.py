@@ -1,0 +1,1 @@
+"""Regressors for rows or subjects that were sampled on their outcome."""

@@ -1,0 +1,1 @@
+"""The model of when subjects come, and the regressors that weight by it."""

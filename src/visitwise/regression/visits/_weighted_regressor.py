@@ -1,0 +1,134 @@
+"""The base of the regressors that weight visits by their inverse intensity."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import RegressorMixin
+from sklearn.utils import Bunch
+
+from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.hazards.cox import TIES
+from visitwise._numerics.visits.log_weights import effective_sample_size
+from visitwise.regression.visits._followup_estimator import FollowUpEstimator
+from visitwise.regression.visits._rate_fit import Rates, fit_stabilizer
+from visitwise.regression.visits._visit_intensity import VisitIntensityModel
+from visitwise.regression.visits._weight_fit import FittedWeights, Weighting, check_truncate, fit_weights
+from visitwise.tables.columns import Column
+from visitwise.tables.design import Design
+from visitwise.tables.followup import FollowUp
+from visitwise.tables.formula import Formula, Terms
+from visitwise.tables.messages import check_option
+from visitwise.tables.outcomes import read_outcome
+
+
+class WeightedRegressor(RegressorMixin, FollowUpEstimator):
+    """A regressor with a `visit_formula`."""
+
+    visit_formula: Terms
+
+    def weights(self, X: Any, y: Any) -> Bunch:
+        """Give the visits' inverse-intensity weights under the fitted visit model.
+
+        Parameters
+        ----------
+        X, y : array-like
+            The visit table and the outcome.
+
+        Returns
+        -------
+        Bunch
+            ``weights``, one for each row and NaN where it is no visit; their ``effective_sample_size``,
+            (Σw)² / Σw²; ``n_visits``; and ``n_truncated``. Over the training visits their mean is one.
+        """
+        frame = self._read_frame(X)
+        return self._weighting.report(self._read_data(frame, y, self._weighting.columns))
+
+    def _read_y(self, frame: pd.DataFrame, y: Any) -> FloatArray:
+        return read_outcome(y, frame, self.id_col)
+
+    def _needs_rates(self) -> bool:
+        return self.visit_formula is not None
+
+    def _read_data(self, frame: pd.DataFrame, y: Any, columns: list[Column]) -> FollowUp:
+        return self._read_followup(frame, columns, self._read_y(frame, y), rates=self._needs_rates())
+
+    def _read_training(
+        self, frame: pd.DataFrame, y: Any, columns: list[Column], ties: str = "breslow"
+    ) -> tuple[FollowUp, Rates | None]:
+        """Read the table, and fit the visit model if there is one."""
+        check_option("ties", ties, TIES)
+        self.visit_model_: VisitIntensityModel | None = None
+        if self.visit_formula is None:
+            return self._read_data(frame, y, columns), None
+        formula = Formula.parse(
+            self.visit_formula, frame, time_col=self.time_col, argument="visit_formula", visit_history=True
+        )
+        followup = self._read_data(frame, y, columns + formula.columns)
+        self.visit_model_ = VisitIntensityModel(
+            self.visit_formula,
+            start_of_followup=self.start_of_followup,
+            end_of_followup=self.end_of_followup,
+            ties=ties,
+            id_col=self.id_col,
+            time_col=self.time_col,
+        )
+        self.visit_model_._read_frame(frame, fitting=True)
+        return followup, self.visit_model_._fit_followup(followup, formula)
+
+    def _fit_weights(
+        self, followup: FollowUp, rates: Rates | None, stabilizer: Rates | None = None, truncate: Any = None
+    ) -> FittedWeights:
+        check_truncate(truncate)
+        weights = fit_weights(followup, rates, stabilizer, truncate)
+        self._weighting, self.effective_sample_size_ = weights.rule, effective_sample_size(weights.values)
+        # Stabilised weights depend on the outcome's formula, so scores under them could not be compared.
+        self._score_weighting = weights.rule
+        if rates and stabilizer:
+            log_ratio = -(rates.cox.likelihood.covariates @ rates.cox.solution.params)
+            self._score_weighting = Weighting(rates.log_rate).calibrated(log_ratio, truncate)
+        return weights
+
+    def _read_scored(self, X: Any, y: Any, columns: list[Column]) -> tuple[FollowUp, FloatArray]:
+        """Read a table to score, and give its visits' weights."""
+        followup = self._read_data(self._read_frame(X), y, columns + self._score_weighting.columns)
+        self._warn_if_split(followup.table, self._recorded_end(followup))
+        return followup, self._score_weighting.at_visits(followup)
+
+
+def optional_stabilizer(
+    stabilize: Any, followup: FollowUp, rates: Rates | None, design: Design
+) -> Rates | None:
+    """Fit the stabilising model if the `stabilize` argument asks for it and there are weights."""
+    check_option("stabilize", stabilize, (True, False))
+    return fit_stabilizer(followup, design, rates.cox.likelihood.ties) if rates and stabilize else None
+
+
+def visit_outcomes(followup: FollowUp) -> FloatArray:
+    """Give y at the visits."""
+    assert followup.table.y is not None
+    return followup.table.y[followup.visits]
+
+
+def time_weights(function: Any, followup: FollowUp) -> FloatArray:
+    """Evaluate the `time_weight` argument, W(t), at the visits."""
+    time = followup.table.time[followup.visits]
+    if function is None:
+        return np.ones(len(time))
+    if not callable(function):
+        raise ValueError(f"time_weight must be a function of an array of times, or None; got {function!r}.")
+    values = np.asarray(function(time), dtype=float)
+    if values.shape != time.shape:
+        raise ValueError(f"time_weight must return one number for each time; got shape {values.shape}.")
+    check_weights(values, "time_weight", followup, followup.visits)
+    return values
+
+
+def check_weights(values: FloatArray, argument: str, followup: FollowUp, rows: Any) -> None:
+    """Raise an error unless a user's weights at some rows are finite, not negative and not all zero."""
+    bad = ~(np.isfinite(values) & (values >= 0)) if values.any() else np.ones(len(values), dtype=bool)
+    if bad.any():
+        raise ValueError(
+            f"{argument} must be finite, not negative, and above zero somewhere; it is not in "
+            f"{followup.table.describe(rows[bad])}."
+        )

@@ -1,0 +1,326 @@
+"""What the dynamic survival predictors share: reading the input, the prediction methods and the score."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+from sksurv.functions import StepFunction
+
+from visitwise._numerics.arrays import FloatArray, IntArray, batches
+from visitwise._numerics.evaluation.censoring import time_slack
+from visitwise._numerics.evaluation.scores import landmark_brier
+from visitwise._numerics.hazards.incidence import incidence
+from visitwise._numerics.memory import require_memory
+from visitwise.survival._landmark_mean import mean_over_landmarks
+from visitwise.survival._risk import Cohort, read_horizon
+from visitwise.survival._risk_intervals import Intervals, choose_landmarks, within_followup
+from visitwise.tables import messages
+from visitwise.tables.columns import Column, read_time, read_times
+from visitwise.tables.design import Design
+from visitwise.tables.outcomes import Outcomes, read_cause, read_subject_outcomes
+from visitwise.tables.visits import VisitTable
+from visitwise.trajectories._forecaster import FittedProcess, Forecaster
+from visitwise.trajectories._model import TrajectoryModel
+from visitwise.trajectories._process_fit import Specification
+from visitwise.trajectories._processes import ProcessEstimator
+
+# Competing causes are combined on this many steps a horizon.
+_STEPS = 256
+# The most steps that a default curve has.
+_CURVE_STEPS = 1000
+
+
+class Request(NamedTuple):
+    """Predictions from the times `start`, each from the rows up to `row`, both in the table's order.
+
+    With `along_visits`, the subject's later rows take over as they come.
+    """
+
+    forecaster: Forecaster
+    row: IntArray
+    start: FloatArray
+    along_visits: bool = False
+
+
+class Training(NamedTuple):
+    """The checked training data. `hashed` is all of it, the rows after follow-up included."""
+
+    table: VisitTable
+    outcomes: Outcomes
+    specification: Specification
+    hashed: tuple[VisitTable, FloatArray]
+
+
+class DynamicPredictor(ProcessEstimator):
+    """A predictor of the risk of an event from any moment on, given the rows so far."""
+
+    horizon: Any
+    landmarks: Any
+    cause: int | None
+    memory: Any
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.target_tags.required = True
+        return tags
+
+    def _cumulative_hazards(self, request: Request, times: FloatArray) -> FloatArray:
+        """Give each cause's cumulative hazard at sorted times since the start, (n, n_times, n_causes)."""
+        raise NotImplementedError
+
+    def _read_training(self, X: Any, y: Any) -> Training:
+        frame = self._read_frame(X, fitting=True)
+        if self.horizon is None:
+            raise ValueError(
+                "horizon must be given before fit: how far ahead to predict, in the unit of time."
+            )
+        self._horizon = read_horizon(self.horizon)
+        specification = Specification.read(self, frame)
+        whole = self._read_visits(frame, specification.columns + specification.covariates.columns)
+        all_outcomes = read_subject_outcomes(y, frame, whole)
+        table, outcomes = within_followup(whole, all_outcomes)
+        self._cause = read_cause(self.cause, outcomes.code)
+        if not (outcomes.code == self._cause).any():
+            which = f" of cause {self._cause}" if self.cause else ""
+            raise ValueError(
+                f"y has no events{which} among {messages.count(table.n_subjects, 'subject')}. Check that its "
+                "first column is True, or the cause's code, for those who had the event."
+            )
+        unwatched = (outcomes.code > 0) & (outcomes.time == table.time[table.first_rows])
+        if unwatched.any():
+            messages.warn(
+                f"The event of {messages.subjects(table.ids[unwatched])} is at their first visit, so they are never "
+                "at risk and the hazard leaves them out. If it came later that day, move its time a little."
+            )
+        self.landmarks_ = choose_landmarks(self.landmarks, table, outcomes, self._horizon)
+        self._last_followup = float(outcomes.time.max())
+        held = specification.covariates.values(table, after=True)
+        self._covariates = Design.learn(specification.covariates, held, intercept=False)
+        return Training(table, outcomes, specification, (whole, all_outcomes.time))
+
+    def _fit_trajectories(self, data: Training) -> FloatArray:
+        """Fit `trajectory_`, and return each subject's influence on it."""
+        shared = TrajectoryModel().get_params()
+        self.trajectory_ = TrajectoryModel(**{name: getattr(self, name) for name in shared})
+        self.trajectory_.process = clone(data.specification.process)
+        for name in ("n_features_in_", "feature_names_in_"):
+            if hasattr(self, name):
+                setattr(self.trajectory_, name, getattr(self, name))
+        return self.trajectory_._fit_table(data.table, data.specification, self.memory)
+
+    def _keep_causes(self, intervals: Intervals, *, common_steps: bool) -> None:
+        """Record which causes have events at risk, and the times at which curves are given."""
+        self._causes = np.unique(intervals.code[intervals.code > 0])
+        if self._cause not in self._causes:
+            where = "within the horizon of a landmark" if common_steps else "after its subject's first visit"
+            raise ValueError(
+                f"No event falls {where}, so there are no events to fit. Check that horizon, landmarks and y's "
+                "times are in the unit of the time column."
+            )
+        steps = np.unique(np.r_[0.0, intervals.stop[intervals.code > 0], self._horizon])
+        exact = common_steps and len(steps) <= _CURVE_STEPS
+        self.unique_times_ = steps if exact else np.linspace(0, self._horizon, 201)
+
+    def predict(self, X: Any) -> FloatArray:
+        """Give each row's risk of the event within `horizon` of that row's time.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+        """
+        return self._by_row(X, [self._fitted_horizon()], True, risk=True)[:, 0]
+
+    def predict_survival_function(self, X: Any, return_array: bool = False, *, times: Any = None) -> Any:
+        """Give each row's probability of no event of any cause, in time since that row.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table. A row's curve uses that row and the subject's earlier ones.
+        return_array : bool, default=False
+            Return the values instead of step functions.
+        times : array-like, optional
+            Where to evaluate. By default `unique_times_`, from 0 to `horizon`.
+
+        Returns
+        -------
+        ndarray
+            Of scikit-survival's StepFunction, one for each row; or of shape (n_rows, n_times).
+        """
+        return self._by_row(X, times, return_array, risk=False, then=lambda total: np.exp(-total, out=total))
+
+    def predict_cumulative_hazard_function(
+        self, X: Any, return_array: bool = False, *, times: Any = None
+    ) -> Any:
+        """Give minus the log of `predict_survival_function`, with the same arguments."""
+        return self._by_row(X, times, return_array, risk=False)
+
+    def predict_cumulative_incidence_function(
+        self, X: Any, return_array: bool = False, *, times: Any = None
+    ) -> Any:
+        """Give each row's risk of `cause` over time, with the arguments of `predict_survival_function`."""
+        return self._by_row(X, times, return_array, risk=True)
+
+    def predict_risk(
+        self,
+        X: Any,
+        *,
+        landmark: float,
+        horizon: float | None = None,
+        y: Any = None,
+        along_visits: bool = False,
+    ) -> pd.Series:
+        """Give the risk of the event within `horizon` of a landmark, given none by then.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table. Rows after the landmark are not used.
+        landmark : float
+            When the prediction is made.
+        horizon : float, optional
+            How far ahead. By default the model's.
+        y : array-like, optional
+            The outcomes. With them, only subjects who really are at risk at the landmark are kept.
+        along_visits : bool, default=False
+            Let the visits after the landmark update the hazard as they come. That describes a subject
+            who follows this path, and is no prediction. It needs a hazard in calendar time: the
+            "expected-hazard" or "partial-likelihood" method.
+
+        Returns
+        -------
+        Series
+            Indexed by id, for the subjects seen by the landmark.
+        """
+        times = [self._fitted_horizon() if horizon is None else read_horizon(horizon)]
+        return self._risk_curves(X, landmark, times, y, along_visits).iloc[:, 0].rename("risk")
+
+    def score(self, X: Any, y: Any) -> float:
+        """Give minus the IPCW Brier score at `horizon`, averaged over `landmarks_`."""
+        frame = self._read_frame(X)
+        table = self._read_visits(frame, self._columns)
+        outcomes = read_subject_outcomes(y, frame, table)
+        read_cause(self.cause, outcomes.code)
+        self._warn_if_split(table, outcomes.time)
+        forecaster, scores = Forecaster(self._process, table), []
+        for landmark in self.landmarks_:
+            rows = table.last_row_by(landmark)
+            at_risk = (rows >= 0) & (outcomes.time > landmark)
+            request = Request(forecaster, rows[at_risk], np.full(at_risk.sum(), landmark))
+            risk = self._curves(request, np.array([self._horizon]), risk=True)[:, 0]
+            own = outcomes[at_risk]
+            settings = {"landmark": landmark, "horizon": self._horizon, "cause": self._cause}
+            scores.append(landmark_brier(own.time, own.code, risk, **settings))
+        return -mean_over_landmarks(np.array(scores), self.landmarks_, "Brier score")
+
+    @property
+    def _process(self) -> FittedProcess:
+        return self.trajectory_._process
+
+    @property
+    def _columns(self) -> Iterable[Column]:
+        return self._process.columns + self._covariates.columns
+
+    def _fitted_horizon(self) -> float:
+        check_is_fitted(self)
+        return self._horizon
+
+    def _risk_curves(
+        self, X: Any, landmark: float, times: Any, y: Any = None, along_visits: bool = False
+    ) -> pd.DataFrame:
+        """Give the risk by some times since a landmark, one row for each subject."""
+        times = self._read_curve_times(times)
+        if along_visits and np.isfinite(self._watched()):
+            raise ValueError(
+                "along_visits needs a hazard in calendar time: a LandmarkSurvivalPredictor whose method is "
+                "'expected-hazard' or 'partial-likelihood'."
+            )
+        request, ids = self._at_landmark(X, landmark, y, times.max() if along_visits else None)
+        self._warn_if_beyond(request, times)
+        return pd.DataFrame(self._curves(request, times, risk=True), index=ids, columns=times)
+
+    def _at_landmark(
+        self, X: Any, landmark: float, y: Any, follow: float | None = None
+    ) -> tuple[Request, Any]:
+        """Ask for predictions at a landmark, along the visits of the next `follow` if that is given."""
+        frame, landmark = self._read_frame(X), read_time(landmark, "landmark")
+        cohort = Cohort.read(frame, y, self.id_col, self.time_col, need_y=False)
+        # Later rows go before the checks, so that not even a fault in one can change the result.
+        history = cohort.history(landmark, until=landmark + (follow or 0.0))
+        if len(history.rows) == 0:
+            return Request(None, history.rows, history.table.time), history.ids  # type: ignore[arg-type]
+        table = self._read_visits(frame.iloc[history.rows], self._columns)
+        start = np.full(table.n_subjects, landmark)
+        forecaster = Forecaster(self._process, table)
+        return Request(forecaster, table.last_row_by(landmark), start, follow is not None), table.ids
+
+    def _by_row(self, X: Any, times: Any, return_array: bool, *, risk: bool, then: Any = None) -> Any:
+        table = self._read_visits(self._read_frame(X), self._columns)
+        times = self._read_curve_times(times)
+        times = times if return_array else np.unique(times)
+        mend = "Give fewer times=, predict for some subjects at a time, or use predict_risk at a landmark."
+        require_memory(2 * len(table.user_rows) * len(times), "These curves", mend)
+        request = Request(Forecaster(self._process, table), np.arange(table.n_rows), table.time)
+        self._warn_if_beyond(request, times)
+        values = self._curves(request, times, risk=risk)[table.user_rows]
+        values = then(values) if then else values
+        if return_array:
+            return values
+        functions = np.empty(len(values), dtype=object)
+        functions[:] = [StepFunction(times, row, domain=(times[0], times[-1])) for row in values]
+        return functions
+
+    def _read_curve_times(self, times: Any) -> FloatArray:
+        check_is_fitted(self)
+        times = self.unique_times_ if times is None else read_times(times, "times")
+        if (times < 0).any():
+            raise ValueError(
+                f"times count from the prediction on, so cannot be negative; got {times.min():g}."
+            )
+        return times
+
+    def _curves(self, request: Request, times: FloatArray, *, risk: bool) -> FloatArray:
+        """Give the risk of the cause, or else the cumulative hazard of all causes, (n, n_times)."""
+        competing = risk and len(self._causes) > 1
+        step = self._horizon / _STEPS
+        steps = step * np.arange(int(times.max() / step) + 1 if competing else 0)
+        grid, position = np.unique(np.r_[times, steps], return_inverse=True)
+        values = np.empty((len(request.row), len(times)))
+        for part in batches(np.full(len(values), len(grid) + 20), 1_000_000):
+            hazards = self._cumulative_hazards(
+                request._replace(row=request.row[part], start=request.start[part]), grid
+            )
+            wanted = hazards[:, position[: len(times)]]
+            if competing:
+                last_step = np.searchsorted(steps, times, side="right") - 1
+                cause = int(np.searchsorted(self._causes, self._cause))
+                values[part] = incidence(hazards[:, position[len(times) :]], wanted, last_step, cause)
+            else:
+                values[part] = -np.expm1(-wanted[:, :, 0]) if risk else wanted.sum(axis=2)
+        return values
+
+    def _slack(self, request: Request) -> float:
+        return time_slack(self._horizon, max(abs(self._last_followup), np.abs(request.start).max(initial=0)))
+
+    def _watched(self) -> float:
+        """How long after a landmark training saw the hazard; infinite for a hazard in calendar time."""
+        raise NotImplementedError
+
+    def _warn_if_beyond(self, request: Request, times: FloatArray) -> None:
+        reach = times.max() - self._slack(request)
+        n_late = int(np.sum(request.start + reach > self._last_followup))
+        if len(request.row) and reach > self._watched():
+            messages.warn(
+                f"These predictions look {times.max():g} ahead, past the last training follow-up of a landmark, "
+                f"at {self._watched():g}. The baseline hazard goes on at its recent rate; a longer horizon at "
+                "fit would learn it."
+            )
+        elif n_late:
+            messages.warn(
+                f"{messages.count(n_late, 'prediction')} of {len(request.row):,} reach past the last training "
+                f"follow-up, at time {self._last_followup:g}. There the baseline hazard goes on at its recent rate."
+            )

@@ -1,0 +1,103 @@
+"""Who is at risk, from which row, and for how long: along the visits, or stacked over landmarks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges
+from visitwise._numerics.evaluation.censoring import time_slack
+from visitwise.tables import messages
+from visitwise.tables.columns import read_times
+from visitwise.tables.outcomes import Outcomes
+from visitwise.tables.visits import VisitTable
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """Periods (start, stop] at risk, sorted by the row whose values hold in them.
+
+    Their clock is at zero at the time `origin`. `code` is the event that ends each, or 0.
+    """
+
+    row: IntArray
+    origin: FloatArray
+    start: FloatArray
+    stop: FloatArray
+    code: IntArray
+
+
+def within_followup(table: VisitTable, outcomes: Outcomes) -> tuple[VisitTable, Outcomes]:
+    """Leave out visits after the end of follow-up, with a warning."""
+    late = table.time > outcomes.time[table.subject]
+    if late.all():
+        raise ValueError(
+            "Every visit comes after its subject's end of follow-up. Give y's times in the unit and from the "
+            "origin of the time column."
+        )
+    if not late.any():
+        return table, outcomes
+    lost = late[table.first_rows]
+    wholly = f", and with them {messages.subjects(table.ids[lost])} with no other" if lost.any() else ""
+    messages.warn(
+        f"{table.describe(late)} come after the end of follow-up in y, so the fit leaves them out{wholly}. "
+        "Check y's times, or drop those rows."
+    )
+    return table.select(~late), outcomes[~lost]
+
+
+def next_visit(table: VisitTable) -> FloatArray:
+    """Give the time of the subject's next row, or infinity."""
+    following = np.roll(table.time, -1)
+    following[table.last_rows] = np.inf
+    return following
+
+
+def along_visits(table: VisitTable, outcomes: Outcomes) -> Intervals:
+    """Follow each subject from their first visit, so that a hazard uses the rows strictly before it."""
+    own = outcomes[table.subject]
+    stop = np.minimum(next_visit(table), own.time)
+    rows = np.flatnonzero(stop > table.time)
+    code = np.where(stop == own.time, own.code, 0)
+    return Intervals(rows, np.zeros(len(rows)), table.time[rows], stop[rows], code[rows])
+
+
+def stack_landmarks(
+    table: VisitTable, outcomes: Outcomes, landmarks: FloatArray, horizon: float
+) -> Intervals:
+    """Follow those at risk at each landmark, from their last row by then, for `horizon`."""
+    own = outcomes[table.subject]
+    first = np.searchsorted(landmarks, table.time)
+    last = np.searchsorted(landmarks, np.minimum(next_visit(table), own.time))
+    rows, landmark = expand_ranges(first, last - first)
+    remaining = own.time[rows] - landmarks[landmark]
+
+    # Waits that differ by rounding alone are ties, and one that equals the horizon is within it.
+    slack = time_slack(horizon, np.abs(own.time).max())
+    distinct, position = np.unique(np.r_[remaining, horizon], return_inverse=True)
+    group = np.r_[0, np.cumsum(np.diff(distinct) > slack)]
+    tied = distinct[np.searchsorted(group, np.arange(group[-1] + 1))]
+    tied[group[position[-1]]] = horizon
+    remaining = tied[group[position[:-1]]]
+    code = np.where(remaining <= horizon, own.code[rows], 0)
+    return Intervals(rows, landmarks[landmark], np.zeros(len(rows)), np.minimum(remaining, horizon), code)
+
+
+def choose_landmarks(given: Any, table: VisitTable, outcomes: Outcomes, horizon: float) -> FloatArray:
+    """Read the landmarks, or spread them evenly over the time in which predictions can be judged.
+
+    That starts when a tenth of the subjects have been seen. It ends at the last visit, or earlier when only
+    a tenth have a horizon of follow-up left, but not before half of the visits. The grid puts each event
+    within the horizon of two landmarks, with at least 10 landmarks and at most 50.
+    """
+    if given is not None:
+        return np.unique(read_times(given, "landmarks"))
+    low = np.quantile(table.time[table.first_rows], 0.1, method="lower")
+    half = np.quantile(table.time, 0.5, method="lower")
+    high = max(low, half, min(table.time.max(), np.quantile(outcomes.time, 0.9, method="lower") - horizon))
+    grid = np.linspace(low, high, int(np.clip(np.ceil(2 * (high - low) / horizon - 1e-6) + 1, 10, 50)))
+    # Rounding must not decide whether a visit or an event on a landmark comes before it.
+    known = np.unique(np.r_[table.time, outcomes.time])
+    slack = time_slack(horizon, np.abs(known).max())
+    nearest = known[np.searchsorted(known, grid + slack, side="right") - 1]
+    return np.unique(np.where(grid - nearest <= slack, nearest, grid))

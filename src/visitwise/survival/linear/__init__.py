@@ -1,0 +1,1 @@
+"""`LandmarkSurvivalPredictor`: a Cox model of the markers' forecasts."""

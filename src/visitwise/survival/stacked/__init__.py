@@ -1,0 +1,1 @@
+"""`StackedLandmarkPredictor`: features at landmarks, and any learner."""

@@ -1,0 +1,74 @@
+"""Training and asking a survival learner, whoever wrote it."""
+
+import inspect
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import LinAlgWarning
+from sklearn.base import clone
+
+from visitwise._base.unwrap import unwrap
+from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.scaling import Scaling, independent_columns
+from visitwise.survival.stacked._default_learner import SmoothCoxAndForest
+from visitwise.tables import messages
+
+# A learner gives whole curves, so it is asked for this many rows at a time.
+_ROWS_AT_ONCE = 2000
+
+
+class Trained(NamedTuple):
+    """A fitted learner, and the features that it takes."""
+
+    learner: Any
+    columns: list[str]
+
+
+def train(learner: Any, features: pd.DataFrame, *target: Any) -> Trained:
+    """Train a learner; if collinear features make it fail, train it on the others."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", LinAlgWarning)
+            return Trained(clone(learner).fit(features, *target), list(features))
+    except (np.linalg.LinAlgError, LinAlgWarning, ValueError):
+        standard = Scaling.of(features.to_numpy(), baseline=True).apply(features.to_numpy())
+        kept = independent_columns(standard.T @ standard / len(standard), tolerance=1e-10)
+        if kept.all():
+            raise
+    trained = Trained(clone(learner).fit(features.loc[:, kept], *target), list(features.columns[kept]))
+    messages.warn(
+        f"{type(learner).__name__} failed on constant or collinear features, so it was fitted without "
+        f"{messages.some(features.columns[~kept], 12)}. Give it a penalty to keep them all."
+    )
+    return trained
+
+
+def risks(learner: Any, features: pd.DataFrame, times: FloatArray) -> FloatArray:
+    """Give a learner's risks by some times; its curves are flat beyond their ends."""
+    if isinstance(learner, SmoothCoxAndForest):
+        return learner.risks(features, times)
+    parts = unwrap(learner)
+    predict = parts.final.predict_survival_function
+    gives_arrays = (
+        hasattr(parts.final, "unique_times_") and "return_array" in inspect.signature(predict).parameters
+    )
+    survival = []
+    for first in range(0, len(features), _ROWS_AT_ONCE):
+        rows = parts.transform(features.iloc[first : first + _ROWS_AT_ONCE])
+        if gives_arrays:
+            survival.append(_read_steps(parts.final.unique_times_, predict(rows, return_array=True), times))
+        else:
+            survival += [
+                _read_steps(curve.x, np.atleast_2d(curve(curve.x)), times) for curve in predict(rows)
+            ]
+    values = np.vstack(survival)
+    if np.isnan(values).any():
+        raise ValueError(f"{type(parts.final).__name__} predicted NaN. Scale its features, or penalise it.")
+    return 1 - np.clip(values, 0, 1)
+
+
+def _read_steps(steps: FloatArray, values: FloatArray, times: FloatArray) -> FloatArray:
+    passed = np.searchsorted(steps, times, side="right")
+    return np.where(passed > 0, values[:, passed - 1], 1.0)

@@ -1,0 +1,99 @@
+"""The default learner of `StackedLandmarkPredictor`."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.ensemble import ExtraTreesRegressor
+
+from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.compiled.kernels import thread_count
+from visitwise._numerics.hazards.empirical_bayes import Sample, shrunken_cox
+from visitwise._numerics.scaling import Scaling
+
+
+class SmoothCoxAndForest(BaseEstimator):
+    """Two proportional hazards whose risks are averaged. The last feature is the landmark.
+
+    An additive Cox model gives each feature a slope and a rounded V, so that both of its ends can be
+    dangerous. A forest finds interactions and thresholds. Their errors differ, so the average beats either.
+    """
+
+    def __init__(self, random_state: Any = None) -> None:
+        self.random_state = random_state
+
+    def fit(self, X: pd.DataFrame, sample: Sample, kinds: IntArray) -> Self:
+        """Learn both scores and their baselines. Features of one kind share a number in `kinds`."""
+        self._fit_scaling(X.to_numpy())
+        features = self._standardise(X.to_numpy())
+        self.limits_ = np.quantile(features, [0.005, 0.995], axis=0)
+        terms = self._terms(features)
+        self.mean_ = terms.mean(axis=0)
+        terms -= self.mean_
+        self.coef_ = shrunken_cox(sample, terms, np.tile(kinds, 2))
+        self._fit_forest(features, terms @ self.coef_, sample)
+        self.times_ = sample.times
+        self.baselines_ = [sample.baseline(score) for score in self._scores(features)]
+        return self
+
+    def risks(self, X: pd.DataFrame, times: FloatArray) -> FloatArray:
+        """Give each row's risk by some times."""
+        passed = np.searchsorted(self.times_, times, side="right")
+        pairs = zip(self._scores(self._standardise(X.to_numpy())), self.baselines_, strict=True)
+        hazards = [np.outer(np.exp(score), np.r_[0.0, baseline][passed]) for score, baseline in pairs]
+        return -np.expm1(-np.array(hazards)).mean(axis=0)
+
+    def _fit_scaling(self, values: FloatArray) -> None:
+        # Counts, spreads and levels drift as histories lengthen, so each is set against its own landmark.
+        self.landmarks_, overall = np.unique(values[:, -1]), Scaling.of(values, baseline=True)
+        at = [values[values[:, -1] == landmark] for landmark in self.landmarks_]
+        self.center_ = np.array([part.mean(axis=0) for part in at])
+        self.scale_ = np.array([np.maximum(part.std(axis=0), overall.scale / 2) for part in at])
+        self.center_[:, -1], self.scale_[:, -1] = overall.center[-1], overall.scale[-1]
+
+    def _fit_forest(self, features: FloatArray, smooth: FloatArray, sample: Sample) -> None:
+        """Grow trees whose leaves hold observed over expected events.
+
+        With the expected events as weights, least squares on that ratio splits by the log-rank score. The
+        smooth model supplies the baseline and one more feature; without them, hazard ratios come out far
+        too close to 1 when events are common.
+        """
+        passed = np.searchsorted(sample.times, sample.stop, side="right")
+        expected, exposed = np.r_[0.0, sample.baseline(smooth)][passed], passed > 0
+        self.forest_ = ExtraTreesRegressor(
+            200,
+            max_features=1 / 3,
+            # A leaf expects half an event, and a tree has at most 500 leaves.
+            min_weight_fraction_leaf=max(0.5 * sample.repeats / sample.event.sum(), 1 / 500),
+            random_state=self.random_state,
+            n_jobs=thread_count(),
+        )
+        self.mean_expected_ = expected[exposed].mean()
+        weights = np.maximum(_coarse(expected[exposed] / self.mean_expected_, 16), 2.0**-16)
+        inputs = _coarse(np.column_stack([features, smooth])[exposed], 8)
+        self.forest_.fit(inputs, _coarse(sample.event[exposed] / weights, 12), weights)
+        self.forest_.set_params(n_jobs=None)  # threads would add the trees up in any order
+
+    def _scores(self, features: FloatArray) -> list[FloatArray]:
+        smooth = (self._terms(features) - self.mean_) @ self.coef_
+        ratio = self.forest_.predict(_coarse(np.column_stack([features, smooth]), 8)) / self.mean_expected_
+        return [smooth, np.log(np.maximum(ratio, 1e-3))]
+
+    def _terms(self, features: FloatArray) -> FloatArray:
+        z = np.clip(features, self.limits_[0], self.limits_[1])
+        return np.hstack([z, 2 * np.hypot(1, z)])
+
+    def _standardise(self, values: FloatArray) -> FloatArray:
+        position = np.interp(values[:, -1], self.landmarks_, np.arange(len(self.landmarks_)))
+        before, share = position.astype(int), (position % 1)[:, None]
+        after = np.minimum(before + 1, len(self.landmarks_) - 1)
+        center, scale = (
+            part[before] * (1 - share) + part[after] * share for part in (self.center_, self.scale_)
+        )
+        return (values - center) / scale
+
+
+def _coarse(values: FloatArray, bits: int) -> FloatArray:
+    """Round to binary places. A tree's sums are then exact, so a change of unit cannot flip its ties."""
+    return np.round(values * 2.0**bits) / 2.0**bits

@@ -1,0 +1,189 @@
+"""Dynamic survival prediction with any survival learner, by stacking landmarks."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, Self
+
+import numpy as np
+from sklearn.pipeline import Pipeline
+
+from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.hazards.empirical_bayes import Sample
+from visitwise._numerics.hazards.incidence import recent_rate
+from visitwise.survival._dynamic_predictor import DynamicPredictor, Request
+from visitwise.survival._risk_intervals import stack_landmarks
+from visitwise.survival.stacked._any_learner import risks, train
+from visitwise.survival.stacked._default_learner import SmoothCoxAndForest
+from visitwise.survival.stacked._features import Features
+from visitwise.tables.formula import Terms
+from visitwise.tables.outcomes import event_array
+from visitwise.trajectories._forecaster import Forecaster
+from visitwise.trajectories._processes import Process
+
+# The default learner follows each landmark for this many horizons: a flexible score needs many events.
+_DEFAULT_FOLLOWUP = 2
+
+
+class StackedLandmarkPredictor(DynamicPredictor):
+    """Make any survival learner dynamic, by training it on summaries of the history at many landmarks.
+
+    Each subject at risk at a landmark gives one training row. For each marker it holds ``<marker>_level``,
+    the filtered value; ``_forecast``, the value expected at the horizon; ``_uncertainty``, the level's
+    standard deviation; ``_change``, the last measurement less the first; ``_spread``, the measurements'
+    standard deviation; and ``_time_since`` it was measured. Then come ``n_visits``, the covariates and
+    ``landmark``.
+
+    Parameters
+    ----------
+    estimator : estimator, Pipeline or list of them, optional
+        Takes that frame and scikit-survival's outcome, censored at `horizon`, and has
+        ``predict_survival_function``. A list's risks are averaged. By default, a forest of hazard ratios
+        averaged with a smooth additive Cox model.
+    markers : list of str, optional
+        The columns whose trajectories are modelled; they may have gaps. By default, all that have no
+        other role.
+    covariates : str or list of str, optional
+        Further features, and by default terms of the markers' mean.
+    process : Brownian, OrnsteinUhlenbeck, LinearMixed or CarryForward, optional
+        How markers move. By default, ``Brownian()``.
+    horizon : float
+        How far ahead `predict` looks, in the unit of the time column. It must be given.
+    landmarks : array-like, optional
+        The times of prediction that are stacked, and that `score` averages over. By default, an even grid
+        over the time in which there are visits and subjects to follow.
+    cause : int, optional
+        The event code that `predict` reports. It is required when causes compete; each gets its own learners.
+    memory : str or joblib.Memory, optional
+        Where to cache the trajectory fit, so that a search over the learner's settings reuses it.
+    random_state : int, RandomState or None, default=0
+        Seeds the default forest.
+    id_col, time_col : str or int, default="id" and "time"
+        The key columns of `X`.
+
+    Attributes
+    ----------
+    trajectory_ : TrajectoryModel
+        The fitted first stage.
+    estimators_ : list
+        The fitted learners of `cause`.
+    features_ : list of str
+        The columns that the learners were given.
+    landmarks_ : ndarray
+        The landmarks that were used.
+    unique_times_ : ndarray
+        The times since a row at which curves are given by default.
+    n_subjects_ : int
+        The number of training subjects.
+
+    Examples
+    --------
+    >>> from sksurv.linear_model import CoxPHSurvivalAnalysis
+    >>> from visitwise import StackedLandmarkPredictor
+    >>> from visitwise.datasets import load_pbc
+    >>> X, y = load_pbc(return_X_y=True)
+    >>> learner = CoxPHSurvivalAnalysis(alpha=1.0)
+    >>> model = StackedLandmarkPredictor(learner, markers=["log_bili"], horizon=2, landmarks=[2, 5]).fit(X, y)
+    >>> model.features_[:3]
+    ['log_bili_level', 'log_bili_forecast', 'log_bili_uncertainty']
+    >>> len(model.predict_risk(X, y=y, landmark=5))
+    202
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        markers: Sequence[Hashable] | None = None,
+        covariates: Terms = None,
+        process: Process | None = None,
+        horizon: float | None = None,
+        landmarks: Any = None,
+        cause: int | None = None,
+        memory: Any = None,
+        random_state: Any = 0,
+        id_col: Hashable = "id",
+        time_col: Hashable = "time",
+    ) -> None:
+        self.estimator = estimator
+        self.markers = markers
+        self.covariates = covariates
+        self.process = process
+        self.horizon = horizon
+        self.landmarks = landmarks
+        self.cause = cause
+        self.memory = memory
+        self.random_state = random_state
+        self.id_col = id_col
+        self.time_col = time_col
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the trajectories, stack the landmarks, and train the learners of each cause.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            One row for each visit, in any order.
+        y : structured array or DataFrame
+            The subject's event indicator or code, and its time, on each of their rows.
+        """
+        learners = self._read_learners()
+        data = self._read_training(X, y)
+        stack = stack_landmarks(data.table, data.outcomes, self.landmarks_, self._horizon)
+        self._keep_causes(stack, common_steps=True)
+        if self.estimator is None:
+            stack = stack_landmarks(
+                data.table, data.outcomes, self.landmarks_, _DEFAULT_FOLLOWUP * self._horizon
+            )
+        self._fit_trajectories(data)
+        maker = Features(self._process, self._covariates, self._horizon)
+        features = maker.at(Forecaster(self._process, data.table), stack.row, stack.origin)
+        self.features_, self._end = maker.names, float(stack.stop.max())
+
+        # Sorted by content, so that a learner that samples rows gives the same whatever the ids.
+        order = np.lexsort(
+            [*features.to_numpy(np.float32).T, data.outcomes.time[data.table.subject[stack.row]]]
+        )
+        features, subject = features.iloc[order].reset_index(drop=True), data.table.subject[stack.row[order]]
+        self._learners, self._growth = [], []
+        for code in self._causes:
+            event = stack.code[order] == code
+            sample = Sample(stack.stop[order], event, event.sum() / len(np.unique(subject[event])))
+            target = (sample, maker.kinds) if self.estimator is None else (event_array(event, sample.stop),)
+            self._learners.append([train(learner, features, *target) for learner in learners])
+            baseline = sample.baseline()
+            self._growth.append(
+                recent_rate(sample.times, np.diff(baseline, prepend=0), 0, self._end) / baseline[-1]
+            )
+        self.estimators_ = [
+            own.learner for own in self._learners[int(np.searchsorted(self._causes, self._cause))]
+        ]
+        self._finish_fit(*data.hashed)
+        return self
+
+    def _read_learners(self) -> list[Any]:
+        if self.estimator is None:
+            return [SmoothCoxAndForest(self.random_state)]
+        learners = list(self.estimator) if isinstance(self.estimator, list | tuple) else [self.estimator]
+        for learner in learners or [None]:
+            while isinstance(learner, Pipeline) or hasattr(learner, "refit"):
+                learner = learner[-1] if isinstance(learner, Pipeline) else learner.estimator
+            if not hasattr(learner, "predict_survival_function"):
+                raise ValueError(
+                    "estimator must be a learner with predict_survival_function, such as scikit-survival's "
+                    f"RandomSurvivalForest, a Pipeline that ends in one, or a list of them; got {learner!r}."
+                )
+        return learners
+
+    def _watched(self) -> float:
+        return self._end
+
+    def _cumulative_hazards(self, request: Request, times: FloatArray) -> FloatArray:
+        maker = Features(self._process, self._covariates, self._horizon)
+        features = maker.at(request.forecaster, request.row, request.start)
+        watched = np.minimum(times, self._end) + self._slack(request)
+        hazards = np.empty((len(features), len(times), len(self._causes)))
+        for cause, (learners, growth) in enumerate(zip(self._learners, self._growth, strict=True)):
+            risk = np.mean([risks(own.learner, features[own.columns], watched) for own in learners], axis=0)
+            # Past the training window each hazard goes on as the whole cohort's recently did.
+            hazards[:, :, cause] = -np.log1p(-np.minimum(risk, 1 - 1e-16))
+            hazards[:, :, cause] *= 1 + growth * np.maximum(times - self._end, 0)
+        return hazards
