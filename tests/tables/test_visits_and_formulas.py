@@ -76,7 +76,9 @@ def test_a_column_named_y_makes_the_outcomes_lag_ambiguous():
 @pytest.mark.filterwarnings("error")
 def test_rows_that_fill_different_markers_merge_without_a_word():
     frame = pd.DataFrame({"id": 1, "time": [0, 1, 0], "a": [1, 2, None], "b": [None, None, 3], "age": 50})
-    table = read_visits(frame, [Column("a", gaps=True), Column("b", gaps=True), Column("age")], **KEYS)
+    table = read_visits(
+        frame, [Column("a", allow_missing=True), Column("b", allow_missing=True), Column("age")], **KEYS
+    )
     assert_array_equal(table.numbers(["a", "b", "age"]), [[1, 3, 50], [2, np.nan, 50]])
     assert table.user_rows.tolist() == [0, 1, 0]
 

@@ -1,9 +1,11 @@
-"""Array types, and index arithmetic for rows that are sorted into groups."""
+"""Array types, index arithmetic for rows that are sorted into groups, and packed symmetric matrices."""
 
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 FloatArray: TypeAlias = NDArray[np.floating[Any]]
 IntArray: TypeAlias = NDArray[np.integer[Any]]
@@ -23,3 +25,31 @@ def batches(costs: IntArray, budget: int) -> list[slice]:
     batch = (np.cumsum(costs) - costs) // budget
     edges = np.r_[0, np.flatnonzero(np.diff(batch)) + 1, len(costs)].tolist()
     return [slice(edges[i], edges[i + 1]) for i in range(len(edges) - 1)]
+
+
+def sum_by_group(values: FloatArray, group: IntArray, n_groups: int) -> FloatArray:
+    """Add up the rows of `values` that belong to each group, usually a subject."""
+    if values.ndim == 1:
+        return np.bincount(group, weights=values, minlength=n_groups).astype(float, copy=False)
+    n_rows = len(group)
+    members = sparse.csc_array((np.ones(n_rows), group, np.arange(n_rows + 1)), shape=(n_groups, n_rows))
+    flat = values.reshape(n_rows, int(np.prod(values.shape[1:])))
+    return (members @ flat).reshape(n_groups, *values.shape[1:])
+
+
+@cache
+def lower_triangle(size: int) -> tuple[IntArray, IntArray]:
+    """Give the rows and columns of a lower triangle, by rows."""
+    return np.tril_indices(size)
+
+
+@cache
+def triangle_index(size: int) -> IntArray:
+    """Give each entry of a symmetric matrix its position in the lower triangle."""
+    i, j = np.indices((size, size))
+    return np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
+
+
+def symmetric(triangle: Any) -> Any:
+    """Unpack lower triangles, along the last axis, into symmetric matrices."""
+    return triangle[..., triangle_index(int(np.sqrt(2 * triangle.shape[-1])))]

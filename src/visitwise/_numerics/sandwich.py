@@ -2,21 +2,8 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-from scipy import sparse
-
-from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.solver import invert
-
-
-def sum_by_group(values: FloatArray, group: IntArray, n_groups: int) -> FloatArray:
-    """Add up the rows of `values` that belong to each group, usually a subject."""
-    if values.ndim == 1:
-        return np.bincount(group, weights=values, minlength=n_groups).astype(float, copy=False)
-    n_rows = len(group)
-    members = sparse.csc_array((np.ones(n_rows), group, np.arange(n_rows + 1)), shape=(n_groups, n_rows))
-    flat = values.reshape(n_rows, int(np.prod(values.shape[1:])))
-    return (members @ flat).reshape(n_groups, *values.shape[1:])
 
 
 def influence(

@@ -9,9 +9,11 @@ import numpy as np
 from visitwise._numerics.arrays import BoolArray, FloatArray
 
 # Below this share of the largest eigenvalue, a direction is rounding error.
-_RANK_TOLERANCE = 1e-13
+RANK_TOLERANCE = 1e-13
 # A variance that has grown this much since the start belongs to an estimate on its way to infinity.
 _RUNAWAY = 1e8
+# Of the parameters that still move, only those with this share of the largest move are blamed.
+_BLAMED_SHARE = 0.01
 
 
 @dataclass
@@ -64,10 +66,10 @@ def invert(matrix: FloatArray, *, positive: bool = False) -> FloatArray:
     size[size == 0] = 1.0
     units = np.outer(size, size)
     if not positive:
-        return np.linalg.pinv(matrix / units, rcond=_RANK_TOLERANCE) / units
+        return np.linalg.pinv(matrix / units, rcond=RANK_TOLERANCE) / units
     values, vectors = np.linalg.eigh(matrix / units)
     values = np.abs(values)
-    kept = values > _RANK_TOLERANCE * values.max()
+    kept = values > RANK_TOLERANCE * values.max()
     return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T / units
 
 
@@ -78,56 +80,55 @@ def solve(
     max_iter: int = 100,
     tolerance: float = 1e-9,
     max_step: float = 10.0,
-    gain_tolerance: float | None = None,
     adapt: Callable[[FloatArray], bool] | None = None,
 ) -> Solution:
     """Find a root of an estimating function whose parameters are of order one.
 
     The iteration stops when no parameter would move by more than `tolerance`. No step moves one by
     more than `max_step` or the largest parameter. If `evaluate` is an approximation, `adapt` may refine it
-    after each step, and says whether it did.
-
-    Give `gain_tolerance` for a log-likelihood whose maximum may lie on a ridge or at infinity, as
-    with variance components. The iteration then stops when a step promises less than that gain,
-    damps flat directions first, and learns from its steps what the expected information misses.
+    after each step, and says whether it did. For variance components, use `trust_region.maximise`.
     """
-
-    def quietly(params: FloatArray) -> Evaluation:
-        # A trial step may overflow; it is then refused.
-        with np.errstate(all="ignore"):
-            return evaluate(params)
-
+    evaluate = quietly(evaluate)
     params = np.array(start, dtype=float)
-    current = quietly(params)
+    current = evaluate(params)
     if not current.is_finite():
         return Solution(params, current, 0, np.ones(len(params), dtype=bool))
-    if gain_tolerance is not None:
-        return _climb(quietly, params, current, max_iter, max_step, gain_tolerance)
 
-    first_variance = peak = np.zeros(0)
+    variances = []
     for n_iter in range(max_iter + 1):
         inverse = invert(current.information, positive=current.objective is not None)
-        variance = np.abs(np.diag(inverse))
-        first_variance = first_variance if n_iter else variance
-        # The peak counts, since `invert` skips a direction once it has gone quite flat.
-        peak = np.maximum(peak, variance) if n_iter else variance
-        step = inverse @ current.score
-        moving = np.abs(step) / (1 + np.abs(params))
-        if not (moving > tolerance).any() or n_iter == max_iter:
+        variances.append(np.abs(np.diag(inverse)))
+        relative_step = np.abs(inverse @ current.score) / (1 + np.abs(params))
+        if not (relative_step > tolerance).any() or n_iter == max_iter:
             break
-        found = _backtrack(quietly, params, current, inverse, max_step)
+        found = _backtrack(evaluate, params, current, inverse, max_step)
         if found is None:
             # Rounding in the sums can hide the last few digits of the root.
             tolerance = np.sqrt(tolerance) / 10
             break
         params, current = found
         if adapt is not None and adapt(params):
-            current = quietly(params)
+            current = evaluate(params)
             if not current.is_finite():
                 break
+    return Solution(params, current, n_iter, _unsettled(relative_step, np.array(variances), tolerance))
 
-    lost = (peak > _RUNAWAY * first_variance) | (variance < first_variance / _RUNAWAY**2)
-    return Solution(params, current, n_iter, lost | (moving > max(tolerance, 0.01 * moving.max(initial=0))))
+
+def quietly(evaluate: Callable[[FloatArray], Evaluation]) -> Callable[[FloatArray], Evaluation]:
+    """Let a trial step overflow without a warning; the step is then refused."""
+    return np.errstate(all="ignore")(evaluate)
+
+
+def _unsettled(relative_step: FloatArray, variances: FloatArray, tolerance: float) -> BoolArray:
+    """Mark the parameters that have not converged. `variances` has a row for each iteration."""
+    # 1. The next step would still move it.
+    moving = relative_step > max(tolerance, _BLAMED_SHARE * relative_step.max(initial=0))
+    # 2. The likelihood went flat along it, as under separation. The largest variance counts and not the
+    #    last, since `invert` skips a direction once it is quite flat.
+    flattened = variances.max(axis=0) > _RUNAWAY * variances[0]
+    # 3. Its information exploded, as at a variance that goes to zero: steps are tiny, but at no root.
+    collapsed = variances[-1] < variances[0] / _RUNAWAY**2
+    return moving | flattened | collapsed
 
 
 def _backtrack(
@@ -154,71 +155,3 @@ def _backtrack(
                 return params + step, trial
         step = step / 2
     return None
-
-
-def _climb(
-    evaluate: Callable[[FloatArray], Evaluation],
-    params: FloatArray,
-    current: Evaluation,
-    max_iter: int,
-    max_step: float,
-    gain_tolerance: float,
-) -> Solution:
-    """Maximise within a trust region, with a secant correction to the information."""
-    correction = np.zeros_like(current.information)
-    radius = max_step
-    path = []
-    for n_iter in range(max_iter):
-        assert current.objective is not None
-        path.append(current.objective)
-        if n_iter > 40 and path[-1] - path[-40] < 1e-3:  # creeping along a ridge
-            return Solution(params, current, n_iter, np.zeros(len(params), dtype=bool))
-        values, vectors = np.linalg.eigh(current.information + correction)
-        values = np.maximum(np.abs(values), _RANK_TOLERANCE * np.abs(values).max(initial=1.0))
-        slope = vectors.T @ current.score
-        if slope @ _bounded_step(values, slope, max_step) < gain_tolerance:
-            return Solution(params, current, n_iter, np.zeros(len(params), dtype=bool))
-
-        move = _bounded_step(values, slope, radius)
-        promised = slope @ move - values @ move**2 / 2
-        step = vectors @ move
-        trial = evaluate(params + step)
-        gain = -np.inf if trial.objective is None or not trial.is_finite() else trial.objective
-        gain += 1e-13 * abs(current.objective) - current.objective
-        if gain < promised / 4:
-            radius = float(np.linalg.norm(step)) / 3
-        elif gain > promised / 2:
-            radius = min(max_step, 2 * radius)
-        if gain <= 0:
-            correction[:] = 0
-            if radius < 1e-12:
-                break
-            continue
-
-        # Powell's symmetric update makes the curvature along the step the one that was met. Far from
-        # the top the information itself changes too quickly for that to carry over.
-        if promised < 1:
-            metric = (vectors * values) @ move
-            miss = current.score - trial.score - ((current.information + trial.information) / 2) @ step
-            miss -= correction @ step
-            metric /= metric @ step
-            correction += np.outer(miss, metric) + np.outer(metric, miss)
-            correction -= (miss @ step) * np.outer(metric, metric)
-        params, current = params + step, trial
-
-    # A thousandth of a unit of log-likelihood is a few hundredths of a standard error.
-    gains = np.abs(current.score * (vectors @ _bounded_step(values, vectors.T @ current.score, max_step)))
-    return Solution(params, current, n_iter + 1, (gains >= gains.max() / 10) & (gains.sum() > 1e-3))
-
-
-def _bounded_step(values: FloatArray, slope: FloatArray, radius: float) -> FloatArray:
-    """Take the best step of at most `radius` on a quadratic, in its eigenvectors' coordinates."""
-    damping = 0.0
-    for _ in range(50):
-        move = slope / (values + damping)
-        length = np.linalg.norm(move)
-        if length <= 1.01 * radius:
-            break
-        # Newton's method on 1 / length, which is nearly linear in the damping.
-        damping += (length / radius - 1) * length**2 / (move**2 / (values + damping)).sum()
-    return move

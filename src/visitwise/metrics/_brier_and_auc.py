@@ -7,8 +7,8 @@ import pandas as pd
 
 from visitwise._numerics.evaluation import scores
 from visitwise.metrics._evaluator import read_predictions
+from visitwise.survival._cohort import Cohort
 from visitwise.survival._landmark_mean import warn_undefined
-from visitwise.survival._risk import Cohort
 from visitwise.tables.formula import Terms
 from visitwise.tables.outcomes import event_array
 

@@ -20,7 +20,7 @@ from visitwise._numerics.evaluation.calibration import (
     spline_basis,
 )
 from visitwise._numerics.evaluation.censoring import Window
-from visitwise._numerics.evaluation.scores import incidence
+from visitwise._numerics.evaluation.scores import observed_incidence
 from visitwise.metrics._evaluator import read_predictions
 from visitwise.survival._landmark_mean import warn_undefined
 from visitwise.tables.formula import Terms
@@ -103,7 +103,7 @@ def landmark_calibration(
         probabilities=True,
     )
     result = Bunch(**dict.fromkeys(_NUMBERS, np.nan))
-    observed = incidence(window, cause)
+    observed = observed_incidence(window, cause)
     if not 0 < observed < 1:
         warn_undefined([np.nan], [window.landmark], "calibration")
         result.curve = pd.DataFrame(columns=_CURVE_COLUMNS, dtype=float)

@@ -9,11 +9,11 @@ from scipy import special
 
 from visitwise._base.results import normal_quantile
 from visitwise._numerics.arrays import FloatArray
-from visitwise._numerics.evaluation.scores import Estimate, incidence
-from visitwise.metrics._evaluator import Judge
+from visitwise._numerics.evaluation.scores import Estimate, observed_incidence
+from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.metrics._scorer import METRICS, Metric
+from visitwise.survival._cohort import Cohort, read_landmarks
 from visitwise.survival._landmark_mean import mean_over_landmarks
-from visitwise.survival._risk import Cohort, read_landmarks
 from visitwise.tables import messages
 from visitwise.tables.formula import Terms
 from visitwise.tables.messages import check_option
@@ -85,21 +85,23 @@ def compare_landmark_risks(
     frames, landmarks = _read_risks(risks)
     models = [BASELINE, *frames]
     check_option("reference", reference, models)
-    judge = Judge.of_cohort(Cohort.read(X, y, id_col, time_col), horizon, cause, censoring_formula)
+    evaluator = LandmarkEvaluator.of_cohort(
+        Cohort.read(X, y, id_col, time_col), horizon, cause, censoring_formula
+    )
 
     # Each subject's influence on the mean is the mean of their influences, zero where they are not at risk.
     rows: dict[Any, dict[str, float]] = {}
-    values, totals = [], np.zeros((len(models), len(judge.ids)))
+    values, totals = [], np.zeros((len(models), len(evaluator.ids)))
     for landmark in landmarks.tolist():
-        estimates = _score_models(frames, judge, METRICS[metric], landmark)
+        estimates = _score_models(frames, evaluator, METRICS[metric], landmark)
         rows |= _contrast(landmark, estimates, reference, quantile, metric)
         values.append([estimate.value for estimate in estimates.values()])
         if not np.isnan(values[-1][0]):
-            totals[:, judge.at_risk(landmark)] += [estimate.influence for estimate in estimates.values()]
+            totals[:, evaluator.at_risk(landmark)] += [estimate.influence for estimate in estimates.values()]
     table = np.array(values)
     mean_over_landmarks(table[:, 0], landmarks, METRICS[metric].label)  # for its warning or its error
     scored = ~np.isnan(table[:, 0])
-    counted = np.any([judge.at_risk(landmark) for landmark in landmarks[scored]], axis=0)
+    counted = np.any([evaluator.at_risk(landmark) for landmark in landmarks[scored]], axis=0)
     means = map(Estimate, table[scored].mean(axis=0), totals[:, counted] / scored.sum())
     rows |= _contrast("mean", dict(zip(models, means, strict=True)), reference, quantile, metric)
 
@@ -142,15 +144,15 @@ def _read_risks(risks: Any) -> tuple[dict[str, pd.DataFrame], FloatArray]:
 
 
 def _score_models(
-    frames: dict[str, pd.DataFrame], judge: Judge, metric: Metric, landmark: float
+    frames: dict[str, pd.DataFrame], evaluator: LandmarkEvaluator, metric: Metric, landmark: float
 ) -> dict[str, Estimate]:
-    window = judge.window(landmark)
-    risks = {BASELINE: np.full(len(window), incidence(window, judge.cause))}
+    window = evaluator.window(landmark)
+    risks = {BASELINE: np.full(len(window), observed_incidence(window, evaluator.cause))}
     for name, frame in frames.items():
-        risks[name] = judge.align(frame[landmark], landmark, f"risks[{name!r}]")
+        risks[name] = evaluator.align(frame[landmark], landmark, f"risks[{name!r}]")
         if metric.probabilities:
-            judge.check_probabilities(risks[name], landmark)
-    return {name: metric.function(window, risk, judge.cause) for name, risk in risks.items()}
+            evaluator.check_probabilities(risks[name], landmark)
+    return {name: metric.function(window, risk, evaluator.cause) for name, risk in risks.items()}
 
 
 def _contrast(

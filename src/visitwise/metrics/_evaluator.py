@@ -11,7 +11,8 @@ from visitwise._base.estimator import warn_unconverged
 from visitwise._numerics.arrays import BoolArray, FloatArray
 from visitwise._numerics.evaluation.censoring import KaplanMeierWindow, Window
 from visitwise._numerics.evaluation.cox_censoring import CoxWindow
-from visitwise.survival._risk import Cohort, Predictor, read_horizon
+from visitwise.survival._cohort import Cohort, read_horizon
+from visitwise.survival._wrapped_predictor import Predictor
 from visitwise.tables import messages
 from visitwise.tables.columns import Column, as_frame, as_series, read_time, read_values
 from visitwise.tables.design import Design
@@ -37,10 +38,10 @@ class CensoringTerms:
     ) -> "CensoringTerms":
         """Evaluate a formula on each column's latest known value."""
         formula = Formula.parse(terms, frame, time_col=time_col, argument="censoring_formula")
-        columns = [column._replace(gaps=True) for column in formula.columns]
+        columns = [column._replace(allow_missing=True) for column in formula.columns]
         table = read_visits(frame, columns, id_col=id_col, time_col=time_col)
         latest = dict(table.columns)
-        for name in dict.fromkeys(column.name for column in formula.columns if not column.gaps):
+        for name in dict.fromkeys(column.name for column in formula.columns if not column.allow_missing):
             source = table.last_known(~pd.isna(latest[name]), inclusive=True)
             if (source < 0).any():
                 raise ValueError(
@@ -76,7 +77,7 @@ class CensoringTerms:
 
 
 @dataclass(frozen=True)
-class Judge:
+class LandmarkEvaluator:
     """The subjects on whom risks are scored, with the horizon, the cause and the censoring model."""
 
     ids: pd.Index
@@ -87,8 +88,10 @@ class Judge:
     censoring: CensoringTerms | None
 
     @classmethod
-    def of_cohort(cls, cohort: Cohort, horizon: Any, cause: Any, censoring_formula: Terms) -> "Judge":
-        """Judge on the subjects of a visit table."""
+    def of_cohort(
+        cls, cohort: Cohort, horizon: Any, cause: Any, censoring_formula: Terms
+    ) -> "LandmarkEvaluator":
+        """Evaluate on the subjects of a visit table."""
         ids, censoring = cohort.table.ids, None
         if censoring_formula is not None:
             censoring = CensoringTerms.read(censoring_formula, cohort.frame, ids.name, cohort.time_col)
@@ -98,8 +101,8 @@ class Judge:
     @classmethod
     def of_predictor(
         cls, predictor: Predictor, cohort: Cohort, horizon: Any, cause: Any, censoring_formula: Terms
-    ) -> "Judge":
-        """Judge a predictor for the cause that it predicts, and warn if it was fitted on these subjects."""
+    ) -> "LandmarkEvaluator":
+        """Evaluate a predictor for the cause that it predicts, and warn if it was fitted on these subjects."""
         final = predictor.final
         own = getattr(final, "cause", cause)
         if cause is not None and cause != (1 if own is None else own):
@@ -107,10 +110,10 @@ class Judge:
                 f"The score is for cause={cause!r}, but {type(final).__name__} predicts for cause={own!r}. "
                 "Give both the same cause, or leave it out of the score."
             )
-        judge = cls.of_cohort(cohort, horizon, own if cause is None else cause, censoring_formula)
+        evaluator = cls.of_cohort(cohort, horizon, own if cause is None else cause, censoring_formula)
         if hasattr(final, "_warn_if_split") and final.__sklearn_is_fitted__():
             final._warn_if_split(cohort.table, cohort.outcomes.time)
-        return judge
+        return evaluator
 
     def at_risk(self, landmark: float) -> BoolArray:
         """Mark the subjects who were seen by the landmark and followed beyond it."""
@@ -183,20 +186,22 @@ def read_predictions(
                 "subject_outcomes(X, y) gives them."
             )
         censoring = CensoringTerms.read(censoring_formula, as_frame(X), id_col, time_col)
-    judge = Judge(ids, entry, events, read_horizon(horizon), _read_cause(cause, events), censoring)
+    evaluator = LandmarkEvaluator(
+        ids, entry, events, read_horizon(horizon), _read_cause(cause, events), censoring
+    )
 
     if not (has_ids and isinstance(risk, pd.Series)):
-        places = [index for index in (ids, ids[judge.at_risk(landmark)]) if np.shape(risk) == index.shape]
+        places = [index for index in (ids, ids[evaluator.at_risk(landmark)]) if np.shape(risk) == index.shape]
         if not places:
             raise ValueError(
                 f"risk has shape {np.shape(risk)}, but there are {len(ids):,} outcomes. Give one risk for "
                 "each subject, as predict_risk does, and one outcome, as subject_outcomes does."
             )
         risk = as_series(risk).set_axis(places[0])
-    values = judge.align(risk, landmark)
+    values = evaluator.align(risk, landmark)
     if probabilities:
-        judge.check_probabilities(values, landmark)
-    return judge.window(landmark), values, judge.cause
+        evaluator.check_probabilities(values, landmark)
+    return evaluator.window(landmark), values, evaluator.cause
 
 
 def _read_outcomes(outcomes: Any) -> tuple[pd.Index, FloatArray, Outcomes]:

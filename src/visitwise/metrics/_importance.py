@@ -10,10 +10,11 @@ import pandas as pd
 from sklearn.utils import check_random_state, check_scalar
 
 from visitwise._numerics.arrays import BoolArray, IntArray
-from visitwise.metrics._evaluator import Judge
+from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.metrics._scorer import METRICS
+from visitwise.survival._cohort import Cohort, History, read_landmarks
 from visitwise.survival._landmark_mean import mean_over_landmarks
-from visitwise.survival._risk import Cohort, History, Predictor, read_landmarks
+from visitwise.survival._wrapped_predictor import Predictor
 from visitwise.tables.columns import get_column
 from visitwise.tables.formula import Terms
 from visitwise.tables.messages import check_option
@@ -85,19 +86,21 @@ def landmark_permutation_importance(
     check_scalar(n_repeats, "n_repeats", Integral, min_val=1)
     times, rng, rule = read_landmarks(landmarks), check_random_state(random_state), METRICS[metric]
     predictor, cohort = Predictor.unwrap(estimator), Cohort.read(X, y, id_col, time_col)
-    judge = Judge.of_predictor(predictor, cohort, horizon, cause, censoring_formula)
+    evaluator = LandmarkEvaluator.of_predictor(predictor, cohort, horizon, cause, censoring_formula)
     groups = _read_groups(columns, cohort)
     known = {name: get_column(cohort.frame, name).notna().to_numpy() for g in groups.values() for name in g}
 
     intact, moved = np.empty(len(times)), np.empty((len(groups), n_repeats, len(times)))
     for j, landmark in enumerate(times.tolist()):
-        history, window = cohort.history(landmark), judge.window(landmark)
-        intact[j] = rule.score(predictor, judge, history, window)
+        history, window = cohort.history(landmark), evaluator.window(landmark)
+        intact[j] = rule.score(predictor, evaluator, history, window)
         for repeat in range(n_repeats):
             donor_rows = _match_visits(history.table, rng.permutation(len(history.ids)))
             for g, names in enumerate(groups.values()):
                 sources = {name: _sources(history, donor_rows, known[name]) for name in names}
-                moved[g, repeat, j] = rule.score(predictor, judge, replace(history, sources=sources), window)
+                moved[g, repeat, j] = rule.score(
+                    predictor, evaluator, replace(history, sources=sources), window
+                )
     mean_over_landmarks(intact, times, rule.label)  # for its warning or its error
     losses = rule.sign * (intact - moved)[..., ~np.isnan(intact)].mean(axis=2)
     index = pd.Index(list(groups), name="column", tupleize_cols=False)

@@ -10,9 +10,10 @@ import pandas as pd
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.evaluation import scores
 from visitwise._numerics.evaluation.censoring import Window
-from visitwise.metrics._evaluator import Judge
+from visitwise.metrics._evaluator import LandmarkEvaluator
+from visitwise.survival._cohort import Cohort, History, read_horizon, read_landmarks
 from visitwise.survival._landmark_mean import mean_over_landmarks, warn_undefined
-from visitwise.survival._risk import Cohort, History, Predictor, read_horizon, read_landmarks
+from visitwise.survival._wrapped_predictor import Predictor
 from visitwise.tables.formula import Terms
 from visitwise.tables.messages import check_option
 from visitwise.tables.outcomes import read_cause
@@ -28,21 +29,23 @@ class Metric:
     probabilities: bool = True
     curves: bool = False
 
-    def predict(self, predictor: Predictor, judge: Judge, history: History) -> FloatArray:
+    def predict(self, predictor: Predictor, evaluator: LandmarkEvaluator, history: History) -> FloatArray:
         """Get the risks, or the risk curves, that this score takes."""
         if self.curves:
-            risk = predictor.risk_curves(history, scores.integration_times(judge.horizon))
+            risk = predictor.risk_curves(history, scores.integration_times(evaluator.horizon))
         else:
-            risk = predictor.risks(history, judge.horizon)
+            risk = predictor.risks(history, evaluator.horizon)
         if self.probabilities:
-            judge.check_probabilities(risk, history.landmark)
+            evaluator.check_probabilities(risk, history.landmark)
         return risk
 
-    def score(self, predictor: Predictor, judge: Judge, history: History, window: Window) -> float:
+    def score(
+        self, predictor: Predictor, evaluator: LandmarkEvaluator, history: History, window: Window
+    ) -> float:
         """Score a predictor at one landmark. Where nobody was followed, it is not asked."""
         if not window.followed:
             return np.nan
-        result = self.function(window, self.predict(predictor, judge, history), judge.cause)
+        result = self.function(window, self.predict(predictor, evaluator, history), evaluator.cause)
         return result.value if isinstance(result, scores.Estimate) else result
 
 
@@ -69,9 +72,13 @@ class _LandmarkScorer:
 
     def __call__(self, estimator: Any, X: Any, y: Any) -> float:
         predictor, cohort = Predictor.unwrap(estimator), Cohort.read(X, y, self.id_col, self.time_col)
-        judge = Judge.of_predictor(predictor, cohort, self.horizon, self.cause, self.censoring_formula)
+        evaluator = LandmarkEvaluator.of_predictor(
+            predictor, cohort, self.horizon, self.cause, self.censoring_formula
+        )
         metric = METRICS[self.metric]
-        values = [metric.score(predictor, judge, cohort.history(s), judge.window(s)) for s in self.landmarks]
+        values = [
+            metric.score(predictor, evaluator, cohort.history(s), evaluator.window(s)) for s in self.landmarks
+        ]
         return metric.sign * mean_over_landmarks(values, self.landmarks, metric.label)
 
     def __repr__(self) -> str:
@@ -189,8 +196,8 @@ def landmark_report(
     """
     times = read_landmarks(landmarks)
     predictor, cohort = Predictor.unwrap(estimator), Cohort.read(X, y, id_col, time_col)
-    judge = Judge.of_predictor(predictor, cohort, horizon, cause, censoring_formula)
-    rows = [_report_row(predictor, judge, cohort.history(landmark)) for landmark in times.tolist()]
+    evaluator = LandmarkEvaluator.of_predictor(predictor, cohort, horizon, cause, censoring_formula)
+    rows = [_report_row(predictor, evaluator, cohort.history(landmark)) for landmark in times.tolist()]
     report = pd.DataFrame(rows, index=pd.Index(times, name="landmark"))
     warn_undefined(report["brier"], times, "Brier score", ", as are the other scores")
     scored = report[report["brier"].notna()]
@@ -198,11 +205,11 @@ def landmark_report(
     return report
 
 
-def _report_row(predictor: Predictor, judge: Judge, history: History) -> dict[str, float]:
-    window, cause = judge.window(history.landmark), judge.cause
+def _report_row(predictor: Predictor, evaluator: LandmarkEvaluator, history: History) -> dict[str, float]:
+    window, cause = evaluator.window(history.landmark), evaluator.cause
     risk = np.full(len(window), np.nan)
     if window.followed:
-        risk = METRICS["brier"].predict(predictor, judge, history)
+        risk = METRICS["brier"].predict(predictor, evaluator, history)
     brier, auc = scores.brier(window, risk, cause), scores.auc(window, risk, cause)
     return {
         "n_at_risk": len(window),
@@ -212,7 +219,7 @@ def _report_row(predictor: Predictor, judge: Judge, history: History) -> dict[st
         "brier_se": brier.se,
         "null_brier": scores.null_brier(window, cause).value,
         "brier_skill": scores.brier_skill(window, risk, cause).value,
-        "integrated_brier": METRICS["integrated_brier"].score(predictor, judge, history, window),
+        "integrated_brier": METRICS["integrated_brier"].score(predictor, evaluator, history, window),
         "auc": auc.value,
         "auc_se": auc.se,
         "concordance": scores.concordance(window, risk, cause),

@@ -11,7 +11,8 @@ from sklearn.utils import check_random_state, check_scalar
 
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise.model_selection._split import SubjectKFold
-from visitwise.survival._risk import Cohort, Predictor, read_horizon, read_landmarks
+from visitwise.survival._cohort import Cohort, read_horizon, read_landmarks
+from visitwise.survival._wrapped_predictor import Predictor
 from visitwise.tables import messages
 from visitwise.tables.rows import take_rows
 

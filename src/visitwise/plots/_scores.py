@@ -6,10 +6,11 @@ from typing import Any, Self
 import pandas as pd
 
 from visitwise.metrics._compare import BASELINE, METRICS_WITH_ERRORS, compare_landmark_risks
-from visitwise.metrics._evaluator import Judge
+from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.metrics._scorer import METRICS
 from visitwise.plots._axes import get_axes
-from visitwise.survival._risk import Cohort, Predictor, read_landmarks
+from visitwise.survival._cohort import Cohort, read_landmarks
+from visitwise.survival._wrapped_predictor import Predictor
 from visitwise.tables.formula import Terms
 from visitwise.tables.messages import check_option
 
@@ -153,10 +154,10 @@ def predict_for_display(
 ) -> tuple[pd.DataFrame, int, str]:
     """Give a predictor's risks by id and landmark, the cause that they are for, and its name."""
     predictor, cohort = Predictor.unwrap(estimator), Cohort.read(X, y, id_col, time_col)
-    judge = Judge.of_predictor(predictor, cohort, horizon, cause, None)
+    evaluator = LandmarkEvaluator.of_predictor(predictor, cohort, horizon, cause, None)
     histories = map(cohort.history, read_landmarks(landmarks).tolist())
-    risks = {h.landmark: pd.Series(predictor.risks(h, judge.horizon), index=h.ids) for h in histories}
-    return pd.DataFrame(risks, index=judge.ids), judge.cause, type(predictor.final).__name__
+    risks = {h.landmark: pd.Series(predictor.risks(h, evaluator.horizon), index=h.ids) for h in histories}
+    return pd.DataFrame(risks, index=evaluator.ids), evaluator.cause, type(predictor.final).__name__
 
 
 def unless_shown(ax: Any, label: str) -> str:

@@ -11,12 +11,12 @@ from sklearn.utils.validation import check_is_fitted
 from sksurv.functions import StepFunction
 
 from visitwise._numerics.arrays import FloatArray, IntArray, batches
-from visitwise._numerics.evaluation.censoring import time_slack
 from visitwise._numerics.evaluation.scores import landmark_brier
 from visitwise._numerics.hazards.incidence import incidence
 from visitwise._numerics.memory import require_memory
+from visitwise._numerics.times import time_slack
+from visitwise.survival._cohort import Cohort, read_horizon
 from visitwise.survival._landmark_mean import mean_over_landmarks
-from visitwise.survival._risk import Cohort, read_horizon
 from visitwise.survival._risk_intervals import Intervals, choose_landmarks, within_followup
 from visitwise.tables import messages
 from visitwise.tables.columns import Column, read_time, read_times
@@ -34,7 +34,7 @@ _STEPS = 256
 _CURVE_STEPS = 1000
 
 
-class Request(NamedTuple):
+class PredictionQuery(NamedTuple):
     """Predictions from the times `start`, each from the rows up to `row`, both in the table's order.
 
     With `along_visits`, the subject's later rows take over as they come.
@@ -68,7 +68,7 @@ class DynamicPredictor(ProcessEstimator):
         tags.input_tags.allow_nan = tags.target_tags.required = True
         return tags
 
-    def _cumulative_hazards(self, request: Request, times: FloatArray) -> FloatArray:
+    def _cumulative_hazards(self, query: PredictionQuery, times: FloatArray) -> FloatArray:
         """Give each cause's cumulative hazard at sorted times since the start, (n, n_times, n_causes)."""
         raise NotImplementedError
 
@@ -210,8 +210,8 @@ class DynamicPredictor(ProcessEstimator):
         for landmark in self.landmarks_:
             rows = table.last_row_by(landmark)
             at_risk = (rows >= 0) & (outcomes.time > landmark)
-            request = Request(forecaster, rows[at_risk], np.full(at_risk.sum(), landmark))
-            risk = self._curves(request, np.array([self._horizon]), risk=True)[:, 0]
+            query = PredictionQuery(forecaster, rows[at_risk], np.full(at_risk.sum(), landmark))
+            risk = self._curves(query, np.array([self._horizon]), risk=True)[:, 0]
             own = outcomes[at_risk]
             settings = {"landmark": landmark, "horizon": self._horizon, "cause": self._cause}
             scores.append(landmark_brier(own.time, own.code, risk, **settings))
@@ -239,24 +239,24 @@ class DynamicPredictor(ProcessEstimator):
                 "along_visits needs a hazard in calendar time: a LandmarkSurvivalPredictor whose method is "
                 "'expected-hazard' or 'partial-likelihood'."
             )
-        request, ids = self._at_landmark(X, landmark, y, times.max() if along_visits else None)
-        self._warn_if_beyond(request, times)
-        return pd.DataFrame(self._curves(request, times, risk=True), index=ids, columns=times)
+        query, ids = self._at_landmark(X, landmark, y, times.max() if along_visits else None)
+        self._warn_if_beyond(query, times)
+        return pd.DataFrame(self._curves(query, times, risk=True), index=ids, columns=times)
 
     def _at_landmark(
         self, X: Any, landmark: float, y: Any, follow: float | None = None
-    ) -> tuple[Request, Any]:
+    ) -> tuple[PredictionQuery, Any]:
         """Ask for predictions at a landmark, along the visits of the next `follow` if that is given."""
         frame, landmark = self._read_frame(X), read_time(landmark, "landmark")
         cohort = Cohort.read(frame, y, self.id_col, self.time_col, need_y=False)
         # Later rows go before the checks, so that not even a fault in one can change the result.
         history = cohort.history(landmark, until=landmark + (follow or 0.0))
         if len(history.rows) == 0:
-            return Request(None, history.rows, history.table.time), history.ids  # type: ignore[arg-type]
+            return PredictionQuery(None, history.rows, history.table.time), history.ids  # type: ignore[arg-type]
         table = self._read_visits(frame.iloc[history.rows], self._columns)
         start = np.full(table.n_subjects, landmark)
         forecaster = Forecaster(self._process, table)
-        return Request(forecaster, table.last_row_by(landmark), start, follow is not None), table.ids
+        return PredictionQuery(forecaster, table.last_row_by(landmark), start, follow is not None), table.ids
 
     def _by_row(self, X: Any, times: Any, return_array: bool, *, risk: bool, then: Any = None) -> Any:
         table = self._read_visits(self._read_frame(X), self._columns)
@@ -264,9 +264,9 @@ class DynamicPredictor(ProcessEstimator):
         times = times if return_array else np.unique(times)
         mend = "Give fewer times=, predict for some subjects at a time, or use predict_risk at a landmark."
         require_memory(2 * len(table.user_rows) * len(times), "These curves", mend)
-        request = Request(Forecaster(self._process, table), np.arange(table.n_rows), table.time)
-        self._warn_if_beyond(request, times)
-        values = self._curves(request, times, risk=risk)[table.user_rows]
+        query = PredictionQuery(Forecaster(self._process, table), np.arange(table.n_rows), table.time)
+        self._warn_if_beyond(query, times)
+        values = self._curves(query, times, risk=risk)[table.user_rows]
         values = then(values) if then else values
         if return_array:
             return values
@@ -283,16 +283,16 @@ class DynamicPredictor(ProcessEstimator):
             )
         return times
 
-    def _curves(self, request: Request, times: FloatArray, *, risk: bool) -> FloatArray:
+    def _curves(self, query: PredictionQuery, times: FloatArray, *, risk: bool) -> FloatArray:
         """Give the risk of the cause, or else the cumulative hazard of all causes, (n, n_times)."""
         competing = risk and len(self._causes) > 1
         step = self._horizon / _STEPS
         steps = step * np.arange(int(times.max() / step) + 1 if competing else 0)
         grid, position = np.unique(np.r_[times, steps], return_inverse=True)
-        values = np.empty((len(request.row), len(times)))
+        values = np.empty((len(query.row), len(times)))
         for part in batches(np.full(len(values), len(grid) + 20), 1_000_000):
             hazards = self._cumulative_hazards(
-                request._replace(row=request.row[part], start=request.start[part]), grid
+                query._replace(row=query.row[part], start=query.start[part]), grid
             )
             wanted = hazards[:, position[: len(times)]]
             if competing:
@@ -303,17 +303,17 @@ class DynamicPredictor(ProcessEstimator):
                 values[part] = -np.expm1(-wanted[:, :, 0]) if risk else wanted.sum(axis=2)
         return values
 
-    def _slack(self, request: Request) -> float:
-        return time_slack(self._horizon, max(abs(self._last_followup), np.abs(request.start).max(initial=0)))
+    def _slack(self, query: PredictionQuery) -> float:
+        return time_slack(self._horizon, max(abs(self._last_followup), np.abs(query.start).max(initial=0)))
 
     def _watched(self) -> float:
         """How long after a landmark training saw the hazard; infinite for a hazard in calendar time."""
         raise NotImplementedError
 
-    def _warn_if_beyond(self, request: Request, times: FloatArray) -> None:
-        reach = times.max() - self._slack(request)
-        n_late = int(np.sum(request.start + reach > self._last_followup))
-        if len(request.row) and reach > self._watched():
+    def _warn_if_beyond(self, query: PredictionQuery, times: FloatArray) -> None:
+        reach = times.max() - self._slack(query)
+        n_late = int(np.sum(query.start + reach > self._last_followup))
+        if len(query.row) and reach > self._watched():
             messages.warn(
                 f"These predictions look {times.max():g} ahead, past the last training follow-up of a landmark, "
                 f"at {self._watched():g}. The baseline hazard goes on at its recent rate; a longer horizon at "
@@ -321,6 +321,6 @@ class DynamicPredictor(ProcessEstimator):
             )
         elif n_late:
             messages.warn(
-                f"{messages.count(n_late, 'prediction')} of {len(request.row):,} reach past the last training "
+                f"{messages.count(n_late, 'prediction')} of {len(query.row):,} reach past the last training "
                 f"follow-up, at time {self._last_followup:g}. There the baseline hazard goes on at its recent rate."
             )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges
-from visitwise._numerics.evaluation.censoring import time_slack
+from visitwise._numerics.times import time_slack
 from visitwise.tables import messages
 from visitwise.tables.columns import read_times
 from visitwise.tables.outcomes import Outcomes

@@ -22,11 +22,11 @@ _MAX_NUMERAL_LEVELS = 30
 
 
 class Column(NamedTuple):
-    """A column that a model reads, what it must hold, and whether it may have gaps."""
+    """A column that a model reads, what it must hold, and whether it may have missing values."""
 
     name: Hashable
     kind: Literal["number", "label", "any"] = "number"
-    gaps: bool = False
+    allow_missing: bool = False
 
 
 def as_frame(X: Any) -> pd.DataFrame:

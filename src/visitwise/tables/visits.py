@@ -160,7 +160,7 @@ def read_visits(
     if merge and time_col is not None:
         table = _merge_repeats(table, wanted)
     for column in wanted:
-        missing = np.zeros(0, dtype=bool) if column.gaps else pd.isna(table.columns[column.name])
+        missing = np.zeros(0, dtype=bool) if column.allow_missing else pd.isna(table.columns[column.name])
         if missing.any():
             raise ValueError(
                 f"Column {column.name!r} is missing (NaN) in {table.describe(missing)}. Fill it in, by "
@@ -180,7 +180,7 @@ def _strictest(columns: Iterable[Column]) -> list[Column]:
     for column in columns:
         other = wanted.get(column.name, column)
         kind = min(column.kind, other.kind, key=["number", "label", "any"].index)
-        wanted[column.name] = Column(column.name, kind, column.gaps and other.gaps)
+        wanted[column.name] = Column(column.name, kind, column.allow_missing and other.allow_missing)
     return list(wanted.values())
 
 
@@ -217,7 +217,7 @@ def _merge_repeats(table: VisitTable, wanted: list[Column]) -> VisitTable:
                 )
             columns[column.name] = pd.Categorical.from_codes(code, dtype=values.dtype)
         else:
-            columns[column.name] = combine(column.name, values, column.gaps)
+            columns[column.name] = combine(column.name, values, column.allow_missing)
     y = None if table.y is None else combine("y", table.y, True)
     if averaged:
         messages.warn(

@@ -34,7 +34,7 @@ class FittedProcess:
     @property
     def columns(self) -> list[Column]:
         """The columns to ask `read_visits` for."""
-        return [Column(name, gaps=True) for name in self.markers] + self.design.columns
+        return [Column(name, allow_missing=True) for name in self.markers] + self.design.columns
 
     @property
     def is_constant(self) -> bool:

@@ -12,9 +12,8 @@ from sklearn.utils.validation import check_memory
 
 from visitwise._base.estimator import warn_unconverged
 from visitwise._base.results import InferenceMixin
-from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges
+from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges, symmetric
 from visitwise._numerics.markers.process_fit import log_likelihood
-from visitwise._numerics.markers.state_space import symmetric
 from visitwise._numerics.memory import require_memory
 from visitwise._numerics.sandwich import sandwich
 from visitwise.tables.columns import read_time, read_times

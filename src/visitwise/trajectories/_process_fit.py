@@ -48,7 +48,9 @@ class Specification:
         else:
             mean = Formula.parse(process.mean, frame, time_col=time_col, argument="the process's mean")
 
-        taken = keys + [column.name for column in covariates.columns + mean.columns if not column.gaps]
+        taken = keys + [
+            column.name for column in covariates.columns + mean.columns if not column.allow_missing
+        ]
         markers = estimator.markers
         if markers is None:
             markers = [name for name in frame.columns if name not in taken]
@@ -67,7 +69,7 @@ class Specification:
     @property
     def columns(self) -> list[Column]:
         """The columns that the trajectories need."""
-        return [Column(name, gaps=True) for name in self.markers] + self.mean.columns
+        return [Column(name, allow_missing=True) for name in self.markers] + self.mean.columns
 
 
 def fit_trajectories(

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.arrays import FloatArray, lower_triangle, symmetric
 from visitwise._numerics.markers.kalman import REPLACE_NONE
-from visitwise._numerics.markers.state_space import lower_triangle, symmetric
 from visitwise.tables.formula import column_label
 from visitwise.trajectories._forecaster import FittedProcess
 

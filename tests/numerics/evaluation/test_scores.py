@@ -106,7 +106,7 @@ def test_scores_equal_scikit_survivals_on_untied_data():
 def test_the_incidence_is_aalen_and_johansens(seed):
     time, code, _ = tied_sample(seed)
     times, incidences = cumulative_incidence_competing_risks(code, time)
-    found = [scores.incidence(KaplanMeierWindow(time, code, 0, 5), cause) for cause in (1, 2)]
+    found = [scores.observed_incidence(KaplanMeierWindow(time, code, 0, 5), cause) for cause in (1, 2)]
     np.testing.assert_allclose(found, incidences[1:, times <= 5][:, -1])
 
 
@@ -180,9 +180,9 @@ def test_cox_weights_remove_the_bias_of_censoring_that_follows_the_marker(step):
     risk = 1 / (1 + np.exp(1 - z[:, 0]))
     cox, plain = cox_window(time, code, z), KaplanMeierWindow(time, code, 0, 5)
     complete = KaplanMeierWindow(event, np.ones_like(code), 0, 5)
-    truth = scores.incidence(complete, 1)
-    assert scores.incidence(cox, 1) == pytest.approx(truth, abs=0.008)
-    assert scores.incidence(plain, 1) < truth - 0.025
+    truth = scores.observed_incidence(complete, 1)
+    assert scores.observed_incidence(cox, 1) == pytest.approx(truth, abs=0.008)
+    assert scores.observed_incidence(plain, 1) < truth - 0.025
     assert scores.concordance(cox, risk, 1) == pytest.approx(scores.concordance(complete, risk, 1), abs=0.008)
 
 

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
 from visitwise._numerics.evaluation.censoring import Window
 from visitwise._numerics.hazards.cox import fit_cox
 from visitwise._numerics.hazards.risk_sets import RiskSets
-from visitwise._numerics.sandwich import influence, sum_by_group
+from visitwise._numerics.sandwich import influence
 
 
 class CoxWindow(Window):

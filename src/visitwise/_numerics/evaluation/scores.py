@@ -47,7 +47,7 @@ def brier(window: Window, risk: FloatArray, cause: int) -> Estimate:
     return Estimate(value, (window.influence(terms) - value) / len(window))
 
 
-def incidence(window: Window, cause: int) -> float:
+def observed_incidence(window: Window, cause: int) -> float:
     """Estimate the share of cases. With Kaplan-Meier weights this is the Aalen-Johansen estimate."""
     return float(np.average(window.cases(cause), weights=window.weights())) if window.followed else np.nan
 
@@ -55,7 +55,7 @@ def incidence(window: Window, cause: int) -> float:
 def null_brier(window: Window, cause: int) -> Estimate:
     """Score the prediction that gives everyone the incidence."""
     # The incidence minimises the score, so its own error has no first-order effect.
-    return brier(window, np.full(len(window), incidence(window, cause)), cause)
+    return brier(window, np.full(len(window), observed_incidence(window, cause)), cause)
 
 
 def brier_skill(window: Window, risk: FloatArray, cause: int) -> Estimate:

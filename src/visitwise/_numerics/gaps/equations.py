@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group
 from visitwise._numerics.compiled.kernels import kernel
 from visitwise._numerics.gaps.distributions import Distribution
 from visitwise._numerics.gaps.moments import FunctionMean, GapModel, ShrinkageMean
-from visitwise._numerics.sandwich import influence, sandwich, sum_by_group
+from visitwise._numerics.sandwich import influence, sandwich
 from visitwise._numerics.solver import Evaluation, Solution, invert, solve
 
 # Numerical derivatives move the mean by this share of a residual.

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.derivatives import central_differences
 
 # A function of one value per row (the linear predictor, or the mean) and of the further parameters.
 RowFunction = Callable[[FloatArray, FloatArray], FloatArray]
@@ -102,11 +103,11 @@ class FunctionMean(LinearMean):
 
     def slope(self, theta: FloatArray) -> FloatArray:
         """Give ∂μ/∂θ."""
-        return _differentiate(self.value, theta, self.steps)
+        return central_differences(self.value, theta, self.steps)
 
     def curvature(self, theta: FloatArray, weights: FloatArray) -> FloatArray:
         """Give the weighted sum of the rows' ∂²μ/∂θ∂θ'."""
-        return _differentiate(lambda moved: weights @ self.slope(moved), theta, self.steps)
+        return central_differences(lambda moved: weights @ self.slope(moved), theta, self.steps)
 
 
 @dataclass
@@ -134,7 +135,7 @@ class GapModel:
     ) -> FloatArray | None:
         """Give ∂ log V / ∂θ from μ and its slope; None if it is zero."""
         if callable(self.variance):
-            return _differentiate(lambda moved: np.log(self.moments(moved)[1]), theta, steps)
+            return central_differences(lambda moved: np.log(self.moments(moved)[1]), theta, steps)
         if self.variance == "shrinkage":
             assert isinstance(self.mean, ShrinkageMean)
             pull, pull_slope = self.mean.pull(theta[-1])
@@ -152,11 +153,4 @@ class GapModel:
         def value(moved: FloatArray) -> FloatArray:
             return weight(self.mean.value(moved), moved[n_terms:])
 
-        return Curve(value(theta), _differentiate(value, theta, steps))
-
-
-def _differentiate(
-    function: Callable[[FloatArray], FloatArray], theta: FloatArray, steps: FloatArray
-) -> FloatArray:
-    """Take central differences, with one column for each parameter."""
-    return np.column_stack([function(theta + h) - function(theta - h) for h in np.diag(steps)]) / (2 * steps)
+        return Curve(value(theta), central_differences(value, theta, steps))

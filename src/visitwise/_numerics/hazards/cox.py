@@ -5,10 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group
 from visitwise._numerics.hazards.exposure import Exposure
 from visitwise._numerics.hazards.risk_sets import RiskSets
-from visitwise._numerics.sandwich import sum_by_group
 from visitwise._numerics.scaling import Scaling, dependent_columns, independent_columns
 from visitwise._numerics.solver import Evaluation, Solution, solve
 

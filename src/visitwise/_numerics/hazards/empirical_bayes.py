@@ -15,7 +15,7 @@ _PRIOR_PENALTY = 200.0
 
 
 @dataclass(frozen=True)
-class Sample:
+class RightCensoredSample:
     """When each row ends, and whether in an event. `repeats` is the rows that one real event is counted in."""
 
     stop: FloatArray
@@ -40,7 +40,7 @@ class Sample:
         return np.cumsum(self.likelihood(score[:, None]).evaluate(np.ones(1)).extra.increments)
 
 
-def shrunken_cox(sample: Sample, terms: FloatArray, group: IntArray) -> FloatArray:
+def shrunken_cox(sample: RightCensoredSample, terms: FloatArray, group: IntArray) -> FloatArray:
     """Fit centred terms under a ridge penalty for each group, which empirical Bayes chooses.
 
     A group's penalty is its effective number of coefficients over their sum of squares (the

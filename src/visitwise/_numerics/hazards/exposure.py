@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
 from visitwise._numerics.hazards.risk_sets import RiskSets
-from visitwise._numerics.sandwich import sum_by_group
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray, IntArray, batches
+from visitwise._numerics.arrays import FloatArray, IntArray, batches, lower_triangle, symmetric
 from visitwise._numerics.compiled.kernels import map_threads
 from visitwise._numerics.hazards.panels import Panels
 from visitwise._numerics.hazards.risk_sets import RiskSets, Tally, running_total
-from visitwise._numerics.markers.state_space import lower_triangle, symmetric
 from visitwise._numerics.solver import Evaluation, Solution, solve
 
 BATCH_POINTS = 20_000

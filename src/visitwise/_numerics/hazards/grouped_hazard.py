@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
-from visitwise._numerics.sandwich import sum_by_group
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group
 from visitwise._numerics.solver import Evaluation, Solution, invert, solve
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
 from visitwise._numerics.compiled.kernels import map_threads
 from visitwise._numerics.hazards.forecast_exposure import Averages, Events, ForecastCox
 from visitwise._numerics.hazards.risk_sets import running_total
-from visitwise._numerics.sandwich import influence, sum_by_group
+from visitwise._numerics.sandwich import influence
 from visitwise._numerics.solver import Evaluation
 
 # A saved model keeps the baseline's covariance for this many runs of event times, not for each time.

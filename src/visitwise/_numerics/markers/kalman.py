@@ -119,7 +119,7 @@ def look_ahead(model: Dynamics, w: Work, time: float) -> float:
 
 
 @kernel(inline=True, allocates=False)
-def exposure(rates: float, faded_i: float, faded_j: float, gap: float) -> tuple[float, float]:
+def integrated_decay(rates: float, faded_i: float, faded_j: float, gap: float) -> tuple[float, float]:
     """Give ∫ exp(−rates · u) du over the gap, by which diffusion adds up, and its derivative in the rates."""
     if rates == 0:
         return gap, 0.0
@@ -161,7 +161,9 @@ def advance(model: Dynamics, w: Work, rows: Rows, row: int) -> float:
     if model.diffusion_index[0, 0] >= 0:
         for i in range(d):
             for j in range(d):
-                amount, by_rate = exposure(model.rates[i] + model.rates[j], w.faded[i], w.faded[j], gap)
+                amount, by_rate = integrated_decay(
+                    model.rates[i] + model.rates[j], w.faded[i], w.faded[j], gap
+                )
                 P[i, j] += model.diffusion[i, j] * amount
                 if tangents:
                     dP[i, j, model.diffusion_index[i, j]] += amount / 2

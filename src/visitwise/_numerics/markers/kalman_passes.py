@@ -13,7 +13,7 @@ from visitwise._numerics.markers.kalman import (
     Rows,
     Work,
     advance,
-    exposure,
+    integrated_decay,
     look_ahead,
     observe,
     observe_tangents,
@@ -120,7 +120,7 @@ def forecast_pass(
         n = 0
         for k in range(d):
             for j in range(k + 1):
-                value = exposure(model.rates[k] + model.rates[j], faded[k], faded[j], gap)[0]
+                value = integrated_decay(model.rates[k] + model.rates[j], faded[k], faded[j], gap)[0]
                 value *= model.diffusion[k, j]
                 value += load[0, k] * _loaded(load, P[k], j)
                 if blocks > 1:
@@ -186,7 +186,7 @@ def sensitivity_pass(
             for b in range(blocks):
                 combine(change, 1.0 * (b > 0), change, load[b, k], spread[b * d + k])
             for j in range(d if model.diffusion_index[0, 0] >= 0 else 0):
-                amount, by_rate = exposure(model.rates[k] + model.rates[j], faded[k], faded[j], gap)
+                amount, by_rate = integrated_decay(model.rates[k] + model.rates[j], faded[k], faded[j], gap)
                 change[model.diffusion_index[k, j]] += coef[j] * amount
                 if model.rate_index >= 0:
                     via_k = via_j = model.diffusion[k, j] * by_rate

@@ -16,7 +16,7 @@ from visitwise._numerics.markers.kalman import (
     Rows,
     Work,
     advance,
-    exposure,
+    integrated_decay,
     observe,
     reset,
 )
@@ -124,7 +124,7 @@ def _undo_row(model: Dynamics, w: Work, rows: Rows, row: int, tape: Tape, r: int
     for i in range(d if model.diffusion_index[0, 0] >= 0 else 0):
         by_rate = 0.0
         for j in range(d):
-            amount, change = exposure(model.rates[i] + model.rates[j], faded[i], faded[j], gap)
+            amount, change = integrated_decay(model.rates[i] + model.rates[j], faded[i], faded[j], gap)
             slopes.covariance[model.diffusion_index[i, j]] += P[i, j] * amount
             by_rate += 2 * P[i, j] * model.diffusion[i, j] * (change + gap * amount)
         if model.rate_index >= 0:

@@ -7,14 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, batches, expand_ranges
+from visitwise._numerics.arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    batches,
+    expand_ranges,
+    lower_triangle,
+    sum_by_group,
+)
 from visitwise._numerics.compiled.kernels import map_threads
 from visitwise._numerics.markers.kalman import REPLACE_ALL, REPLACE_NONE, Rows, unpadded, workspace
 from visitwise._numerics.markers.kalman_passes import likelihood_pass
 from visitwise._numerics.markers.kalman_reverse import Slopes, blank_tape, gradient_pass
-from visitwise._numerics.markers.state_space import StateSpace, lower_triangle
-from visitwise._numerics.sandwich import influence, sum_by_group
-from visitwise._numerics.solver import Evaluation, Solution, invert, solve
+from visitwise._numerics.markers.state_space import StateSpace
+from visitwise._numerics.sandwich import influence
+from visitwise._numerics.solver import Evaluation, Solution, invert
+from visitwise._numerics.trust_region import maximise
 
 # A batch's derivatives should stay in the processor's cache until BLAS has multiplied them out.
 _BATCH_VALUES = 1_000_000
@@ -162,7 +171,7 @@ def _maximise(space: StateSpace, data: Histories, free: BoolArray) -> Solution:
         return evaluate
 
     # The gain is in squared standard errors; the likelihood's own rounding grows with the data.
-    climb = partial(solve, max_iter=500, max_step=2.0, gain_tolerance=3e-13 * n_measured)
+    climb = partial(maximise, max_iter=500, max_step=2.0, gain_tolerance=3e-13 * n_measured)
     exact = evaluator(partial(log_likelihood, space, data=data, tangents=True))
     n_subjects = len(data.offsets) - 1
     pilot = data.every(min(8, n_subjects // 600)) if n_subjects > _PILOT_SUBJECTS else None
@@ -172,7 +181,7 @@ def _maximise(space: StateSpace, data: Histories, free: BoolArray) -> Solution:
     else:
         on_pilot = evaluator(partial(log_likelihood, space, data=pilot, tangents=True))
         start = climb(on_pilot, working[free], max_iter=40, gain_tolerance=1.0).params
-        found = climb(evaluator(_Steered(space, data, pilot)), start)
+        found = climb(evaluator(_PilotInformation(space, data, pilot)), start)
         found.evaluation = exact(found.params)
     working[free] = found.params
     unsettled = np.zeros_like(free)
@@ -180,7 +189,7 @@ def _maximise(space: StateSpace, data: Histories, free: BoolArray) -> Solution:
     return Solution(working, found.evaluation, found.n_iter, unsettled)
 
 
-class _Steered:
+class _PilotInformation:
     """The exact likelihood and score, with the pilot's information, renewed when the parameters have moved."""
 
     def __init__(self, space: StateSpace, data: Histories, pilot: Histories) -> None:

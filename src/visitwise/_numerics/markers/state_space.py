@@ -7,12 +7,10 @@ deviations, so that a variance of zero is an ordinary point.
 """
 
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.arrays import FloatArray, lower_triangle, symmetric, triangle_index
 from visitwise._numerics.markers.kalman import REPLACE_NONE, Dynamics
 
 
@@ -126,21 +124,3 @@ class StateSpace:
         jacobian[noise, noise] = 2 * working[noise]
         curvature[noise, noise] = 2 * score[noise]
         return jacobian, curvature
-
-
-@cache
-def lower_triangle(size: int) -> tuple[IntArray, IntArray]:
-    """Give the rows and columns of a lower triangle, by rows."""
-    return np.tril_indices(size)
-
-
-@cache
-def triangle_index(size: int) -> IntArray:
-    """Give each entry of a symmetric matrix its position in the lower triangle."""
-    i, j = np.indices((size, size))
-    return np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
-
-
-def symmetric(triangle: Any) -> Any:
-    """Unpack lower triangles, along the last axis, into symmetric matrices."""
-    return triangle[..., triangle_index(int(np.sqrt(2 * triangle.shape[-1])))]

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from visitwise._numerics.arrays import FloatArray, IntArray
-from visitwise._numerics.solver import Evaluation, Solution, solve
+from visitwise._numerics.solver import Evaluation, Solution
+from visitwise._numerics.trust_region import maximise
 
 _MAX_OUTCOME_KNOTS = 64
 _MAX_LINEAR_KNOTS = 256
@@ -54,7 +55,7 @@ def fit_baseline(y: FloatArray, linear: FloatArray) -> tuple[TiltedBaseline, Sol
         objective = counts @ log_mass - sizes @ (top + np.log(total))
         return Evaluation((counts - expected)[1:], information[1:, 1:], objective, log_mass)
 
-    solution = solve(evaluate, np.zeros(len(support) - 1), gain_tolerance=1e-10, max_step=1e3)
+    solution = maximise(evaluate, np.zeros(len(support) - 1), gain_tolerance=1e-10, max_step=1e3)
     return TiltedBaseline(support, solution.evaluation.extra, center), solution
 
 

@@ -10,9 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group
 from visitwise._numerics.hazards.cox import CoxFit
-from visitwise._numerics.sandwich import sum_by_group
 
 _STEP = 1e-7
 # The omnibus check is a supremum over this many times and covariate vectors.

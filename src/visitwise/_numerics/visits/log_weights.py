@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray, IntArray
-from visitwise._numerics.sandwich import sum_by_group
+from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
 
 
 @dataclass(frozen=True)

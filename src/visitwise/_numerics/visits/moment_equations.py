@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.derivatives import central_differences
 from visitwise._numerics.solver import Evaluation, Solution, solve
 
 
@@ -38,11 +39,8 @@ def differentiate(
     `sizes` are the parameters' typical sizes, for those that are near zero.
     """
     value = function(params)
-    jacobian = np.empty((value.shape[1], len(params), len(value)))
-    for j, step in enumerate(1e-5 * np.maximum(np.abs(params), sizes)):
-        move = step * (np.arange(len(params)) == j)
-        jacobian[:, j] = (function(params + move) - function(params - move)).T / (2 * step)
-    return [Moment(value[:, k], part.T, np.arange(len(params))) for k, part in enumerate(jacobian)]
+    jacobian = central_differences(function, params, 1e-5 * np.maximum(np.abs(params), sizes))
+    return [Moment(value[:, k], jacobian[:, k], np.arange(len(params))) for k in range(value.shape[1])]
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
 from visitwise._numerics.hazards.exposure import Exposure
-from visitwise._numerics.sandwich import sum_by_group
 from visitwise._numerics.solver import Evaluation
 
 

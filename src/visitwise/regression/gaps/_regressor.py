@@ -326,7 +326,7 @@ class GapTimeRegressor(InferenceMixin, VisitEstimator):
 
     def _read_table(self, frame: pd.DataFrame, columns: list[Column]) -> VisitTable:
         if self._specification.mean == "shrinkage" and self.previous_gap_col in frame.columns:
-            columns = [*columns, Column(self.previous_gap_col, gaps=True)]
+            columns = [*columns, Column(self.previous_gap_col, allow_missing=True)]
         return self._read_visits(frame, columns, merge=False)
 
     def _read_gaps(self, y: Any, frame: pd.DataFrame, table: VisitTable, formula: Formula) -> Outcomes:

@@ -11,9 +11,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from visitwise._base.estimator import warn_unconverged
 from visitwise._base.results import InferenceMixin, results_table
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group
 from visitwise._numerics.families import get_family
-from visitwise._numerics.sandwich import influence, sandwich, sum_by_group
+from visitwise._numerics.sandwich import influence, sandwich
 from visitwise._numerics.visits.moment_equations import Moment, MomentEquations, correlation, pairs
 from visitwise.regression._outcome import deviance_score
 from visitwise.regression.moments._checks import (
@@ -345,7 +345,7 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
 
     def _predicted_rows(self, model: MomentModel, X: Any) -> tuple[VisitTable, IntArray, BoolArray]:
         """Read a table; give the rows that can be predicted, and at each of those the outcomes that can."""
-        lagged = [c for c in self._mean.columns if c.gaps and c.name != self.time_col]
+        lagged = [c for c in self._mean.columns if c.allow_missing and c.name != self.time_col]
         if not self.condition_on_first:
             lagged = []
         table = self._read_visits(self._read_frame(X), model.columns + lagged)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from visitwise._base.estimator import warn_unconverged
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, expand_ranges
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, expand_ranges, sum_by_group
 from visitwise._numerics.hazards.grouped_hazard import GroupedHazard
 from visitwise._numerics.hazards.risk_sets import RiskSets
-from visitwise._numerics.sandwich import sandwich, sum_by_group
+from visitwise._numerics.sandwich import sandwich
 from visitwise._numerics.scaling import Scaling, dependent_columns
 from visitwise._numerics.solver import Solution
 from visitwise.regression.visits._rate_fit import without_time_trend

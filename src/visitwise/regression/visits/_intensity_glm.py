@@ -10,9 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from visitwise._base.estimator import warn_unconverged
 from visitwise._base.results import InferenceMixin, results_table
-from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
 from visitwise._numerics.glm import fit_glm
-from visitwise._numerics.sandwich import influence, sandwich, sum_by_group
+from visitwise._numerics.sandwich import influence, sandwich
 from visitwise.regression._outcome import check_outcome, deviance_score, read_family
 from visitwise.regression.visits._weighted_regressor import (
     WeightedRegressor,

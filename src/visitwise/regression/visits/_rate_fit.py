@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from visitwise._base.estimator import warn_unconverged
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group
 from visitwise._numerics.hazards.cox import CoxFit, PartialLikelihood
-from visitwise._numerics.sandwich import influence, sum_by_group
+from visitwise._numerics.sandwich import influence
 from visitwise._numerics.scaling import Scaling
 from visitwise.tables import messages
 from visitwise.tables.design import Design, refuse_dependent

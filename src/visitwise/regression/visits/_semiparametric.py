@@ -12,10 +12,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from visitwise._base.estimator import warn_unconverged
 from visitwise._base.results import InferenceMixin
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group
 from visitwise._numerics.families import get_family
 from visitwise._numerics.glm import fit_glm
-from visitwise._numerics.sandwich import influence, sandwich, sum_by_group
+from visitwise._numerics.sandwich import influence, sandwich
 from visitwise._numerics.scaling import Scaling
 from visitwise._numerics.solver import Solution, solve
 from visitwise._numerics.visits.semiparametric import (

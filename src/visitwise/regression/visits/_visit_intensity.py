@@ -10,10 +10,10 @@ from sklearn.utils import Bunch, check_random_state, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
 from visitwise._base.results import InferenceMixin
-from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.arrays import FloatArray, sum_by_group
 from visitwise._numerics.hazards.cox import TIES, PartialLikelihood
 from visitwise._numerics.memory import require_memory
-from visitwise._numerics.sandwich import sandwich, sum_by_group
+from visitwise._numerics.sandwich import sandwich
 from visitwise._numerics.scaling import Scaling
 from visitwise._numerics.visits.cumulative_residuals import Check, CumulativeResiduals
 from visitwise.regression.visits._followup_estimator import FollowUpEstimator

@@ -5,10 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
 from visitwise._numerics.hazards.incidence import Hazards
 from visitwise._numerics.hazards.influence import baseline_blocks
-from visitwise._numerics.sandwich import sum_by_group
 
 # Each direction is taken by this share of a standard error, so that predictions move linearly.
 _STEP = 1e-5

@@ -18,7 +18,7 @@ from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise._numerics.memory import require_memory
 from visitwise._numerics.sandwich import sandwich
 from visitwise._numerics.scaling import Scaling, dependent_columns
-from visitwise.survival._dynamic_predictor import DynamicPredictor, Request
+from visitwise.survival._dynamic_predictor import DynamicPredictor, PredictionQuery
 from visitwise.survival._risk_intervals import Intervals, along_visits, next_visit, stack_landmarks
 from visitwise.survival.linear._intervals import nudged_models
 from visitwise.survival.linear._terms import HazardTerms
@@ -234,25 +234,25 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
             event of any cause, and ``risk, risk_low, risk_high`` for `cause`.
         """
         times, z = self._read_curve_times(times), normal_quantile(level)
-        request, ids = self._at_landmark(X, landmark, y)
+        query, ids = self._at_landmark(X, landmark, y)
         require_memory(16 * len(ids) * len(times), "These intervals", "Give fewer times, or fewer subjects.")
-        self._warn_if_beyond(request, times)
+        self._warn_if_beyond(query, times)
 
-        def on_hazard_scale(model: Self, request: Request) -> FloatArray:
-            total = model._curves(request, times, risk=False)
+        def on_hazard_scale(model: Self, query: PredictionQuery) -> FloatArray:
+            total = model._curves(query, times, risk=False)
             if len(self._causes) == 1:
                 return np.stack([total, total])
             return np.stack(
-                [total, -np.log1p(-np.minimum(model._curves(request, times, risk=True), 1 - 1e-16))]
+                [total, -np.log1p(-np.minimum(model._curves(query, times, risk=True), 1 - 1e-16))]
             )
 
-        value = on_hazard_scale(self, request)
+        value = on_hazard_scale(self, query)
         variance, nudged = np.zeros_like(value), copy.copy(self)
         models = nudged_models(
             self._process.params, self._hazards, self._joint_covariance, self._event_counts
         )
         for step, params, nudged._hazards in models if len(ids) else ():
-            moved = on_hazard_scale(nudged, request._replace(forecaster=request.forecaster.at(params)))
+            moved = on_hazard_scale(nudged, query._replace(forecaster=query.forecaster.at(params)))
             variance += ((moved - value) / np.maximum(value, 1e-300) / step) ** 2
         factor = np.exp(np.minimum(z * np.sqrt(variance), 100))
         bounds = np.stack([value, value / factor, value * factor]).reshape(3, 2, -1)
@@ -266,9 +266,9 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
     def _source(self, forecaster: Forecaster, row: IntArray, origin: FloatArray) -> HazardTerms:
         return HazardTerms(forecaster, self._covariates, self._scaling, self._power, row, origin)
 
-    def _warn_if_beyond(self, request: Request, times: FloatArray) -> None:
-        super()._warn_if_beyond(request, times)
-        n_early = int(np.sum(request.start < self._hazards.start - self._horizon / 100))
+    def _warn_if_beyond(self, query: PredictionQuery, times: FloatArray) -> None:
+        super()._warn_if_beyond(query, times)
+        n_early = int(np.sum(query.start < self._hazards.start - self._horizon / 100))
         if n_early and not self._stacked:
             messages.warn(
                 f"Training followed nobody before time {self._hazards.start:g}, so the hazard there is unknown and "
@@ -278,21 +278,21 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
     def _watched(self) -> float:
         return self._hazards.end if self._stacked else np.inf
 
-    def _cumulative_hazards(self, request: Request, times: FloatArray) -> FloatArray:
-        table, row, start = request.forecaster.table, request.row, request.start
+    def _cumulative_hazards(self, query: PredictionQuery, times: FloatArray) -> FloatArray:
+        table, row, start = query.forecaster.table, query.row, query.start
         origin = start if self._stacked else np.zeros(len(row))
         until = (start - origin)[:, None] + times
         owner: IntArray = np.arange(len(row))
         stop = np.full(len(row), np.inf)
-        if request.along_visits:
+        if query.along_visits:
             owner, row = expand_ranges(row, table.last_rows[table.subject[row]] + 1 - row)
             origin, start, stop = (
                 origin[owner],
                 np.maximum(start[owner], table.time[row]),
                 next_visit(table)[row],
             )
-        source = self._source(request.forecaster, row, origin)
-        options: dict[str, Any] = {"step": self._horizon / 64, "slack": self._slack(request)}
+        source = self._source(query.forecaster, row, origin)
+        options: dict[str, Any] = {"step": self._horizon / 64, "slack": self._slack(query)}
         # On the landmark's clock, a spline's knots or a step in time lie elsewhere for each landmark.
         shifts = self._stacked and any(
             d.spec and d.uses_time.any() for d in (self._covariates, self._process.design)

@@ -9,7 +9,7 @@ from sklearn.ensemble import ExtraTreesRegressor
 
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.compiled.kernels import thread_count
-from visitwise._numerics.hazards.empirical_bayes import Sample, shrunken_cox
+from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample, shrunken_cox
 from visitwise._numerics.scaling import Scaling
 
 
@@ -23,7 +23,7 @@ class SmoothCoxAndForest(BaseEstimator):
     def __init__(self, random_state: Any = None) -> None:
         self.random_state = random_state
 
-    def fit(self, X: pd.DataFrame, sample: Sample, kinds: IntArray) -> Self:
+    def fit(self, X: pd.DataFrame, sample: RightCensoredSample, kinds: IntArray) -> Self:
         """Learn both scores and their baselines. Features of one kind share a number in `kinds`."""
         self._fit_scaling(X.to_numpy())
         features = self._standardise(X.to_numpy())
@@ -52,7 +52,7 @@ class SmoothCoxAndForest(BaseEstimator):
         self.scale_ = np.array([np.maximum(part.std(axis=0), overall.scale / 2) for part in at])
         self.center_[:, -1], self.scale_[:, -1] = overall.center[-1], overall.scale[-1]
 
-    def _fit_forest(self, features: FloatArray, smooth: FloatArray, sample: Sample) -> None:
+    def _fit_forest(self, features: FloatArray, smooth: FloatArray, sample: RightCensoredSample) -> None:
         """Grow trees whose leaves hold observed over expected events.
 
         With the expected events as weights, least squares on that ratio splits by the log-rank score. The

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from visitwise._numerics.arrays import FloatArray, IntArray
-from visitwise._numerics.markers.state_space import triangle_index
+from visitwise._numerics.arrays import FloatArray, IntArray, triangle_index
 from visitwise.tables.design import Design
 from visitwise.tables.formula import column_label
 from visitwise.tables.visits import VisitTable

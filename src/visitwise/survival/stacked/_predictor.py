@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 
 from visitwise._numerics.arrays import FloatArray
-from visitwise._numerics.hazards.empirical_bayes import Sample
+from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample
 from visitwise._numerics.hazards.incidence import recent_rate
-from visitwise.survival._dynamic_predictor import DynamicPredictor, Request
+from visitwise.survival._dynamic_predictor import DynamicPredictor, PredictionQuery
 from visitwise.survival._risk_intervals import stack_landmarks
 from visitwise.survival.stacked._any_learner import risks, train
 from visitwise.survival.stacked._default_learner import SmoothCoxAndForest
@@ -146,7 +146,9 @@ class StackedLandmarkPredictor(DynamicPredictor):
         self._learners, self._growth = [], []
         for code in self._causes:
             event = stack.code[order] == code
-            sample = Sample(stack.stop[order], event, event.sum() / len(np.unique(subject[event])))
+            sample = RightCensoredSample(
+                stack.stop[order], event, event.sum() / len(np.unique(subject[event]))
+            )
             target = (sample, maker.kinds) if self.estimator is None else (event_array(event, sample.stop),)
             self._learners.append([train(learner, features, *target) for learner in learners])
             baseline = sample.baseline()
@@ -176,10 +178,10 @@ class StackedLandmarkPredictor(DynamicPredictor):
     def _watched(self) -> float:
         return self._end
 
-    def _cumulative_hazards(self, request: Request, times: FloatArray) -> FloatArray:
+    def _cumulative_hazards(self, query: PredictionQuery, times: FloatArray) -> FloatArray:
         maker = Features(self._process, self._covariates, self._horizon)
-        features = maker.at(request.forecaster, request.row, request.start)
-        watched = np.minimum(times, self._end) + self._slack(request)
+        features = maker.at(query.forecaster, query.row, query.start)
+        watched = np.minimum(times, self._end) + self._slack(query)
         hazards = np.empty((len(features), len(times), len(self._causes)))
         for cause, (learners, growth) in enumerate(zip(self._learners, self._growth, strict=True)):
             risk = np.mean([risks(own.learner, features[own.columns], watched) for own in learners], axis=0)

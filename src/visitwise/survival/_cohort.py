@@ -1,0 +1,96 @@
+"""A user's table and outcomes, and what is known of them at a landmark."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise.tables import messages
+from visitwise.tables.columns import (
+    as_frame,
+    read_time,
+    read_times,
+)
+from visitwise.tables.outcomes import Outcomes, read_subject_outcomes
+from visitwise.tables.visits import VisitTable, read_visits
+
+
+def read_horizon(horizon: Any) -> float:
+    """Read the length of a prediction window."""
+    length = read_time(horizon, "horizon")
+    if length <= 0:
+        raise ValueError(f"horizon is the time from the landmark on, and must be positive; got {horizon!r}.")
+    return length
+
+
+def read_landmarks(landmarks: Any) -> FloatArray:
+    """Read one landmark or several, in the order given."""
+    times = read_times(landmarks, "landmarks")
+    if len(np.unique(times)) < len(times):
+        raise ValueError(f"landmarks must hold each time once; got [{messages.some(times, 10)}].")
+    return times
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """A user's table as it came, with its key columns and its subjects' outcomes read once."""
+
+    X: Any
+    frame: pd.DataFrame
+    table: VisitTable
+    outcomes: Outcomes
+    time_col: Hashable
+
+    @classmethod
+    def read(cls, X: Any, y: Any, id_col: Hashable, time_col: Hashable, *, need_y: bool = True) -> "Cohort":
+        """Check the keys and `y`. Where `y` is optional and absent, nobody's follow-up ends."""
+        frame = as_frame(X)
+        table = read_visits(frame, id_col=id_col, time_col=time_col)
+        if y is None and not need_y:
+            outcomes = Outcomes(np.zeros(table.n_subjects, dtype=int), np.full(table.n_subjects, np.inf))
+        else:
+            outcomes = read_subject_outcomes(y, frame, table)
+        return cls(X, frame, table, outcomes, time_col)
+
+    @property
+    def entry(self) -> FloatArray:
+        """The time of each subject's first visit."""
+        return self.table.time[self.table.first_rows]
+
+    def at_risk(self, landmark: float) -> BoolArray:
+        """Mark the subjects who were seen by the landmark and followed beyond it."""
+        return (self.entry <= landmark) & (self.outcomes.time > landmark)
+
+    def history(self, landmark: float, *, until: float | None = None) -> "History":
+        """Cut out the rows of those at risk, up to the landmark or `until` a later time."""
+        table = self.table
+        keep = self.at_risk(landmark)[table.subject] & (table.time <= (landmark if until is None else until))
+        rows = np.flatnonzero(keep[table.user_rows])
+        return History(self, landmark, rows, table.select(keep))
+
+
+@dataclass(frozen=True)
+class History:
+    """What is known at a landmark: some `rows` of a cohort's X, and their `table`.
+
+    The columns in `sources` take their values from other rows, as in a permutation.
+    """
+
+    cohort: Cohort
+    landmark: float
+    rows: IntArray
+    table: VisitTable
+    sources: Mapping[Hashable, IntArray] | None = None
+
+    @property
+    def ids(self) -> pd.Index:
+        """The subjects at risk."""
+        return self.table.ids
+
+    @property
+    def table_rows(self) -> IntArray:
+        """The row of `table` that stands for each of `rows`."""
+        return self.table.user_rows[self.rows]
