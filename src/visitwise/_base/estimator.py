@@ -39,14 +39,7 @@ class VisitEstimator(BaseEstimator):
     def _read_frame(self, X: Any, *, fitting: bool = False) -> pd.DataFrame:
         """Take in X. Fitting records its columns; later calls need a fitted model and match by name."""
         if fitting:
-            frame = as_frame(X)
-            # A fit that fails must not leave the last one's results looking current.
-            for name in ("_subject_hashes", "feature_names_in_"):
-                self.__dict__.pop(name, None)
-            self.n_features_in_ = frame.shape[1]
-            if all(isinstance(name, str) for name in frame.columns):
-                self.feature_names_in_ = np.asarray(frame.columns, dtype=object)
-            return frame
+            return self._record_columns(as_frame(X))
         check_is_fitted(self)
         frame = as_frame(X)
         if hasattr(X, "columns") or not isinstance(frame.columns, pd.RangeIndex):
@@ -57,6 +50,15 @@ class VisitEstimator(BaseEstimator):
                 f"{self.n_features_in_} features as input."
             )
         return frame.set_axis(self.feature_names_in_, axis=1) if hasattr(self, "feature_names_in_") else frame
+
+    def _record_columns(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Begin a fit. One that fails must not leave the last one's results looking current."""
+        for name in ("_subject_hashes", "feature_names_in_"):
+            self.__dict__.pop(name, None)
+        self.n_features_in_ = frame.shape[1]
+        if all(isinstance(name, str) for name in frame.columns):
+            self.feature_names_in_ = np.asarray(frame.columns, dtype=object)
+        return frame
 
     def _read_visits(
         self,

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from sksurv.functions import StepFunction
@@ -17,15 +16,13 @@ from visitwise._numerics.memory import require_memory
 from visitwise._numerics.times import time_slack
 from visitwise.survival._cohort import Cohort, read_horizon
 from visitwise.survival._landmark_mean import mean_over_landmarks
-from visitwise.survival._risk_intervals import Intervals, choose_landmarks, within_followup
+from visitwise.survival._risk_intervals import Intervals
+from visitwise.survival._training import Training
 from visitwise.tables import messages
 from visitwise.tables.columns import Column, read_time, read_times
-from visitwise.tables.design import Design
-from visitwise.tables.outcomes import Outcomes, read_cause, read_subject_outcomes
-from visitwise.tables.visits import VisitTable
+from visitwise.tables.outcomes import read_cause, read_subject_outcomes
 from visitwise.trajectories._forecaster import FittedProcess, Forecaster
 from visitwise.trajectories._model import TrajectoryModel
-from visitwise.trajectories._process_fit import Specification
 from visitwise.trajectories._processes import ProcessEstimator
 
 # Competing causes are combined on this many steps a horizon.
@@ -46,15 +43,6 @@ class PredictionQuery(NamedTuple):
     along_visits: bool = False
 
 
-class Training(NamedTuple):
-    """The checked training data. `hashed` is all of it, the rows after follow-up included."""
-
-    table: VisitTable
-    outcomes: Outcomes
-    specification: Specification
-    hashed: tuple[VisitTable, FloatArray]
-
-
 class DynamicPredictor(ProcessEstimator):
     """A predictor of the risk of an event from any moment on, given the rows so far."""
 
@@ -62,6 +50,7 @@ class DynamicPredictor(ProcessEstimator):
     landmarks: Any
     cause: int | None
     memory: Any
+    trajectory_: TrajectoryModel
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -72,58 +61,18 @@ class DynamicPredictor(ProcessEstimator):
         """Give each cause's cumulative hazard at sorted times since the start, (n, n_times, n_causes)."""
         raise NotImplementedError
 
-    def _read_training(self, X: Any, y: Any) -> Training:
-        frame = self._read_frame(X, fitting=True)
-        if self.horizon is None:
-            raise ValueError(
-                "horizon must be given before fit: how far ahead to predict, in the unit of time."
-            )
-        self._horizon = read_horizon(self.horizon)
-        specification = Specification.read(self, frame)
-        whole = self._read_visits(frame, specification.columns + specification.covariates.columns)
-        all_outcomes = read_subject_outcomes(y, frame, whole)
-        table, outcomes = within_followup(whole, all_outcomes)
-        self._cause = read_cause(self.cause, outcomes.code)
-        if not (outcomes.code == self._cause).any():
-            which = f" of cause {self._cause}" if self.cause else ""
-            raise ValueError(
-                f"y has no events{which} among {messages.count(table.n_subjects, 'subject')}. Check that its "
-                "first column is True, or the cause's code, for those who had the event."
-            )
-        unwatched = (outcomes.code > 0) & (outcomes.time == table.time[table.first_rows])
-        if unwatched.any():
-            messages.warn(
-                f"The event of {messages.subjects(table.ids[unwatched])} is at their first visit, so they are never "
-                "at risk and the hazard leaves them out. If it came later that day, move its time a little."
-            )
-        self.landmarks_ = choose_landmarks(self.landmarks, table, outcomes, self._horizon)
-        self._last_followup = float(outcomes.time.max())
-        held = specification.covariates.values(table, after=True)
-        self._covariates = Design.learn(specification.covariates, held, intercept=False)
-        return Training(table, outcomes, specification, (whole, all_outcomes.time))
+    def _finish_training(self, data: Training, intervals: Intervals, *, common_steps: bool) -> None:
+        """Keep what every predictor needs of its training data, and mark it as fitted.
 
-    def _fit_trajectories(self, data: Training) -> FloatArray:
-        """Fit `trajectory_`, and return each subject's influence on it."""
-        shared = TrajectoryModel().get_params()
-        self.trajectory_ = TrajectoryModel(**{name: getattr(self, name) for name in shared})
-        self.trajectory_.process = clone(data.specification.process)
-        for name in ("n_features_in_", "feature_names_in_"):
-            if hasattr(self, name):
-                setattr(self.trajectory_, name, getattr(self, name))
-        return self.trajectory_._fit_table(data.table, data.specification, self.memory)
-
-    def _keep_causes(self, intervals: Intervals, *, common_steps: bool) -> None:
-        """Record which causes have events at risk, and the times at which curves are given."""
-        self._causes = np.unique(intervals.code[intervals.code > 0])
-        if self._cause not in self._causes:
-            where = "within the horizon of a landmark" if common_steps else "after its subject's first visit"
-            raise ValueError(
-                f"No event falls {where}, so there are no events to fit. Check that horizon, landmarks and y's "
-                "times are in the unit of the time column."
-            )
-        steps = np.unique(np.r_[0.0, intervals.stop[intervals.code > 0], self._horizon])
+        With `common_steps`, all curves jump at the `intervals`' event times, and are given there if those are few.
+        """
+        self._horizon, self.landmarks_, self._covariates = data.horizon, data.landmarks, data.covariates
+        self._cause, self._causes = data.cause, intervals.causes
+        self._last_followup = float(data.outcomes.time.max())
+        steps = np.unique(np.r_[0.0, intervals.stop[intervals.code > 0], data.horizon])
         exact = common_steps and len(steps) <= _CURVE_STEPS
-        self.unique_times_ = steps if exact else np.linspace(0, self._horizon, 201)
+        self.unique_times_ = steps if exact else np.linspace(0, data.horizon, 201)
+        self._finish_fit(*data.hashed)
 
     def predict(self, X: Any) -> FloatArray:
         """Give each row's risk of the event within `horizon` of that row's time.

@@ -26,6 +26,11 @@ class Intervals:
     stop: FloatArray
     code: IntArray
 
+    @property
+    def causes(self) -> IntArray:
+        """The causes that have events at risk."""
+        return np.unique(self.code[self.code > 0])
+
 
 def within_followup(table: VisitTable, outcomes: Outcomes) -> tuple[VisitTable, Outcomes]:
     """Leave out visits after the end of follow-up, with a warning."""

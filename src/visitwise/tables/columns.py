@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from numbers import Real
 from typing import Any, Literal, NamedTuple
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from pandas.api import types
@@ -30,11 +31,13 @@ class Column(NamedTuple):
 
 
 def as_frame(X: Any) -> pd.DataFrame:
-    """View pandas, polars or an array as a pandas frame; an array's columns are named by position."""
+    """View any frame or an array as a pandas frame; an array's columns are named by position."""
     if isinstance(X, pd.DataFrame):
         frame = X
-    elif hasattr(X, "get_columns"):
-        frame = pd.DataFrame({series.name: as_series(series) for series in X.get_columns()})
+    elif isinstance(wrapped := nw.from_native(X, pass_through=True), nw.DataFrame):
+        frame = pd.DataFrame({series.name: _to_pandas(series) for series in wrapped.iter_columns()})
+    elif isinstance(wrapped, nw.LazyFrame):
+        raise TypeError(f"X is a lazy {type(X).__name__}. Load it first, with collect() or compute().")
     elif getattr(getattr(X, "dtype", None), "names", None):
         frame = pd.DataFrame(X)
     else:
@@ -47,17 +50,25 @@ def as_frame(X: Any) -> pd.DataFrame:
 
 
 def as_series(values: Any) -> pd.Series:
-    """View one pandas, polars or NumPy column as a pandas Series."""
+    """View one column of any frame, or an array, as a pandas Series."""
     if isinstance(values, pd.Series):
         return values
-    if not hasattr(values, "null_count"):
-        return pd.Series(values)
+    if isinstance(wrapped := nw.from_native(values, allow_series=True, pass_through=True), nw.Series):
+        return _to_pandas(wrapped)
+    return values.to_pandas() if hasattr(values, "to_pandas") else pd.Series(values)
+
+
+def _to_pandas(series: Any) -> pd.Series:
+    if not series.implementation.is_polars():
+        return series.to_pandas()
     # Polars' own conversion needs pyarrow.
-    kind = type(values.dtype).__name__
-    if kind in ("Enum", "Categorical"):
-        levels = values.dtype.categories.to_list() if kind == "Enum" else None
-        return pd.Series(pd.Categorical(values.to_list(), categories=levels), name=values.name)
-    return pd.Series(values.to_numpy(), name=values.name)
+    if isinstance(series.dtype, nw.Enum):
+        return pd.Series(
+            pd.Categorical(series.to_list(), series.dtype.categories, ordered=True), name=series.name
+        )
+    if isinstance(series.dtype, nw.Categorical):
+        return pd.Series(pd.Categorical(series.to_list()), name=series.name)
+    return pd.Series(series.to_numpy(), name=series.name)
 
 
 def get_column(frame: pd.DataFrame, name: Hashable, argument: str | None = None) -> pd.Series:

@@ -9,7 +9,7 @@ import numpy as np
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.compiled.vectors import aligned_zeros
 from visitwise._numerics.markers.kalman import REPLACE_ALL, REPLACE_NONE, unpadded, workspace
-from visitwise._numerics.markers.kalman_passes import Queries, forecast_pass, sensitivity_pass
+from visitwise._numerics.markers.kalman_passes import Queries, Sensitivities, forecast_pass, sensitivity_pass
 from visitwise._numerics.markers.process_fit import Histories
 from visitwise._numerics.markers.state_space import StateSpace
 from visitwise._numerics.scaling import Scaling
@@ -108,18 +108,21 @@ class Forecaster:
         return mean, covariance
 
     def sensitivity(
-        self, rows: IntArray, time: FloatArray, coef: FloatArray, power: int, weights: FloatArray
+        self, rows: IntArray, time: FloatArray, coef: FloatArray, method: int, weights: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """Differentiate forecasts in the parameters, as `Source.sensitivity` describes."""
+        """Differentiate forecasts in the parameters, for a hazard with the markers' coefficients `coef`.
+
+        Give the markers' z, summed with the first column of `weights`, and η, summed with each of the others.
+        """
         (d, n_terms), design = self.coef.shape, self._design(rows, time)
         work = workspace(self.model, n_terms, tangents=True)
         by_query, weighted = np.zeros((len(rows), len(work.dv))), np.zeros((d, len(work.dv)))
         for k in range(d):
             by_query[:, k * n_terms : (k + 1) * n_terms] = coef[k] * design
             weighted[k, k * n_terms : (k + 1) * n_terms] = weights[:, 0] @ design
-        results = by_query, weighted, aligned_zeros(work.dM.shape)
+        out = Sensitivities(by_query, weighted, aligned_zeros(work.dM.shape))
         queries = self._queries(rows, time, False)
-        sensitivity_pass(self.model, work, self.rows, queries, coef, power, weights[:, 0].copy(), *results)
+        sensitivity_pass(self.model, work, self.rows, queries, coef, int(method), weights[:, 0].copy(), out)
         kept = unpadded(self.model, n_terms)
         return weighted[:, kept], (weights[:, 1:].T @ by_query)[:, kept]
 

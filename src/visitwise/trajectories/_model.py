@@ -18,6 +18,7 @@ from visitwise._numerics.memory import require_memory
 from visitwise._numerics.sandwich import sandwich
 from visitwise.tables.columns import read_time, read_times
 from visitwise.tables.formula import Terms
+from visitwise.tables.rows import with_columns
 from visitwise.tables.visits import VisitTable
 from visitwise.trajectories._forecaster import Forecaster
 from visitwise.trajectories._process_fit import Specification, fit_trajectories
@@ -90,11 +91,14 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
         """Fit the process to all rows of `X`; `y` is ignored."""
         frame = self._read_frame(X, fitting=True)
         specification = Specification.read(self, frame)
-        self._fit_table(self._read_visits(frame, specification.columns), specification)
+        self._fit_table(frame, self._read_visits(frame, specification.columns), specification)
         return self
 
-    def _fit_table(self, table: VisitTable, spec: Specification, memory: Any = None) -> FloatArray:
-        """Fit, and return each subject's influence on the process's parameters."""
+    def _fit_table(
+        self, frame: pd.DataFrame, table: VisitTable, spec: Specification, memory: Any = None
+    ) -> FloatArray:
+        """Fit a frame that has been read as a table, and return each subject's influence on the parameters."""
+        self._record_columns(frame)
         # Whatever else the table holds must not decide whether a cached fit is found.
         needed = {column.name: table.columns[column.name] for column in spec.columns}
         bare = replace(table, columns=needed, user_rows=table.user_rows[:0])
@@ -160,12 +164,7 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
                     filled[name] = frame[name].where(~missing, pd.to_timedelta(best, unit="D")).to_numpy()
                 else:
                     filled[name] = np.where(missing, best, frame[name].to_numpy(dtype=float, na_value=np.nan))
-        if hasattr(X, "with_columns"):
-            return X.with_columns([type(X[name])(name, values) for name, values in filled.items()])
-        result = frame.copy()
-        for name, values in filled.items():
-            result[name] = values
-        return result if hasattr(X, "columns") else result.to_numpy()
+        return with_columns(X, frame, filled)
 
     def forecast(
         self, X: Any, times: Any, *, landmark: float | None = None, noise: bool = False

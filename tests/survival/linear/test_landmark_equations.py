@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 
 from visitwise import Brownian, CarryForward, LandmarkSurvivalPredictor, LinearMixed, OrnsteinUhlenbeck
-from visitwise._numerics.hazards.forecast_exposure import ForecastCox
 from visitwise._numerics.markers.process_fit import gradient, log_likelihood
 from visitwise.datasets import load_pbc, make_marker_survival
+from visitwise.survival.linear import _cox_fit
 from visitwise.trajectories._process_fit import Specification
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*past the last training follow-up")
@@ -155,7 +155,7 @@ def test_errors_equal_the_two_stage_sandwich_with_numerical_derivatives(data, me
     model = predictor(method, process).fit(X, y)
     trajectory = copy.copy(model.trajectory_)
     fitted, literal = trajectory._process, Literal(model, X, y)
-    first_stage = trajectory._fit_table(trajectory._read(X), Specification.read(trajectory, X))
+    first_stage = trajectory._fit_table(X, trajectory._read(X), Specification.read(trajectory, X))
 
     def moved(params):
         trajectory._process = replace(fitted, params=params)
@@ -209,8 +209,8 @@ def test_errors_of_both_stages_and_of_a_patients_risk_agree_with_the_jackknife(m
 
 
 def test_carrying_forward_reaches_the_partial_likelihood_of_coxph(monkeypatch):
-    solutions, fit = [], ForecastCox.fit
-    monkeypatch.setattr(ForecastCox, "fit", lambda *given: solutions.append(fit(*given)) or solutions[-1])
+    solutions, fit = [], _cox_fit._solve
+    monkeypatch.setattr(_cox_fit, "_solve", lambda *given: solutions.append(fit(*given)) or solutions[-1])
     settings = {"covariates": "age", "process": CarryForward(), "method": "partial-likelihood", "horizon": 2}
     LandmarkSurvivalPredictor(["log_bili", "albumin", "log_protime"], **settings).fit(
         *load_pbc(return_X_y=True)

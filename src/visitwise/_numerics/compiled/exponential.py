@@ -20,4 +20,4 @@ def exp_minus(x: float) -> float:
     series = 0.0
     for coefficient in _TAYLOR:
         series = series * r + coefficient
-    return series * np.int64((1023 - np.int32(n)) << 52).view(np.float64)
+    return series * np.int64((1023 - np.int64(np.int32(n))) << 52).view(np.float64)

@@ -1,7 +1,7 @@
 """How loops are compiled, and how they share the cores."""
 
 import os
-import sys
+import re
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -12,6 +12,9 @@ from typing import Any, TypeVar
 import joblib
 import numba
 from threadpoolctl import ThreadpoolController
+
+_PACKAGE = Path(__file__).parents[2]
+_IMPORT = re.compile(rb"^from visitwise\.([\w.]+) import", re.MULTILINE)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
@@ -38,7 +41,7 @@ def kernel(
     }
 
     def compile_lazily(function: Function) -> Function:
-        function.__qualname__ += _callees_digest(function)
+        function.__qualname__ += _sources_digest(Path(function.__code__.co_filename))
         try:
             return numba.njit(cache=True, **options)(function)
         except RuntimeError:  # no folder to cache in is writable
@@ -47,17 +50,22 @@ def kernel(
     return compile_lazily
 
 
-def _callees_digest(function: Callable[..., Any]) -> str:
-    """Fingerprint the other files that a kernel is compiled from, for the name of its cache.
+@cache
+def _sources_digest(path: Path) -> str:
+    """Fingerprint a kernel's file and all that it imports from the package, however indirectly.
 
-    numba watches only the kernel's own file, so an upgrade could otherwise leave old code running.
+    The fingerprint is part of the cache's name. numba itself watches only the kernel's own file, and unpickles
+    an old index before it sees that it is stale, which fails if a class has since been renamed.
     """
-    imported = function.__globals__.values()
-    modules = {value.__module__ for value in imported if type(value).__module__.startswith("numba.")}
-    digest = 0
-    for name in sorted({__name__, *modules} - {function.__module__}):
-        with suppress(OSError, KeyError):  # a frozen program has no sources, and is never upgraded in place
-            digest = zlib.crc32(Path(sys.modules[name].__file__ or "").read_bytes(), digest)
+    digest, seen, waiting = 0, set(), [path]
+    while waiting:
+        if (file := waiting.pop()) not in seen:
+            seen.add(file)
+            with suppress(OSError):  # a frozen program has no sources, and is never upgraded in place
+                source = file.read_bytes()
+                digest = zlib.crc32(source, digest)
+                names = [name.decode().split(".") for name in _IMPORT.findall(source)]
+                waiting += [_PACKAGE.joinpath(*parts).with_suffix(".py") for parts in names]
     return f"_{digest:08x}"
 
 
@@ -66,8 +74,12 @@ def thread_count() -> int:
     backend, _ = joblib.parallel.get_active_backend()
     if backend.nesting_level:
         return 1
-    limit = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(_cores(), int(limit))) if limit.isdigit() else _cores()
+    limits = [_cores(), *(pool.num_threads for pool in _thread_pools().lib_controllers)]
+    # OpenMP read this when it was loaded, but it may have been set since. It can list one limit for each nesting level.
+    outermost = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if outermost.isdigit():
+        limits.append(int(outermost))
+    return max(1, min(limit for limit in limits if limit is not None))
 
 
 def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:

@@ -1,6 +1,6 @@
-"""Risk scores for right-censored rows that all enter at time zero."""
+"""A Cox fit whose ridge penalties empirical Bayes chooses, for rows that all enter at time zero."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.hazards.cox import PartialLikelihood
 from visitwise._numerics.hazards.exposure import Exposure
 from visitwise._numerics.hazards.risk_sets import RiskSets
-from visitwise._numerics.solver import Evaluation, invert, solve
+from visitwise._numerics.solver import invert, solve
 
 # The prior guess at a penalty, which counts as one coefficient: an effect of about 0.07 per standard deviation.
 _PRIOR_PENALTY = 200.0
@@ -50,18 +50,11 @@ def shrunken_cox(sample: RightCensoredSample, terms: FloatArray, group: IntArray
     penalty = np.full(len(group), _PRIOR_PENALTY / 4)
     coef: FloatArray = np.zeros(len(group))
 
-    def evaluate(trial: FloatArray) -> Evaluation:
-        plain, ridge = likelihood.evaluate(trial), sample.repeats * penalty
-        objective = (plain.objective or 0.0) - ridge @ trial**2 / 2
-        return Evaluation(plain.score - ridge * trial, plain.information + np.diag(ridge), objective)
-
     for _ in range(5):
-        solution = solve(evaluate, coef, tolerance=1e-3)
+        ridge = sample.repeats * penalty
+        solution = solve(replace(likelihood, ridge=ridge).evaluate, coef, tolerance=1e-3)
         coef = solution.params
-        effective = 1 - sample.repeats * penalty * np.diag(
-            invert(solution.evaluation.information, positive=True)
-        )
-        penalty = ((np.bincount(group, effective) + 1) / (np.bincount(group, coef**2) + 1 / _PRIOR_PENALTY))[
-            group
-        ]
-    return solve(evaluate, coef, tolerance=1e-6).params
+        effective = 1 - ridge * np.diag(invert(solution.evaluation.information, positive=True))
+        by_group = (np.bincount(group, effective) + 1) / (np.bincount(group, coef**2) + 1 / _PRIOR_PENALTY)
+        penalty = by_group[group]
+    return solve(replace(likelihood, ridge=sample.repeats * penalty).evaluate, coef, tolerance=1e-6).params

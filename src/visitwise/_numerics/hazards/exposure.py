@@ -81,6 +81,11 @@ class Exposure:
         assert sums is not None
         return sums[:, 0].copy(), sums[:, 1:]
 
+    def risk_sums(self, coef: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Give the `totals` as the partial likelihood takes them."""
+        total, moment = self.totals(coef)
+        return total, moment, moment
+
     def products(self, coef: FloatArray, by_time: FloatArray) -> FloatArray:
         """Give Σₜ by_time(t) Σ r z z'."""
         result = np.zeros((len(coef), len(coef)))

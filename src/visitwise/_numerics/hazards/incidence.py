@@ -7,7 +7,14 @@ import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, IntArray, batches, expand_ranges
 from visitwise._numerics.compiled.kernels import kernel
-from visitwise._numerics.hazards.forecast_exposure import BATCH_POINTS, Source, Terms, make_batch, probe
+from visitwise._numerics.hazards.forecast_exposure import (
+    BATCH_POINTS,
+    HazardTermProvider,
+    batch_points,
+    make_batch,
+    probe,
+)
+from visitwise._numerics.hazards.forecast_moments import ForecastMoments
 from visitwise._numerics.hazards.panels import Panels
 from visitwise._numerics.hazards.risk_sets import RiskSets, running_total
 
@@ -33,13 +40,13 @@ class Hazards:
             [recent_rate(self.panels.times, own, self.start, self.end) for own in self.increments.T]
         )
 
-    def relative(self, terms: Terms) -> FloatArray:
+    def relative(self, terms: ForecastMoments) -> FloatArray:
         """Give exp(η) for each cause. The cap keeps sums finite where the risk is 1 anyway."""
-        return np.exp(np.minimum(np.column_stack([terms.tilt(coef)[0] for coef in self.coef]), 500.0))
+        return np.exp(np.minimum(np.column_stack([terms.log_hazard(coef)[0] for coef in self.coef]), 500.0))
 
     def cumulative(
         self,
-        source: Source,
+        provider: HazardTermProvider,
         owner: IntArray,
         start: FloatArray,
         stop: FloatArray,
@@ -56,16 +63,17 @@ class Hazards:
         With `refine`, the panels are checked on these intervals too. The result is (n_owners, n_until, n_causes).
         """
         times, n_times = self.panels.times, len(self.panels.times)
+        at_once = batch_points(provider, 5 * BATCH_POINTS)
         growth = np.zeros((until.shape[0], until.shape[1] + 1, len(self.coef)))
         reach = np.minimum(stop, until[owner, -1] + slack)
         sets = RiskSets.of(start, reach, times)
         panels = self.panels
         for coef in self.coef if refine else ():
-            panels = panels.refine(sets, partial(probe, source, coef), np.inf)
+            panels = panels.refine(sets, partial(probe, provider, coef), np.inf)
         total = running_total(panels.spread(self.increments))
         passed = np.searchsorted(times, until + slack, side="right").astype(float)
-        for part in batches(panels.cost(sets), 5 * BATCH_POINTS):
-            batch = make_batch(source, panels, sets, part)
+        for part in batches(panels.cost(sets), at_once):
+            batch = make_batch(provider, panels, sets, part)
             low = (batch.sets.first % n_times).astype(float)
             high = low + (batch.sets.last - batch.sets.first)
             relative = self.relative(batch.terms)
@@ -73,12 +81,12 @@ class Hazards:
 
         begin = np.maximum(start, self.end)
         n_steps = np.where(reach > begin + 2 * slack, np.ceil((reach - begin) / step), 0).astype(np.int64)
-        for part in batches(n_steps, 5 * BATCH_POINTS) if n_steps.any() else []:
+        for part in batches(n_steps, at_once) if n_steps.any() else []:
             interval, k = expand_ranges(np.zeros_like(n_steps[part]), n_steps[part])
             interval += part.start
             low = begin[interval] + k * step
             high = np.minimum(low + step, stop[interval])
-            rates = self.relative(source.terms(interval, (low + high) / 2)) * self.recent_rates
+            rates = self.relative(provider.terms(interval, (low + high) / 2)) * self.recent_rates
             _distribute(owner[interval], low, high, rates, np.ascontiguousarray(until), total[:0], k, growth)
         # Interpolation can undershoot by its tolerance.
         return np.cumsum(np.maximum(growth[:, :-1], 0), axis=1)

@@ -17,7 +17,7 @@ import numpy as np
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.compiled.kernels import kernel
-from visitwise._numerics.compiled.vectors import aligned_zeros, combine, padded
+from visitwise._numerics.compiled.vectors import add_scaled, aligned_zeros, padded, scale, set_scaled, set_sum
 
 # Which measurements replace the state, as under a flat prior, instead of entering the likelihood.
 REPLACE_NONE, REPLACE_FIRST, REPLACE_ALL = 0, 1, 2
@@ -151,10 +151,10 @@ def advance(model: Dynamics, w: Work, rows: Rows, row: int) -> float:
                 P[i, j] *= kept
                 P[j, i] *= kept
             if tangents:
-                combine(dm[i], kept, dm[i], 0.0, dm[i])
-                combine(dP[i], kept, dP[i], 0.0, dP[i])
+                scale(dm[i], kept)
+                scale(dP[i], kept)
                 for j in range(s):
-                    combine(dP[j, i], kept, dP[j, i], 0.0, dP[j, i])
+                    scale(dP[j, i], kept)
                     dP[i, j, rate] -= gap * P[i, j]
                 dm[i, dm.shape[1] - n_cov + rate] -= gap * m[i]
             load[0, i] = 1.0
@@ -204,28 +204,29 @@ def observe_tangents(model: Dynamics, w: Work, rows: Rows, row: int, k: int, pul
     """Differentiate the last `observe`; `pull` is v / F, or 0 where the gain was fixed."""
     dm, dP, dv, dF, dM, K, load = w.dm, w.dP, w.dv, w.dF, w.dM, w.gain, w.load
     s, n_mean, n_terms, (blocks, d) = len(K), len(dv) - len(dF), rows.design.shape[1], load.shape
-    combine(dv, -1.0, dm[k], 0.0, dm[k])
+    set_scaled(dv, -1.0, dm[k])
     for i in range(s):
-        combine(dM[i], 1.0, dP[i, k], 1.0, dP[k, i])
+        set_sum(dM[i], dP[i, k], dP[k, i])
     for b in range(1, blocks):
         part, weight = b * d + k, load[b, k]
-        combine(dv, 1.0, dv, -weight, dm[part])
-        combine(dM, 1.0, dM, weight, dP[part])
+        add_scaled(dv, -weight, dm[part])
+        add_scaled(dM, weight, dP[part])
         for i in range(s):
-            combine(dM[i], 1.0, dM[i], weight, dP[i, part])
+            add_scaled(dM[i], weight, dP[i, part])
     for p in range(n_terms):
         dv[k * n_terms + p] -= rows.design[row, p]
+    scale(dF, 0.0)
     for b in range(blocks):
-        combine(dF, 1.0 * (b > 0), dF, load[b, k], dM[b * d + k])
+        add_scaled(dF, load[b, k], dM[b * d + k])
     if model.noise_index >= 0:
         dF[model.noise_index + k] += 1.0
 
     # With du = dM − K dF / 2, the gain's derivative is (du − K dF / 2) / F.
     for i in range(s):
         by_covariance = dm[i, n_mean:]
-        combine(dM[i], 1.0, dM[i], -K[i] / 2, dF)
-        combine(dm[i], 1.0, dm[i], K[i], dv)
-        combine(by_covariance, 1.0, by_covariance, pull, dM[i])
-        combine(by_covariance, 1.0, by_covariance, -pull * K[i] / 2, dF)
+        add_scaled(dM[i], -K[i] / 2, dF)
+        add_scaled(dm[i], K[i], dv)
+        add_scaled(by_covariance, pull, dM[i])
+        add_scaled(by_covariance, -pull * K[i] / 2, dF)
     for i in range(s):
-        combine(dP[i], 1.0, dP[i], -K[i], dM)
+        add_scaled(dP[i], -K[i], dM)

@@ -6,7 +6,8 @@ import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.compiled.kernels import kernel
-from visitwise._numerics.compiled.vectors import combine
+from visitwise._numerics.compiled.vectors import add_scaled, scale, set_scaled
+from visitwise._numerics.hazards.forecast_moments import Method
 from visitwise._numerics.markers.kalman import (
     NO_VARIANCE,
     Dynamics,
@@ -27,6 +28,14 @@ class Queries(NamedTuple):
     first: IntArray
     stop: IntArray
     time: FloatArray
+
+
+class Sensitivities(NamedTuple):
+    """The buffers of `sensitivity_pass`. Each row has a derivative for each parameter, padded."""
+
+    of_log_hazard: FloatArray  # out, for each query: ∂η
+    of_terms: FloatArray  # out, for each marker: the queries' weighted sum of ∂z
+    steady: FloatArray  # scratch, shaped like `Work.dM`
 
 
 @kernel(allocates=False)
@@ -65,10 +74,10 @@ def likelihood_pass(
                 pull, root = v * precision, np.sqrt(precision)
                 observe_tangents(model, w, rows, row, k, pull)
                 own, of_covariance = scores[subject], scores[subject, n_mean:]
-                combine(own, 1.0, own, -pull, dv)
-                combine(of_covariance, 1.0, of_covariance, (pull * pull - precision) / 2, dF)
-                combine(by_mean[n], root, dv, 0.0, dv)
-                combine(by_variance[n], precision * np.sqrt(0.5), dF, 0.0, dF)
+                add_scaled(own, -pull, dv)
+                add_scaled(of_covariance, (pull * pull - precision) / 2, dF)
+                set_scaled(by_mean[n], root, dv)
+                set_scaled(by_variance[n], precision * np.sqrt(0.5), dF)
                 n += 1
     return total
 
@@ -138,17 +147,16 @@ def sensitivity_pass(
     rows: Rows,
     queries: Queries,
     coef: FloatArray,
-    power: int,
+    method: int,
     weights: FloatArray,
-    by_query: FloatArray,
-    weighted: FloatArray,
-    steady: FloatArray,
+    out: Sensitivities,
 ) -> None:
-    """Differentiate forecasts (μ, Σ) in the parameters, through the state; κ is `coef`.
+    """Add to `out` the derivatives of a hazard's η and z in the parameters, as far as they pass through the state.
 
-    At `power` 0, `by_query` gets the derivative of κ'μ, and `weighted` the weighted sum of those of μ.
-    From 1, the first is of κ'μ + ½κ'Σκ; at 2, the second is of μ + Σκ. `steady` is scratch, shaped like dM.
+    With forecasts (μ, Σ) and `coef` κ, η and z are those of `forecast_moments` for the `Method`.
     """
+    by_query, weighted, steady = out
+    in_hazard, in_terms = method != Method.LANDMARK.value, method == Method.PARTIAL_LIKELIHOOD.value
     m, P, dm, dP, load, faded = w.m, w.P, w.dm, w.dP, w.load, w.faded
     (blocks, d), (s, n_all), n_cov = load.shape, dm.shape, dP.shape[2]
     n_mean, change, spread = n_all - n_cov, w.dF, w.dM
@@ -157,34 +165,36 @@ def sensitivity_pass(
     for q in range(len(queries.time)):
         if q == 0 or queries.stop[q] != queries.stop[q - 1] or queries.first[q] != queries.first[q - 1]:
             _catch_up(model, w, rows, queries, q)
-            for i in range(s if power == 2 else 0):
+            for i in range(s if in_terms else 0):
                 for j in range(i):
-                    combine(dP[i, j], 0.5, dP[i, j], 0.5, dP[j, i])
-                    combine(dP[j, i], 1.0, dP[i, j], 0.0, dP[i, j])
-            combine(steady, 0.0, steady, 0.0, steady)
-            for j in range(first_steady, last_steady if power else 0):
-                combine(steady, 1.0, steady, 2 * coef[j % d], dP[j])
+                    scale(dP[i, j], 0.5)
+                    add_scaled(dP[i, j], 0.5, dP[j, i])
+                    set_scaled(dP[j, i], 1.0, dP[i, j])
+            scale(steady, 0.0)
+            for j in range(first_steady, last_steady if in_hazard else 0):
+                add_scaled(steady, 2 * coef[j % d], dP[j])
         gap = look_ahead(model, w, queries.time[q])
         for k in range(d):
             for b in range(blocks):
-                combine(weighted[k], 1.0, weighted[k], weights[q] * load[b, k], dm[b * d + k])
-                combine(by_query[q], 1.0, by_query[q], coef[k] * load[b, k], dm[b * d + k])
+                add_scaled(weighted[k], weights[q] * load[b, k], dm[b * d + k])
+                add_scaled(by_query[q], coef[k] * load[b, k], dm[b * d + k])
             if model.rate_index >= 0:
                 by_rate = -gap * load[0, k] * m[k]
                 weighted[k, n_mean + model.rate_index + k] += weights[q] * by_rate
                 by_query[q, n_mean + model.rate_index + k] += coef[k] * by_rate
-        if power == 0:
+        if not in_hazard:
             continue
 
         # spread = (dP + dP') z, where κ'μ = z'state. It is 2 dP' z once dP is symmetric, which z' spread
         # alone does not need.
-        combine(spread, 1.0, steady, 0.0, steady)
+        set_scaled(spread, 1.0, steady)
         for b in range(blocks):
             for k in range(0 if first_steady <= b * d < last_steady else d):
-                combine(spread, 1.0, spread, 2 * coef[k] * load[b, k], dP[b * d + k])
+                add_scaled(spread, 2 * coef[k] * load[b, k], dP[b * d + k])
         for k in range(d):
+            scale(change, 0.0)
             for b in range(blocks):
-                combine(change, 1.0 * (b > 0), change, load[b, k], spread[b * d + k])
+                add_scaled(change, load[b, k], spread[b * d + k])
             for j in range(d if model.diffusion_index[0, 0] >= 0 else 0):
                 amount, by_rate = integrated_decay(model.rates[k] + model.rates[j], faded[k], faded[j], gap)
                 change[model.diffusion_index[k, j]] += coef[j] * amount
@@ -195,5 +205,5 @@ def sensitivity_pass(
                         via_j -= gap * load[0, j] * load[b, k] * P[j, b * d + k]
                     change[model.rate_index + k] += coef[j] * via_k
                     change[model.rate_index + j] += coef[j] * via_j
-            combine(by_query[q, n_mean:], 1.0, by_query[q, n_mean:], coef[k] / 2, change)
-            combine(weighted[k, n_mean:], 1.0, weighted[k, n_mean:], weights[q] * (power - 1), change)
+            add_scaled(by_query[q, n_mean:], coef[k] / 2, change)
+            add_scaled(weighted[k, n_mean:], weights[q] * in_terms, change)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
+from visitwise._numerics.arrays import FloatArray, sum_by_group
 from visitwise._numerics.hazards.incidence import Hazards
 from visitwise._numerics.hazards.influence import baseline_blocks
 
@@ -15,7 +15,7 @@ _WITHIN_BLOCK_DIRECTIONS = 32
 
 
 def nudged_models(
-    params: FloatArray, hazards: Hazards, covariance: FloatArray, counts: IntArray
+    params: FloatArray, hazards: Hazards, covariance: FloatArray, counts: FloatArray
 ) -> Iterator[tuple[float, FloatArray, Hazards]]:
     """Yield steps and models: a prediction's changes over the steps, squared, add up to its variance.
 

@@ -7,31 +7,29 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from visitwise._base.estimator import warn_unconverged
 from visitwise._base.results import InferenceMixin, normal_quantile
 from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges
-from visitwise._numerics.hazards.forecast_exposure import ForecastCox
+from visitwise._numerics.hazards.forecast_moments import Method
 from visitwise._numerics.hazards.incidence import Hazards
-from visitwise._numerics.hazards.influence import hazard_influence
-from visitwise._numerics.hazards.panels import N_NODES, Panels
-from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise._numerics.memory import require_memory
 from visitwise._numerics.sandwich import sandwich
-from visitwise._numerics.scaling import Scaling, dependent_columns
 from visitwise.survival._dynamic_predictor import DynamicPredictor, PredictionQuery
-from visitwise.survival._risk_intervals import Intervals, along_visits, next_visit, stack_landmarks
+from visitwise.survival._risk_intervals import next_visit
+from visitwise.survival._training import Training
+from visitwise.survival.linear._cox_fit import fit_hazards
 from visitwise.survival.linear._intervals import nudged_models
-from visitwise.survival.linear._terms import HazardTerms
+from visitwise.survival.linear._terms import HazardTerms, covariate_scaling
 from visitwise.tables import messages
-from visitwise.tables.design import refuse_dependent
 from visitwise.tables.formula import Terms, column_label
 from visitwise.tables.messages import check_option
-from visitwise.tables.visits import VisitTable
 from visitwise.trajectories._forecaster import Forecaster
 from visitwise.trajectories._processes import Process
 
-# How a forecast's variance enters each method; see `forecast_cox`.
-_POWERS = {"landmark": 0, "expected-hazard": 1, "partial-likelihood": 2}
+_METHODS = {
+    "landmark": Method.LANDMARK,
+    "expected-hazard": Method.EXPECTED_HAZARD,
+    "partial-likelihood": Method.PARTIAL_LIKELIHOOD,
+}
 
 
 class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
@@ -131,80 +129,44 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         y : structured array or DataFrame
             The subject's event indicator or code, and its time, on each of their rows.
         """
-        check_option("method", self.method, _POWERS)
+        check_option("method", self.method, _METHODS)
         if not isinstance(self.alpha, int | float | np.number) or not 0 <= self.alpha < np.inf:
             raise ValueError(f"alpha must be a number of at least 0; got {self.alpha!r}.")
-        data = self._read_training(X, y)
-        self._stacked = self.method == "landmark"
-        if self._stacked:
-            intervals = stack_landmarks(data.table, data.outcomes, self.landmarks_, self._horizon)
-        else:
-            intervals = along_visits(data.table, data.outcomes)
-        self._keep_causes(intervals, common_steps=self._stacked)
-        held = self._covariates.formula.values(data.table, after=True)
-        covariates = self._covariates.evaluate(held, np.arange(data.table.n_rows), table=data.table)
-        self._scaling = Scaling.of(covariates, baseline=True)
+        data = Training.read(self, self._read_frame(X, fitting=True), y)
+        stacked = self.method == "landmark"
+        intervals = data.stacked() if stacked else data.along_visits()
 
-        process_influence = self._fit_trajectories(data)
-        self._power = 0 if self._process.is_constant else _POWERS[self.method]
-        self.terms_ = [column_label(name) for name in self._process.markers] + self._covariates.names
-        influences = self._fit_hazards(data.table, intervals, process_influence)
-
-        cause = int(np.searchsorted(self._causes, self._cause))
-        scale = np.r_[self._process.marker_scaling.scale, self._scaling.scale]
-        self.coef_ = self._hazards.coef[cause] / scale
-        self.covariance_ = sandwich(influences[cause][:, : len(scale)] / scale)
-        self._joint_covariance = sandwich(np.hstack([process_influence, *influences]))
-        self._finish_fit(*data.hashed)
-        return self
-
-    def _fit_hazards(
-        self, table: VisitTable, intervals: Intervals, process_influence: FloatArray
-    ) -> list[FloatArray]:
-        """Solve for each cause, and return the subjects' influence on each."""
-        times = np.unique(intervals.stop[intervals.code > 0])
-        constant = self._process.is_constant and not self._covariates.uses_time.any()
-        model = ForecastCox(
-            self._source(Forecaster(self._process, table), intervals.row, intervals.origin),
-            RiskSets.of(intervals.start, intervals.stop, times),
-            Panels.of(times, np.array([0, len(times)]), 1 if constant else N_NODES),
-            # Only along the visits can a panel begin before the forecast does.
-            np.inf if self._stacked else self._process.smooth_span,
+        trajectory, process_influence = data.fit_trajectories(self)
+        process = trajectory._process
+        method = Method.LANDMARK if process.is_constant else _METHODS[self.method]
+        scaling = covariate_scaling(data.covariates, data.table)
+        terms = HazardTerms(
+            Forecaster(process, data.table), data.covariates, scaling, method, intervals.row, intervals.origin
         )
-        coef, increments, counts, influences = [], [], [], []
-        for code in self._causes:
-            events = model.events(np.flatnonzero(intervals.code == code))
-            if code == self._cause and self.alpha == 0:
-                information = model.evaluate(np.zeros(len(self.terms_)), events, 0.0).information
-                dependent = dependent_columns(information / len(events.index))
-                refuse_dependent(
-                    dependent, self.terms_, "the hazard, among those at risk,", len(intervals.row)
-                )
-            solution = model.fit(events, float(self.alpha))
-            which = f"hazard of cause {code}" if len(self._causes) > 1 else "hazard"
-            mend = "A term may separate those with events from the rest: remove it, or set alpha above 0."
-            if self._power == 1:
-                mend += (
-                    " This method's equation also has no root when forecast variances are large, as with "
-                    "noise=False; try method='partial-likelihood'."
-                )
-            warn_unconverged(solution, self.terms_, which, mend)
-            if code == self._cause:
-                self.n_iter_ = solution.n_iter
-            coef.append(solution.params)
-            increments.append(solution.evaluation.extra.increments)
-            counts.append(np.bincount(events.index, minlength=len(times)))
-            owner = table.subject[intervals.row]
-            influences.append(
-                hazard_influence(model, events, coef[-1], solution.evaluation, owner, process_influence)
-            )
-            if not solution.converged and code != self._cause:
-                influences[-1][:] = 0  # an infinite estimate has no error, and must not spoil the others'
+        names = [column_label(name) for name in process.markers] + data.covariates.names
 
-        watched = float(intervals.start.min()), float(intervals.stop.max())
-        self._hazards = Hazards(model.panels, np.array(coef), np.column_stack(increments), *watched)
-        self._event_counts = np.column_stack(counts)
-        return influences
+        # Only along the visits can a panel begin before the forecast does.
+        max_width = np.inf if stacked else process.smooth_span
+        fit = fit_hazards(
+            terms,
+            names,
+            intervals,
+            process_influence,
+            cause=data.cause,
+            alpha=float(self.alpha),
+            max_width=max_width,
+        )
+
+        own = int(np.searchsorted(intervals.causes, data.cause))
+        scale = np.r_[process.marker_scaling.scale, scaling.scale]
+        self.trajectory_, self.terms_, self.n_iter_ = trajectory, names, fit.solutions[own].n_iter
+        self.coef_ = fit.hazards.coef[own] / scale
+        self.covariance_ = sandwich(fit.influences[own][:, : len(scale)] / scale)
+        self._stacked, self._power, self._scaling = stacked, int(method), scaling
+        self._hazards, self._event_counts = fit.hazards, fit.counts
+        self._joint_covariance = sandwich(np.hstack([process_influence, *fit.influences]))
+        self._finish_training(data, intervals, common_steps=stacked)
+        return self
 
     def predict_interval(
         self, X: Any, *, landmark: float, times: Any = None, y: Any = None, level: float = 0.95
@@ -238,33 +200,40 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         require_memory(16 * len(ids) * len(times), "These intervals", "Give fewer times, or fewer subjects.")
         self._warn_if_beyond(query, times)
 
-        def on_hazard_scale(model: Self, query: PredictionQuery) -> FloatArray:
-            total = model._curves(query, times, risk=False)
-            if len(self._causes) == 1:
-                return np.stack([total, total])
-            return np.stack(
-                [total, -np.log1p(-np.minimum(model._curves(query, times, risk=True), 1 - 1e-16))]
-            )
-
-        value = on_hazard_scale(self, query)
-        variance, nudged = np.zeros_like(value), copy.copy(self)
+        # The first curve is minus the log of survival, and the second minus the log of one less the risk.
+        curves = self._on_hazard_scale(query, times)
+        log_variance = np.zeros_like(curves)
         models = nudged_models(
             self._process.params, self._hazards, self._joint_covariance, self._event_counts
         )
-        for step, params, nudged._hazards in models if len(ids) else ():
-            moved = on_hazard_scale(nudged, query._replace(forecaster=query.forecaster.at(params)))
-            variance += ((moved - value) / np.maximum(value, 1e-300) / step) ** 2
-        factor = np.exp(np.minimum(z * np.sqrt(variance), 100))
-        bounds = np.stack([value, value / factor, value * factor]).reshape(3, 2, -1)
-        survival, risk = np.exp(-bounds[[0, 2, 1], 0]), -np.expm1(-bounds[:, 1])
-        return pd.DataFrame(
-            np.vstack([survival, risk]).T,
-            index=pd.MultiIndex.from_product([ids, times], names=[self.id_col, self.time_col]),
-            columns=[name + end for name in ("survival", "risk") for end in ("", "_low", "_high")],
-        )
+        for step, params, hazards in models if len(ids) else ():
+            nudged_query = query._replace(forecaster=query.forecaster.at(params))
+            nudged = self._with_hazards(hazards)._on_hazard_scale(nudged_query, times)
+            log_variance += ((nudged - curves) / np.maximum(curves, 1e-300) / step) ** 2
+        factor = np.exp(np.minimum(z * np.sqrt(log_variance), 100))
+        low, high = curves / factor, curves * factor
+        columns = {
+            "survival": np.exp(-curves[0]),
+            "survival_low": np.exp(-high[0]),
+            "survival_high": np.exp(-low[0]),
+            "risk": -np.expm1(-curves[1]),
+            "risk_low": -np.expm1(-low[1]),
+            "risk_high": -np.expm1(-high[1]),
+        }
+        index = pd.MultiIndex.from_product([ids, times], names=[self.id_col, self.time_col])
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index=index)
 
-    def _source(self, forecaster: Forecaster, row: IntArray, origin: FloatArray) -> HazardTerms:
-        return HazardTerms(forecaster, self._covariates, self._scaling, self._power, row, origin)
+    def _on_hazard_scale(self, query: PredictionQuery, times: FloatArray) -> FloatArray:
+        total = self._curves(query, times, risk=False)
+        if len(self._causes) == 1:
+            return np.stack([total, total])
+        risk = self._curves(query, times, risk=True)
+        return np.stack([total, -np.log1p(-np.minimum(risk, 1 - 1e-16))])
+
+    def _with_hazards(self, hazards: Hazards) -> Self:
+        other = copy.copy(self)
+        other._hazards = hazards
+        return other
 
     def _warn_if_beyond(self, query: PredictionQuery, times: FloatArray) -> None:
         super()._warn_if_beyond(query, times)
@@ -291,10 +260,12 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
                 np.maximum(start[owner], table.time[row]),
                 next_visit(table)[row],
             )
-        source = self._source(query.forecaster, row, origin)
+        terms = HazardTerms(
+            query.forecaster, self._covariates, self._scaling, Method(self._power), row, origin
+        )
         options: dict[str, Any] = {"step": self._horizon / 64, "slack": self._slack(query)}
         # On the landmark's clock, a spline's knots or a step in time lie elsewhere for each landmark.
         shifts = self._stacked and any(
             d.spec and d.uses_time.any() for d in (self._covariates, self._process.design)
         )
-        return self._hazards.cumulative(source, owner, start - origin, stop, until, refine=shifts, **options)
+        return self._hazards.cumulative(terms, owner, start - origin, stop, until, refine=shifts, **options)

@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 
 from visitwise._numerics.arrays import FloatArray, IntArray, triangle_index
+from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample
+from visitwise.survival._risk_intervals import Intervals
 from visitwise.tables.design import Design
 from visitwise.tables.formula import column_label
+from visitwise.tables.outcomes import Outcomes
 from visitwise.tables.visits import VisitTable
 from visitwise.trajectories._forecaster import FittedProcess, Forecaster
 
@@ -50,6 +53,21 @@ class Features:
             landmark,
         ]
         return pd.DataFrame(np.column_stack(features), columns=self.names, copy=False)
+
+
+def training_rows(
+    maker: Features, forecaster: Forecaster, stack: Intervals, outcomes: Outcomes
+) -> tuple[pd.DataFrame, dict[int, RightCensoredSample]]:
+    """Give the features of the stacked intervals, and their outcomes for each cause."""
+    features, subject = maker.at(forecaster, stack.row, stack.origin), forecaster.table.subject[stack.row]
+    # Sorted by content, so that a learner that samples rows gives the same whatever the ids.
+    order = np.lexsort([*features.to_numpy(np.float32).T, outcomes.time[subject]])
+    samples = {}
+    for code in stack.causes:
+        event = stack.code[order] == code
+        repeats = event.sum() / len(np.unique(subject[order][event]))
+        samples[code] = RightCensoredSample(stack.stop[order], event, repeats)
+    return features.iloc[order].reset_index(drop=True), samples
 
 
 def _summarise(table: VisitTable, markers: list[Hashable], rows: IntArray) -> list[FloatArray]:

@@ -10,10 +10,10 @@ from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample
 from visitwise._numerics.hazards.incidence import recent_rate
 from visitwise.survival._dynamic_predictor import DynamicPredictor, PredictionQuery
-from visitwise.survival._risk_intervals import stack_landmarks
+from visitwise.survival._training import Training
 from visitwise.survival.stacked._any_learner import risks, train
 from visitwise.survival.stacked._default_learner import SmoothCoxAndForest
-from visitwise.survival.stacked._features import Features
+from visitwise.survival.stacked._features import Features, training_rows
 from visitwise.tables.formula import Terms
 from visitwise.tables.outcomes import event_array
 from visitwise.trajectories._forecaster import Forecaster
@@ -126,39 +126,30 @@ class StackedLandmarkPredictor(DynamicPredictor):
             The subject's event indicator or code, and its time, on each of their rows.
         """
         learners = self._read_learners()
-        data = self._read_training(X, y)
-        stack = stack_landmarks(data.table, data.outcomes, self.landmarks_, self._horizon)
-        self._keep_causes(stack, common_steps=True)
-        if self.estimator is None:
-            stack = stack_landmarks(
-                data.table, data.outcomes, self.landmarks_, _DEFAULT_FOLLOWUP * self._horizon
-            )
-        self._fit_trajectories(data)
-        maker = Features(self._process, self._covariates, self._horizon)
-        features = maker.at(Forecaster(self._process, data.table), stack.row, stack.origin)
-        self.features_, self._end = maker.names, float(stack.stop.max())
+        data = Training.read(self, self._read_frame(X, fitting=True), y)
+        within_horizon = data.stacked()
+        stack = data.stacked(_DEFAULT_FOLLOWUP) if self.estimator is None else within_horizon
 
-        # Sorted by content, so that a learner that samples rows gives the same whatever the ids.
-        order = np.lexsort(
-            [*features.to_numpy(np.float32).T, data.outcomes.time[data.table.subject[stack.row]]]
+        trajectory, _ = data.fit_trajectories(self)
+        maker = Features(trajectory._process, data.covariates, data.horizon)
+        features, by_cause = training_rows(
+            maker, Forecaster(trajectory._process, data.table), stack, data.outcomes
         )
-        features, subject = features.iloc[order].reset_index(drop=True), data.table.subject[stack.row[order]]
-        self._learners, self._growth = [], []
-        for code in self._causes:
-            event = stack.code[order] == code
-            sample = RightCensoredSample(
-                stack.stop[order], event, event.sum() / len(np.unique(subject[event]))
+        samples = [by_cause[code] for code in within_horizon.causes]
+
+        trained = []
+        for sample in samples:
+            target = (
+                (sample, maker.kinds) if self.estimator is None else (event_array(sample.event, sample.stop),)
             )
-            target = (sample, maker.kinds) if self.estimator is None else (event_array(event, sample.stop),)
-            self._learners.append([train(learner, features, *target) for learner in learners])
-            baseline = sample.baseline()
-            self._growth.append(
-                recent_rate(sample.times, np.diff(baseline, prepend=0), 0, self._end) / baseline[-1]
-            )
-        self.estimators_ = [
-            own.learner for own in self._learners[int(np.searchsorted(self._causes, self._cause))]
-        ]
-        self._finish_fit(*data.hashed)
+            trained.append([train(learner, features, *target) for learner in learners])
+
+        own = int(np.searchsorted(within_horizon.causes, data.cause))
+        self.trajectory_, self.features_ = trajectory, maker.names
+        self.estimators_ = [member.learner for member in trained[own]]
+        self._learners, self._end = trained, float(stack.stop.max())
+        self._growth = [_recent_growth(sample) for sample in samples]
+        self._finish_training(data, within_horizon, common_steps=True)
         return self
 
     def _read_learners(self) -> list[Any]:
@@ -189,3 +180,9 @@ class StackedLandmarkPredictor(DynamicPredictor):
             hazards[:, :, cause] = -np.log1p(-np.minimum(risk, 1 - 1e-16))
             hazards[:, :, cause] *= 1 + growth * np.maximum(times - self._end, 0)
         return hazards
+
+
+def _recent_growth(sample: RightCensoredSample) -> float:
+    """Give the recent rate of the cohort's cumulative hazard, as a share of its total."""
+    baseline = sample.baseline()
+    return recent_rate(sample.times, np.diff(baseline, prepend=0), 0, float(sample.stop.max())) / baseline[-1]
