@@ -6,6 +6,7 @@ import inspect
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from all_estimators import SETUPS, make_cohort
 from numpy.testing import assert_allclose, assert_array_equal
@@ -126,13 +127,25 @@ def test_shuffled_rows_an_odd_index_and_moved_columns_give_the_same(it):
         lambda X: X.convert_dtypes(),
         lambda X: X.convert_dtypes(dtype_backend="pyarrow"),
         pl.from_pandas,
+        pa.Table.from_pandas,
         lambda X: X.assign(
             time=pd.to_timedelta(X["time"], unit="D"), end=pd.to_timedelta(X["end"], unit="D")
         ),
         lambda X: X.assign(x=X["x"] * 1e11 + 3e11),
         lambda X: X.assign(x=X["x"] + 2020),
     ],
-    ids=["text", "categories", "large ids", "nullable", "arrow", "polars", "durations", "platelets", "year"],
+    ids=[
+        "text",
+        "categories",
+        "large ids",
+        "nullable",
+        "arrow",
+        "polars",
+        "pyarrow",
+        "durations",
+        "platelets",
+        "year",
+    ],
 )
 def test_other_types_and_sizes_of_column_give_the_same(it, recast):
     it.check_same(recast(it.X))

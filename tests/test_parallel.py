@@ -7,11 +7,17 @@ import joblib
 import pytest
 from dask.distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
+from sklearn import config_context
+from sklearn.compose import make_column_transformer
+from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from threadpoolctl import threadpool_limits
 
-from visitwise import LandmarkSurvivalPredictor
+from visitwise import LandmarkSurvivalPredictor, MultipleOutputationRegressor
 from visitwise._numerics.compiled.kernels import thread_count
-from visitwise.datasets import load_pbc, make_marker_survival
+from visitwise.datasets import load_pbc, load_phenobarb, make_marker_survival
 from visitwise.metrics import landmark_scorer
 from visitwise.model_selection import SubjectKFold, subject_bootstrap
 
@@ -57,8 +63,27 @@ def test_kernels_use_one_thread_inside_a_parallel_job(backend, monkeypatch):
         assert threads_in_workers() == [1, 1]
 
 
-def test_a_serial_search_leaves_the_kernels_all_cores_unless_the_environment_limits_them(monkeypatch):
+def test_a_serial_search_leaves_the_kernels_all_cores_unless_they_are_limited(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    assert threads_in_workers() == [joblib.cpu_count()] * 2
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    assert thread_count() == 1
+    with threadpool_limits(joblib.cpu_count()):
+        assert threads_in_workers() == [joblib.cpu_count()] * 2
+        for api in (None, "openmp", "blas"):
+            with threadpool_limits(1, user_api=api):
+                assert thread_count() == 1
+        for limit in ("1", "1,4"):
+            monkeypatch.setenv("OMP_NUM_THREADS", limit)
+            assert thread_count() == 1
+
+
+def test_workers_keep_scikit_learns_configuration():
+    X, y = load_phenobarb(return_X_y=True)
+    by_name = make_column_transformer((StandardScaler(), ["time"]))
+    model = MultipleOutputationRegressor(
+        make_pipeline(StandardScaler(), by_name, Ridge()),
+        formula="time + weight",
+        n_outputations=2,
+        random_state=0,
+    )
+    with config_context(transform_output="pandas"):
+        serial, parallel = (model.set_params(n_jobs=n_jobs).fit(X, y).predict(X) for n_jobs in (None, 2))
+    assert_allclose(parallel, serial)

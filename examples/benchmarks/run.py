@@ -6,16 +6,19 @@ best of up to five runs. Memory is measured on Linux only.
 
 import argparse
 import importlib
+import io
 import json
 import os
 import re
 import shutil
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 import tracemalloc
 import warnings
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from _case import RCall
@@ -31,7 +34,11 @@ FIRST_FIT = (
 
 
 def all_cases():
-    modules = [importlib.import_module(path.stem) for path in sorted(FOLDER.glob("cases_*.py"))]
+    modules = []
+    for path in sorted(FOLDER.glob("cases_*.py")):
+        # A release lacks the names that later cases import.
+        with suppress(ImportError) if "VISITWISE_RELEASE" in os.environ else nullcontext():
+            modules.append(importlib.import_module(path.stem))
     return {case.name: case for module in modules for case in module.CASES}
 
 
@@ -45,7 +52,7 @@ def best_time(function, arguments):
 
 
 def measure(case, n_subjects, peer):
-    """Measure a case, or one of its peers, in this process."""
+    """Measure a case in this process. With a `peer`, time that; with a name that is no peer's, only time the case."""
     warnings.simplefilter("ignore", UserWarning)
     made, function = case.make(n_subjects), case.peers.get(peer, case.run)
     if isinstance(function, RCall):
@@ -83,9 +90,33 @@ def time_in_r(peer, made):
     return float(output.stdout.split()[-1])
 
 
-def in_new_process(name, n_subjects, peer=""):
+def in_new_process(name, n_subjects, peer="", **environment):
     command = [sys.executable, __file__, "--measure", name, str(n_subjects), peer]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1])
+    output = subprocess.run(command, stdout=subprocess.PIPE, check=True, env={**os.environ, **environment})
+    return json.loads(output.stdout.splitlines()[-1])
+
+
+def compare_with(commit, cases):
+    """Time each case under a commit's source and under today's, in turn. Return whether none is 15% slower."""
+    print(f"| Job | Seconds at {commit} | Seconds now | Ratio |\n| --- | --- | --- | --- |")
+    archive = subprocess.check_output(["git", "archive", commit, "src"], cwd=FOLDER.parents[1])
+    ratios = []
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        sides = [{"PYTHONPATH": str(Path(folder, "src")), "VISITWISE_RELEASE": commit}, {}]
+        for case in cases:
+            best = [float("inf")] * 2
+            for _ in range(3):  # a busy machine only ever adds time, so a slow case is timed again
+                if (old := in_new_process(case.name, case.n_subjects, "time", **sides[0])) is None:
+                    break
+                new = in_new_process(case.name, case.n_subjects, "time", **sides[1])
+                best = [min(best[0], old["seconds"]), min(best[1], new["seconds"])]
+                if best[1] <= 1.15 * best[0]:
+                    break
+            if old is not None:
+                ratios.append(best[1] / best[0])
+                print(f"| {case.name} | {best[0]:.3g} | {best[1]:.3g} | {ratios[-1]:.2f} |", flush=True)
+    return max(ratios, default=0) <= 1.15
 
 
 def report(case, with_peers):
@@ -150,20 +181,22 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pattern", nargs="?", default="", help="run only the cases whose name matches")
     parser.add_argument("--no-peers", action="store_true", help="time visitwise alone")
+    parser.add_argument("--against", metavar="COMMIT", help="compare the times with those of a release")
     parser.add_argument("--measure", nargs=3, help=argparse.SUPPRESS)
     options, cases = parser.parse_args(), all_cases()
     if options.measure:
         name, n_subjects, peer = options.measure
         try:
-            print(json.dumps(measure(cases[name], int(n_subjects), peer)))
+            print(json.dumps(measure(cases[name], int(n_subjects), peer) if name in cases else None))
         except (ImportError, FileNotFoundError):
             print("null")
         return
+    chosen = [case for name, case in cases.items() if re.search(options.pattern, name)]
+    if options.against:
+        sys.exit(0 if compare_with(options.against, chosen) else "Some cases are more than 15% slower.")
     print("| Job | Rows | Seconds | Process's peak MB | Ten times the subjects | Peers' seconds | Target |")
     print("| --- " * 7 + "|")
-    met = [
-        report(case, not options.no_peers) for name, case in cases.items() if re.search(options.pattern, name)
-    ]
+    met = [report(case, not options.no_peers) for case in chosen]
     if re.search(options.pattern, "Start-up"):
         met.append(report_start_up())
     sys.exit(0 if all(met) else "Some targets were missed.")

@@ -1,9 +1,10 @@
 """Refuse a result that cannot fit in memory before any work is done."""
 
-import os
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+
+import psutil
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -19,9 +20,7 @@ def require_memory(n_values: float, what: str, mend: str) -> None:
 
 @cache
 def _memory_limit() -> float:
-    limits = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    limits = [psutil.virtual_memory().total]
     for path in _CONTAINER_LIMITS:
         with suppress(ValueError, OSError):
             limits.append(int(Path(path).read_text()))

@@ -157,6 +157,8 @@ def subject_bootstrap(
     _check_same_subjects(fitted, frame, id_col)
     estimate = _as_series(statistic(fitted))
 
+    # The job carries scikit-learn's configuration itself. sklearn.utils.parallel would also reset the warning filters
+    # around each task, and on threads that loses the ConvergenceWarnings by which a refit fails.
     job = _Job(estimator, X, y, statistic, estimate.index, subject, id_col, get_config())
     tasks = (joblib.delayed(job.run)(seeds[k : k + _BATCH]) for k in range(0, n_resamples, _BATCH))
     results = dict(

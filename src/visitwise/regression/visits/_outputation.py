@@ -4,11 +4,11 @@ from collections.abc import Hashable
 from numbers import Integral
 from typing import Any, Self
 
-import joblib
 import numpy as np
 import pandas as pd
 from sklearn.base import MetaEstimatorMixin
 from sklearn.utils import check_random_state, check_scalar
+from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from visitwise._base.refit import draw_seeds, final_coefficients, seeded_clone
@@ -152,8 +152,8 @@ class MultipleOutputationRegressor(MetaEstimatorMixin, InferenceMixin, WeightedR
                 f"{self.kept_share_:.1%} of the visits. Set truncate=0.99, or raise n_outputations."
             )
         features, outcome = self._features(followup.table, followup.visits), visit_outcomes(followup)
-        self.estimators_ = joblib.Parallel(self.n_jobs)(
-            joblib.delayed(_fit_copy)(self.estimator, features, outcome, chance, seed)
+        self.estimators_ = Parallel(self.n_jobs)(
+            delayed(_fit_copy)(self.estimator, features, outcome, chance, seed)
             for seed in draw_seeds(check_random_state(self.random_state), self.n_outputations)
         )
         self._pool()
