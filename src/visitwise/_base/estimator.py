@@ -16,7 +16,7 @@ from visitwise.tables.columns import Column, as_frame
 from visitwise.tables.visits import VisitTable, read_visits
 
 # Raise this when fitted state changes shape, and migrate older states in __setstate__.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class VisitEstimator(BaseEstimator):
