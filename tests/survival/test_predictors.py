@@ -15,9 +15,9 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
 
 from visitwise import CarryForward, LandmarkSurvivalPredictor, OrnsteinUhlenbeck, StackedLandmarkPredictor
+from visitwise._numerics.markers import process_fit
 from visitwise.datasets import load_pbc, make_marker_survival
 from visitwise.metrics import landmark_scorer
-from visitwise.trajectories import _process_fit as _fitting
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*past the last training follow-up")
 SETTINGS = {"markers": ["x1", "x2"], "covariates": "a1 + a2", "horizon": 4}
@@ -200,9 +200,9 @@ def test_a_term_in_time_alone_cannot_be_told_from_the_baseline(data):
 
 
 def test_memory_reuses_the_trajectory_fit_across_the_hazards_settings(data, tmp_path, monkeypatch):
-    calls, fit_process = [], _fitting.fit_process
+    calls, maximise = [], process_fit.maximise
     monkeypatch.setattr(
-        _fitting, "fit_process", lambda *arguments: calls.append(1) or fit_process(*arguments)
+        process_fit, "maximise", lambda *given, **options: calls.append(1) or maximise(*given, **options)
     )
     model = LandmarkSurvivalPredictor(**SETTINGS, memory=str(tmp_path))
     for settings in [{}, {"alpha": 3}, {"method": "expected-hazard"}, {"horizon": 2}]:

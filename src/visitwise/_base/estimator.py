@@ -1,7 +1,7 @@
 """The base of every estimator: what it records about its input, and how it is saved."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,8 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from visitwise._base.row_resampling import warn_if_rows_are_resampled
+from visitwise._base.subject_hashes import find_split, hash_subjects
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.solver import Solution
 from visitwise.tables import messages
@@ -24,6 +26,8 @@ class VisitEstimator(BaseEstimator):
 
     id_col: Hashable | None
     time_col: Hashable | None
+    # With metadata routing on, Pipeline.score passes on a sample_weight of None, and fails unless the name is known.
+    __metadata_request__score: ClassVar = {"sample_weight": None}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
@@ -39,6 +43,8 @@ class VisitEstimator(BaseEstimator):
     def _read_frame(self, X: Any, *, fitting: bool = False) -> pd.DataFrame:
         """Take in X. Fitting records its columns; later calls need a fitted model and match by name."""
         if fitting:
+            if self.id_col is not None:
+                warn_if_rows_are_resampled()
             return self._record_columns(as_frame(X))
         check_is_fitted(self)
         frame = as_frame(X)
@@ -82,18 +88,12 @@ class VisitEstimator(BaseEstimator):
         `end`, each subject's end of follow-up, tells apart two cohorts that both number from 1.
         """
         self.n_subjects_ = table.n_subjects
-        hashes = np.zeros((2, 0), dtype=np.uint64) if self.id_col is None else _hash_subjects(table, end)
+        hashes = np.zeros((3, 0), dtype=np.uint64) if self.id_col is None else hash_subjects(table, end)
         self._subject_hashes = hashes[:, np.argsort(hashes[0])]
 
     def _warn_if_split(self, table: VisitTable, end: FloatArray | None = None) -> None:
         """Warn if a table to score holds other rows of the training subjects."""
-        known_keys, known_rows = self._subject_hashes
-        if len(known_keys) == 0:
-            return
-        keys, rows = _hash_subjects(table, end)
-        match = np.minimum(np.searchsorted(known_keys, keys), len(known_keys) - 1)
-        split = (known_keys[match] == keys) & (known_rows[match] != rows)
-        if split.any():
+        if (split := find_split(self._subject_hashes, table, end)).any():
             messages.warn(
                 f"The model was fitted on other rows of {messages.subjects(table.ids[split])}. If subjects "
                 "are split across folds, the score is optimistic: use cv=SubjectKFold(), or GroupKFold "
@@ -114,17 +114,3 @@ def warn_unconverged(
             f"did not settle: {messages.some(np.array(names)[solution.unsettled], 8)}. {mend}",
             ConvergenceWarning,
         )
-
-
-def _hash_subjects(table: VisitTable, end: FloatArray | None) -> Any:
-    """Hash who each subject is, and which visit times they have."""
-    ids = table.ids.to_numpy()
-    if ids.dtype.kind in "iuf" and (ids == np.round(ids)).all():
-        keys = pd.util.hash_array(ids.astype(np.int64))
-    else:
-        keys = pd.util.hash_array(ids.astype(str).astype(object), categorize=False)
-    if end is not None:
-        keys = pd.util.hash_array(keys) + pd.util.hash_array(end)
-    # Mixing each time with its subject's key keeps a lone visit's time from being read off.
-    rows = pd.util.hash_array(pd.util.hash_array(table.time + 0.0) + keys[table.subject])
-    return np.stack([keys, np.add.reduceat(rows, table.first_rows)])

@@ -1,10 +1,12 @@
 """What resampling needs of any estimator: a seeded copy, and its coefficients."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
 
 from visitwise._base.unwrap import unwrap
 from visitwise._numerics.arrays import FloatArray
@@ -26,10 +28,26 @@ def draw_seeds(rng: np.random.RandomState, n_seeds: int) -> list[int]:
 def seeded_clone(estimator: Any, rng: np.random.Generator) -> Any:
     """Clone an estimator, and seed every part of it whose ``random_state`` is None."""
     copy = clone(estimator)
-    unseeded = [
-        k for k, v in sorted(copy.get_params().items()) if k.split("__")[-1] == "random_state" and v is None
-    ]
-    return copy.set_params(**{name: int(rng.integers(2**31 - 1)) for name in unseeded})
+    _seed(copy, rng)
+    return copy
+
+
+def _seed(part: Any, rng: np.random.Generator) -> None:
+    if isinstance(part, FrozenEstimator | type):
+        return
+    if isinstance(part, list | tuple | Mapping):
+        for member in part.values() if isinstance(part, Mapping) else part:
+            _seed(member, rng)
+    elif hasattr(part, "get_params"):
+        for name, value in sorted(part.get_params().items()):
+            if name.split("__")[-1] == "random_state" and value is None:
+                part.set_params(**{name: int(rng.integers(2**31 - 1))})
+        # get_params does not descend into lists of learners, grids or splitters.
+        _seed(part.get_params(deep=False), rng)
+    elif (
+        hasattr(part, "split") and getattr(part, "shuffle", True) and getattr(part, "random_state", 0) is None
+    ):
+        part.random_state = int(rng.integers(2**31 - 1))
 
 
 def final_coefficients(estimator: Any) -> Coefficients | None:

@@ -1,5 +1,6 @@
 """Reach the estimator inside pipelines and searches, which forward none of its own methods."""
 
+from collections.abc import Container, Hashable
 from typing import Any, NamedTuple
 
 from sklearn.frozen import FrozenEstimator
@@ -36,3 +37,29 @@ def unwrap(estimator: Any) -> Unwrapped:
             raise ValueError("The search kept no model to predict with. Fit it with refit=True.")
         else:
             return Unwrapped(tuple(steps), estimator)
+
+
+def innermost(estimator: Any) -> Any:
+    """Find the estimator inside pipelines, searches and frozen estimators, whether or not they are fitted."""
+    while isinstance(estimator, Pipeline | FrozenEstimator) or (
+        hasattr(estimator, "refit") and hasattr(estimator, "cv")
+    ):
+        if isinstance(estimator, Pipeline):
+            estimator = estimator.steps[-1][1]
+        elif isinstance(estimator, FrozenEstimator) or not hasattr(estimator, "best_estimator_"):
+            estimator = estimator.estimator
+        else:
+            estimator = estimator.best_estimator_
+    return estimator
+
+
+def own_key_columns(
+    estimator: Any, columns: Container[Hashable], id_col: Any, time_col: Any
+) -> tuple[Any, Any]:
+    """Replace a default key column that the table lacks by the estimator's own."""
+    final = innermost(estimator)
+    if id_col == "id" and id_col not in columns:
+        id_col = getattr(final, "id_col", id_col)
+    if time_col == "time" and time_col not in columns:
+        time_col = getattr(final, "time_col", time_col)
+    return id_col, time_col

@@ -1,7 +1,15 @@
 """Times that differ by rounding alone are the same time."""
 
+from typing import Any
+
+import numpy as np
+
+from visitwise._numerics.arrays import FloatArray
+
 # Times that agree to this share of their size are the same time, written with other rounding.
 _ROUNDING = 1e-12
+# The same for times that have been in single precision, after a step or two of arithmetic.
+_SINGLE_ROUNDING = 2.0**-22
 
 
 def time_slack(horizon: float, magnitude: float) -> float:
@@ -12,3 +20,50 @@ def time_slack(horizon: float, magnitude: float) -> float:
 def window_end(landmark: float, horizon: float) -> float:
     """Give the last time inside a window, so that rounding in the sum cannot push a time on it outside."""
     return landmark + horizon + time_slack(horizon, landmark)
+
+
+def precision(*columns: Any) -> float:
+    """Give the share of a time's size that rounding may have changed, in the least precise of some columns."""
+    return _SINGLE_ROUNDING if any(_was_single(np.ravel(column)) for column in columns) else _ROUNDING
+
+
+def _was_single(times: FloatArray) -> bool:
+    """Whether times have been in single precision: widened again, or written out and read back.
+
+    Whole numbers and short decimals, which that leaves as they are, count as exact.
+    """
+    sample = times[np.isfinite(times)]
+    sample = np.unique(sample[:: 1 + len(sample) // 2000])
+    sample = sample[sample != np.round(sample)]
+    written = [value for value in sample[:: 1 + len(sample) // 50].tolist() if float(f"{value:.6g}") != value]
+    with np.errstate(over="ignore"):
+        return bool(written) and all(
+            value in (float(np.float32(value)), float(str(np.float32(value)))) for value in written
+        )
+
+
+def merge_ties(times: FloatArray, share: float = _ROUNDING, magnitude: float | None = None) -> FloatArray:
+    """Give times that differ by at most a `share` of the largest, or of `magnitude`, the least of their values."""
+    ordered = np.sort(times[np.isfinite(times)])
+    steps = np.diff(ordered)
+    slack = share * (
+        np.abs(ordered[[0, -1]]).max() if magnitude is None and len(ordered) else magnitude or 0.0
+    )
+    if not ((steps > 0) & (steps <= slack)).any():
+        return times
+    firsts = ordered[np.r_[True, steps > slack]]
+    return np.where(np.isfinite(times), firsts[np.searchsorted(firsts, times, side="right") - 1], times)
+
+
+def snap(times: FloatArray, anchors: Any, share: float) -> FloatArray:
+    """Move each time that differs from one of the `anchors` by rounding alone onto it.
+
+    That is a `share` of the anchor's size, or double precision's share of the largest.
+    """
+    anchors = np.unique(anchors)
+    anchors = anchors[np.isfinite(anchors)]
+    if len(anchors) == 0:
+        return times
+    nearest = anchors[np.searchsorted((anchors[:-1] + anchors[1:]) / 2, times)]
+    slack = np.maximum(share * np.abs(nearest), _ROUNDING * np.abs(anchors).max())
+    return np.where(np.abs(times - nearest) <= slack, nearest, times)

@@ -11,7 +11,8 @@ from visitwise._base.estimator import warn_unconverged
 from visitwise._numerics.arrays import BoolArray, FloatArray
 from visitwise._numerics.evaluation.censoring import KaplanMeierWindow, Window
 from visitwise._numerics.evaluation.cox_censoring import CoxWindow
-from visitwise.survival._cohort import Cohort, read_horizon
+from visitwise._numerics.times import precision
+from visitwise.survival._cohort import Cohort, align_outcomes, at_risk, read_horizon
 from visitwise.survival._wrapped_predictor import Predictor
 from visitwise.tables import messages
 from visitwise.tables.columns import Column, as_frame, as_series, read_time, read_values
@@ -53,9 +54,11 @@ class CensoringTerms:
         design = Design.learn(formula, values, intercept=False)
         return cls(table, design.evaluate(values, np.arange(table.n_rows), table=table), design.names)
 
-    def window(self, ids: pd.Index, outcomes: Outcomes, landmark: float, horizon: float) -> CoxWindow:
-        """Fit the model to some subjects who are at risk at the landmark."""
-        table = self.table
+    def window(
+        self, ids: pd.Index, outcomes: Outcomes, landmark: float, horizon: float, share: float
+    ) -> CoxWindow:
+        """Fit the model to some subjects who are at risk at the landmark. `share` is their times' `precision`."""
+        table = self.table.aligned(np.r_[landmark, outcomes.time], share)
         subject = ids.get_indexer(table.ids)[table.subject]
         seen = np.isin(np.arange(len(ids)), subject[table.time <= landmark])
         if not seen.all():
@@ -117,16 +120,18 @@ class LandmarkEvaluator:
 
     def at_risk(self, landmark: float) -> BoolArray:
         """Mark the subjects who were seen by the landmark and followed beyond it."""
-        return (self.entry <= landmark) & (self.outcomes.time > landmark)
+        return at_risk(self.entry, self.outcomes.time, landmark)
 
     def window(self, landmark: float) -> Window:
         """Weigh the outcomes of those at risk."""
-        at_risk = self.at_risk(landmark)
-        outcomes = self.outcomes[at_risk]
+        followed = self.at_risk(landmark)
+        outcomes = align_outcomes(self.outcomes, landmark, self.horizon)[followed]
         window = KaplanMeierWindow(outcomes.time, outcomes.code, landmark, self.horizon)
         if self.censoring is None or not (window.followed and window.censored.any()):
             return window
-        cox = self.censoring.window(self.ids[at_risk], outcomes, landmark, self.horizon)
+        cox = self.censoring.window(
+            self.ids[followed], outcomes, landmark, self.horizon, precision(self.outcomes.time)
+        )
         return cox if cox.fit.solution.converged else window
 
     def align(self, risk: pd.Series, landmark: float, name: str = "risk") -> FloatArray:
@@ -140,14 +145,14 @@ class LandmarkEvaluator:
             )
         values = np.full(len(self.ids), np.nan)
         values[position] = read_values(risk, Column(name), lambda marked: risk.index[marked])
-        at_risk = self.at_risk(landmark)
-        missing = at_risk & np.isnan(values)
+        followed = self.at_risk(landmark)
+        missing = followed & np.isnan(values)
         if missing.any():
             raise ValueError(
                 f"At landmark {landmark:.10g}, {name} is missing for {messages.subjects(self.ids[missing])} "
                 "at risk. Give a risk for each, or leave those subjects out of the outcomes too."
             )
-        return values[at_risk]
+        return values[followed]
 
     def check_probabilities(self, risk: FloatArray, landmark: float) -> None:
         """Refuse the values of those at risk if they rank subjects but are no risks."""

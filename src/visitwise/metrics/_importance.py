@@ -85,7 +85,7 @@ def landmark_permutation_importance(
     check_option("metric", metric, METRICS)
     check_scalar(n_repeats, "n_repeats", Integral, min_val=1)
     times, rng, rule = read_landmarks(landmarks), check_random_state(random_state), METRICS[metric]
-    predictor, cohort = Predictor.unwrap(estimator), Cohort.read(X, y, id_col, time_col)
+    predictor, cohort = Predictor.unwrap(estimator), Cohort.read(X, y, id_col, time_col, estimator=estimator)
     evaluator = LandmarkEvaluator.of_predictor(predictor, cohort, horizon, cause, censoring_formula)
     groups = _read_groups(columns, cohort)
     known = {name: get_column(cohort.frame, name).notna().to_numpy() for g in groups.values() for name in g}

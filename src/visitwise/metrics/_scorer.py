@@ -71,7 +71,10 @@ class _LandmarkScorer:
     time_col: Hashable
 
     def __call__(self, estimator: Any, X: Any, y: Any) -> float:
-        predictor, cohort = Predictor.unwrap(estimator), Cohort.read(X, y, self.id_col, self.time_col)
+        predictor, cohort = (
+            Predictor.unwrap(estimator),
+            Cohort.read(X, y, self.id_col, self.time_col, estimator=estimator),
+        )
         evaluator = LandmarkEvaluator.of_predictor(
             predictor, cohort, self.horizon, self.cause, self.censoring_formula
         )
@@ -195,7 +198,7 @@ def landmark_report(
     5.0             202       0.178
     """
     times = read_landmarks(landmarks)
-    predictor, cohort = Predictor.unwrap(estimator), Cohort.read(X, y, id_col, time_col)
+    predictor, cohort = Predictor.unwrap(estimator), Cohort.read(X, y, id_col, time_col, estimator=estimator)
     evaluator = LandmarkEvaluator.of_predictor(predictor, cohort, horizon, cause, censoring_formula)
     rows = [_report_row(predictor, evaluator, cohort.history(landmark)) for landmark in times.tolist()]
     report = pd.DataFrame(rows, index=pd.Index(times, name="landmark"))

@@ -18,7 +18,7 @@ from sklearn.utils import check_random_state, check_scalar
 
 from visitwise._base.refit import draw_seeds, final_coefficients, seeded_clone
 from visitwise._base.results import results_table
-from visitwise._base.unwrap import unwrap
+from visitwise._base.unwrap import own_key_columns, unwrap
 from visitwise._numerics.arrays import IntArray, expand_ranges
 from visitwise.tables import messages
 from visitwise.tables.columns import as_frame, as_series, read_ids
@@ -148,6 +148,7 @@ def subject_bootstrap(
     """
     check_scalar(n_resamples, "n_resamples", Integral, min_val=2)
     frame = as_frame(X)
+    id_col, _ = own_key_columns(estimator, frame.columns, id_col, None)
     subject, ids = read_ids(frame, id_col)
     if len(ids) < 2:
         raise ValueError(f"X has {messages.subjects(ids)}, and the bootstrap needs several.")

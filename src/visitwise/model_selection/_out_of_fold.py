@@ -14,6 +14,7 @@ from visitwise.model_selection._split import SubjectKFold
 from visitwise.survival._cohort import Cohort, read_horizon, read_landmarks
 from visitwise.survival._wrapped_predictor import Predictor
 from visitwise.tables import messages
+from visitwise.tables.columns import as_series
 from visitwise.tables.rows import take_rows
 
 
@@ -103,7 +104,7 @@ def cross_val_predict_risk(
     cv : int, splitter or iterable of (train, test) rows, default=5
         A number means `SubjectKFold`. Each subject must be in one test fold, with all of their rows.
     groups : array-like, optional
-        Each row's group, for a splitter such as ``GroupKFold``.
+        Each row's group, such as a centre, whose subjects stay in one fold.
     params : dict, optional
         Arguments for the estimator's ``fit``.
     n_jobs : int, optional
@@ -129,13 +130,16 @@ def cross_val_predict_risk(
     {2.0: 278, 5.0: 202}
     """
     times, horizon = read_landmarks(landmarks), read_horizon(horizon)
-    cohort = Cohort.read(X, y, id_col, time_col)
+    cohort = Cohort.read(X, y, id_col, time_col, estimator=estimator)
+    id_col, time_col = cohort.table.ids.name, cohort.time_col
     if cv is None or isinstance(cv, Integral):
         cv = SubjectKFold(5 if cv is None else int(cv), id_col=id_col, time_col=time_col)
     position = np.arange(len(cohort.frame))
     given = cv.split(X, y, groups) if hasattr(cv, "split") else cv
     splits = [(position[train], position[test]) for train, test in given]
     _check_partition(splits, cohort)
+    if groups is not None:
+        _warn_if_groups_split(splits, groups)
 
     fitted = cross_validate(
         estimator,
@@ -179,4 +183,14 @@ def _check_partition(splits: list[tuple[IntArray, IntArray]], cohort: Cohort) ->
         raise ValueError(
             f"cv puts {messages.subjects(ids[n_tests != 1])} in no test fold or in several. Use folds that "
             "hold each subject once, as SubjectKFold's do."
+        )
+
+
+def _warn_if_groups_split(splits: list[tuple[IntArray, IntArray]], groups: Any) -> None:
+    codes, names = pd.factorize(as_series(groups))
+    shared = np.unique(np.concatenate([np.intersect1d(codes[train], codes[test]) for train, test in splits]))
+    if len(shared):
+        messages.warn(
+            f"cv does not keep groups together: {messages.some(names[shared])} are in both training and test rows. "
+            "Use cv=SubjectKFold() or GroupKFold(), or leave groups out."
         )

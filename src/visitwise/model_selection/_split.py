@@ -1,15 +1,17 @@
 """Cross-validation by subject."""
 
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_random_state
 
+from visitwise._base.row_resampling import warn_if_rows_are_resampled
 from visitwise._numerics.arrays import IntArray
 from visitwise.tables import messages
-from visitwise.tables.columns import as_frame, read_ids
+from visitwise.tables.columns import as_frame, as_series, read_ids
 from visitwise.tables.outcomes import is_event_outcome, read_events
 
 
@@ -38,6 +40,8 @@ class SubjectKFold(BaseCrossValidator):
     >>> [test.tolist() for _, test in SubjectKFold(3).split(X)]
     [[0, 1], [2], [3, 4]]
     """
+
+    __metadata_request__split: ClassVar = {"groups": True}
 
     def __init__(
         self,
@@ -71,13 +75,17 @@ class SubjectKFold(BaseCrossValidator):
             The visit table.
         y : array-like, optional
             The outcome; a survival outcome balances the folds.
-        groups : ignored
-            The ids in `X` are the groups.
+        groups : array-like, optional
+            Each row's group of subjects, such as a centre or a patient with several stays, to keep together too.
         """
         frame = as_frame(X)
         subject, ids = read_ids(frame, self.id_col)
         if len(ids) < self.n_splits:
             raise ValueError(f"X has {messages.subjects(ids)}, too few for n_splits={self.n_splits}.")
+        if self.id_col is not None:
+            warn_if_rows_are_resampled()
+        if groups is not None:
+            subject, ids = self._read_groups(groups, subject, ids)
         order = np.arange(len(ids))
         if self.shuffle:
             order = check_random_state(self.random_state).permutation(order)
@@ -86,6 +94,28 @@ class SubjectKFold(BaseCrossValidator):
         fold[order] = np.arange(len(ids)) % self.n_splits
         for k in range(self.n_splits):
             yield np.flatnonzero(fold[subject] != k), np.flatnonzero(fold[subject] == k)
+
+    def _read_groups(self, groups: Any, subject: IntArray, ids: pd.Index) -> tuple[IntArray, pd.Index]:
+        """Give each row's group and the groups' names, or the subjects where the groups add nothing."""
+        values = as_series(groups).to_numpy()
+        if len(values) != len(subject):
+            raise ValueError(
+                f"groups has {len(values):,} entries, and X {len(subject):,} rows. Give one for each row."
+            )
+        group, names = read_ids(pd.DataFrame({"groups": values}), "groups")
+        pairs = np.unique(subject * len(names) + group) // len(names)
+        if len(pairs) > len(ids):
+            messages.warn(
+                f"groups differs between the rows of {messages.subjects(ids[pairs[1:][np.diff(pairs) == 0]])}, so the "
+                "folds keep subjects together, and not groups. Give all of a subject's rows one group."
+            )
+        if len(pairs) > len(ids) or len(names) == len(ids):
+            return subject, ids
+        if len(names) < self.n_splits:
+            raise ValueError(
+                f"groups has {messages.count(len(names), 'group')}, too few for n_splits={self.n_splits}."
+            )
+        return group, names
 
     def _strata(self, frame: Any, y: Any, subject: IntArray, n_subjects: int) -> IntArray:
         """Give each subject's cause of event, or for gap times whether they had any."""

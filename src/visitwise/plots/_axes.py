@@ -23,3 +23,23 @@ def get_axes(ax: Any = None, n_panels: int | None = None, **layout: Any) -> Any:
     if "ncols" not in layout:
         layout = {"nrows": n_panels, "figsize": (7, 1 + 1.9 * n_panels), **layout}
     return list(plt.subplots(layout="constrained", squeeze=False, **layout)[1].flat)
+
+
+def as_typed(*texts: Any) -> None:
+    """Draw texts that hold users' names as they were typed: matplotlib reads what is between dollars as mathematics."""
+    for text in texts:
+        if "$" in text.get_text():
+            text.set_parse_math(False)
+
+
+def show_legend(ax: Any, *named: Any, **options: Any) -> None:
+    """Draw a legend with its labels as typed. The `named` artists are in it even if their label starts with _."""
+    for artist in named:
+        artist.visitwise_named = True
+    shown = ax.get_legend_handles_labels()[0]
+    handles = [line for line in ax.lines if line in shown or hasattr(line, "visitwise_named")]
+    handles += [handle for handle in shown if handle not in handles]
+    handles += [bars for bars in ax.containers if hasattr(bars, "visitwise_named") and bars not in handles]
+    legend = ax.legend(handles, ["?"] * len(handles), **options)
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), parse_math=False)

@@ -8,8 +8,8 @@ from sklearn.utils import Bunch
 
 from visitwise.metrics._brier_and_auc import subject_outcomes
 from visitwise.metrics._calibration import landmark_calibration
-from visitwise.plots._axes import get_axes
-from visitwise.plots._scores import BASELINE_STYLE, predict_for_display, unless_shown
+from visitwise.plots._axes import get_axes, show_legend
+from visitwise.plots._scores import BASELINE_STYLE, key_arguments, predict_for_display, unless_shown
 from visitwise.tables.formula import Terms
 
 
@@ -63,7 +63,7 @@ class LandmarkCalibrationDisplay:
         ax.vlines(bins["predicted"], bins["ci_low"], bins["ci_high"], color=color, linewidth=1)
         ax.scatter(bins["predicted"], bins["observed"], color=color, s=20, clip_on=False, zorder=3)
         ax.set(xlabel="Predicted risk", ylabel="Observed risk", xlim=(0, top), ylim=(0, top), aspect="equal")
-        ax.legend(loc="lower right")
+        show_legend(ax, self.line_, loc="lower right")
         self.ax_, self.figure_ = ax, ax.figure
         return self
 
@@ -87,7 +87,7 @@ class LandmarkCalibrationDisplay:
         **line_kwargs: Any,
     ) -> Self:
         """Draw a fitted predictor's curve on `X` and `y`. The arguments are `landmark_calibration`'s."""
-        keys = {"id_col": id_col, "time_col": time_col}
+        keys = key_arguments(estimator, X, id_col, time_col)
         risks, cause, label = predict_for_display(estimator, X, y, [landmark], horizon, cause, **keys)
         return cls.from_predictions(
             subject_outcomes(X, y, **keys),

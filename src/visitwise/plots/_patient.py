@@ -8,7 +8,7 @@ import pandas as pd
 
 from visitwise._base.results import normal_quantile
 from visitwise._base.unwrap import unwrap
-from visitwise.plots._axes import get_axes
+from visitwise.plots._axes import as_typed, get_axes
 from visitwise.survival._dynamic_predictor import DynamicPredictor
 from visitwise.tables import messages
 from visitwise.tables.columns import as_frame, read_ids, read_time
@@ -76,9 +76,9 @@ class PatientDisplay:
                 band.index, band["mean"], color="C0", label="Forecast, with the band of a new measurement"
             )
             panel.plot(self.measured.index, self.measured[marker], "o", color="black", ms=4, label="Measured")
-            panel.set_ylabel(marker)
+            as_typed(panel.set_ylabel(marker))
         axes[0].legend(loc="upper left", fontsize="small")
-        axes[0].set_title(self.name)
+        as_typed(axes[0].set_title(self.name))
 
         last, curve = axes[-1], self.curve
         last.plot(
@@ -96,6 +96,7 @@ class PatientDisplay:
             bounds = curve["survival_low"], curve["survival_high"]
             last.fill_between(curve.index, *bounds, step="post", color="C2", alpha=0.2, lw=0)
         last.set(xlabel=self.measured.index.name, ylabel="Probability", ylim=(-0.03, 1.03))
+        as_typed(last.xaxis.label)
         last.legend(loc="upper left", fontsize="small")
         for panel in axes:
             panel.axvline(landmark, color="grey", linestyle=":")
@@ -147,11 +148,11 @@ class PatientDisplay:
         keys = read_visits(frame, id_col=model.id_col, time_col=model.time_col, merge=False)
         own, time = codes == ids.get_loc(subject), keys.time[keys.user_rows]
         landmark = time[own].max() if landmark is None else read_time(landmark, "landmark")
-        if landmark < time[own].min():
+        if not (own & keys.by(landmark)[keys.user_rows]).any():
             raise ValueError(
                 f"Subject {subject!r} was first seen at {time[own].min():g}, after the landmark."
             )
-        rows = np.flatnonzero(own & (time <= landmark))
+        rows = np.flatnonzero(own & keys.by(landmark)[keys.user_rows])
         history = parts.transform(take_rows(X, rows[np.argsort(time[rows], kind="stable")]))
 
         trajectory = model.trajectory_

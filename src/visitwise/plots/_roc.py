@@ -9,8 +9,8 @@ from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.evaluation import scores
 from visitwise.metrics._brier_and_auc import subject_outcomes
 from visitwise.metrics._evaluator import read_predictions
-from visitwise.plots._axes import get_axes
-from visitwise.plots._scores import BASELINE_STYLE, predict_for_display, unless_shown
+from visitwise.plots._axes import get_axes, show_legend
+from visitwise.plots._scores import BASELINE_STYLE, key_arguments, predict_for_display, unless_shown
 from visitwise.survival._landmark_mean import warn_undefined
 from visitwise.tables.formula import Terms
 
@@ -62,7 +62,7 @@ class LandmarkRocDisplay:
         (self.line_,) = ax.plot(self.fpr, self.tpr, **{"label": label, **line_kwargs})
         ax.set(xlabel="False positive rate (1 − specificity)", ylabel="True positive rate (sensitivity)")
         ax.set(xlim=(-0.01, 1.01), ylim=(-0.01, 1.01), aspect="equal")
-        ax.legend(loc="lower right")
+        show_legend(ax, self.line_, loc="lower right")
         self.ax_, self.figure_ = ax, ax.figure
         return self
 
@@ -84,7 +84,7 @@ class LandmarkRocDisplay:
         **line_kwargs: Any,
     ) -> Self:
         """Draw a fitted predictor's curve on `X` and `y`. The arguments are `landmark_auc_score`'s."""
-        keys = {"id_col": id_col, "time_col": time_col}
+        keys = key_arguments(estimator, X, id_col, time_col)
         risks, cause, label = predict_for_display(estimator, X, y, [landmark], horizon, cause, **keys)
         return cls.from_predictions(
             subject_outcomes(X, y, **keys),

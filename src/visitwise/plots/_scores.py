@@ -5,12 +5,14 @@ from typing import Any, Self
 
 import pandas as pd
 
+from visitwise._base.unwrap import own_key_columns
 from visitwise.metrics._compare import BASELINE, METRICS_WITH_ERRORS, compare_landmark_risks
 from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.metrics._scorer import METRICS
-from visitwise.plots._axes import get_axes
+from visitwise.plots._axes import get_axes, show_legend
 from visitwise.survival._cohort import Cohort, read_landmarks
 from visitwise.survival._wrapped_predictor import Predictor
+from visitwise.tables.columns import as_frame
 from visitwise.tables.formula import Terms
 from visitwise.tables.messages import check_option
 
@@ -73,7 +75,7 @@ class LandmarkScoreDisplay:
         ax.set(
             xlabel="Landmark", ylabel=f"{metric.label} ({'higher' if metric.sign > 0 else 'lower'} is better)"
         )
-        ax.legend()
+        show_legend(ax, *(line for name, line in self.lines_.items() if name != BASELINE))
         self.ax_, self.figure_ = ax, ax.figure
         return self
 
@@ -100,7 +102,7 @@ class LandmarkScoreDisplay:
 
         The other arguments are those of `landmark_report` and `compare_landmark_risks`.
         """
-        keys = {"id_col": id_col, "time_col": time_col}
+        keys = key_arguments(estimator, X, id_col, time_col)
         risks, cause, label = predict_for_display(estimator, X, y, landmarks, horizon, cause, **keys)
         return cls.from_predictions(
             {name or label: risks},
@@ -147,6 +149,12 @@ class LandmarkScoreDisplay:
             time_col=time_col,
         )
         return cls(scores, metric=metric).plot(ax, **line_kwargs)
+
+
+def key_arguments(estimator: Any, X: Any, id_col: Hashable, time_col: Hashable) -> dict[str, Any]:
+    """Give `id_col` and `time_col` to pass on: the estimator's own, where X lacks the default ones."""
+    id_col, time_col = own_key_columns(estimator, as_frame(X).columns, id_col, time_col)
+    return {"id_col": id_col, "time_col": time_col}
 
 
 def predict_for_display(

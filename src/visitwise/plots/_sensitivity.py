@@ -6,7 +6,7 @@ from typing import Any, Self
 import pandas as pd
 
 from visitwise._base.results import find_terms
-from visitwise.plots._axes import get_axes
+from visitwise.plots._axes import as_typed, get_axes
 from visitwise.regression.sampling._ratio import DEFAULT_FACTORS, sampling_ratio_sensitivity
 
 
@@ -99,6 +99,7 @@ class SamplingRatioDisplay:
             if rows["ci_low"].min() < 0 < rows["ci_high"].max():
                 panel.axhline(0, color="0.4", linewidth=0.8)
             panel.set(title=name, ylabel="Coefficient", xscale="log")
+            as_typed(panel.title)
             ticks = factors[:: 1 + len(factors) // 10]
             panel.set_xticks(ticks, [f"{factor:.3g}" for factor in ticks])
             panel.minorticks_off()

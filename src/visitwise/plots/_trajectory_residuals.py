@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from visitwise._base.unwrap import unwrap
-from visitwise.plots._axes import get_axes
+from visitwise.plots._axes import as_typed, get_axes
 from visitwise.trajectories._model import TrajectoryModel
 
 
@@ -73,7 +73,7 @@ class TrajectoryResidualDisplay:
             )
             quantiles.axline((0, 0), slope=1, color="grey", linestyle=":")
             quantiles.set_xlabel("Normal quantile")
-            axes[3 * k].set_ylabel(f"Residual of {marker}")
+            as_typed(axes[3 * k].set_ylabel(f"Residual of {marker}"))
         self.ax_, self.figure_ = axes, axes[0].figure
         return self
 

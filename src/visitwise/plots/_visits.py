@@ -15,7 +15,7 @@ from visitwise._numerics.visits.irregularity import (
     irregularity_area,
     planned_bins,
 )
-from visitwise.plots._axes import get_axes
+from visitwise.plots._axes import as_typed, get_axes
 from visitwise.regression._outcome import find_visits
 from visitwise.regression.visits._rate_fit import require_events
 from visitwise.tables.columns import as_frame, read_times
@@ -61,6 +61,7 @@ class VisitTimesDisplay:
         ax.scatter(self.time, self.line, **{"s": 12, "zorder": 2, **scatter_kwargs})
         labelled = lines[:: -(-len(lines) // 25)]
         ax.set_yticks(labelled, [str(label) for label in self.followup.index[labelled]], fontsize="small")
+        as_typed(*(tick.label1 for tick in ax.yaxis.get_major_ticks()))
         ax.set(xlabel="Time", ylabel="Subject, by number of visits")
         self.ax_, self.figure_ = ax, ax.figure
         return self

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from visitwise._base.unwrap import unwrap
 from visitwise._numerics.arrays import FloatArray
-from visitwise.plots._axes import get_axes
+from visitwise.plots._axes import as_typed, get_axes, show_legend
 from visitwise.regression._outcome import find_visits
 from visitwise.tables import messages
 from visitwise.tables.columns import Column, read_times
@@ -136,7 +136,7 @@ class MeanCurvesDisplay:
             (line,) = ax.plot(self.weighted[group], label=f"Weighted{name}")
             ax.plot(self.unweighted[group], "--", color=line.get_color(), label=f"Unweighted{name}")
         ax.set(xlabel="Time", ylabel="Mean outcome")
-        ax.legend()
+        show_legend(ax)
         self.ax_, self.figure_ = ax, ax.figure
         return self
 
@@ -245,6 +245,7 @@ class CumulativeResidualsDisplay:
             panel.set_title(
                 f"{check.capitalize()}: {term}" if term else check.capitalize(), fontsize="medium"
             )
+            as_typed(panel.title, panel.xaxis.label)
         self.ax_, self.figure_ = axes, axes[0].figure
         return self
 

@@ -1,13 +1,15 @@
 """A user's table and outcomes, and what is known of them at a landmark."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from visitwise._base.unwrap import own_key_columns
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.times import merge_ties, precision, snap
 from visitwise.tables import messages
 from visitwise.tables.columns import (
     as_frame,
@@ -34,6 +36,19 @@ def read_landmarks(landmarks: Any) -> FloatArray:
     return times
 
 
+def align_outcomes(outcomes: Outcomes, landmarks: Any, horizon: float) -> Outcomes:
+    """Make the times that differ by rounding from each other, from a landmark or from its horizon equal to it."""
+    share = precision(outcomes.time)
+    time = snap(merge_ties(outcomes.time), np.add(landmarks, horizon), share)
+    return replace(outcomes, time=snap(time, landmarks, share))
+
+
+def at_risk(entry: FloatArray, end: FloatArray, landmark: float) -> BoolArray:
+    """Mark the subjects who were seen by the landmark and followed beyond it, rounding apart."""
+    entered, ended = (snap(times, landmark, precision(times)) <= landmark for times in (entry, end))
+    return entered & ~ended
+
+
 @dataclass(frozen=True)
 class Cohort:
     """A user's table as it came, with its key columns and its subjects' outcomes read once."""
@@ -45,9 +60,22 @@ class Cohort:
     time_col: Hashable
 
     @classmethod
-    def read(cls, X: Any, y: Any, id_col: Hashable, time_col: Hashable, *, need_y: bool = True) -> "Cohort":
-        """Check the keys and `y`. Where `y` is optional and absent, nobody's follow-up ends."""
+    def read(
+        cls,
+        X: Any,
+        y: Any,
+        id_col: Hashable,
+        time_col: Hashable,
+        *,
+        need_y: bool = True,
+        estimator: Any = None,
+    ) -> "Cohort":
+        """Check the keys and `y`. Where `y` is optional and absent, nobody's follow-up ends.
+
+        A default key that X lacks gives way to the `estimator`'s own.
+        """
         frame = as_frame(X)
+        id_col, time_col = own_key_columns(estimator, frame.columns, id_col, time_col)
         table = read_visits(frame, id_col=id_col, time_col=time_col)
         if y is None and not need_y:
             outcomes = Outcomes(np.zeros(table.n_subjects, dtype=int), np.full(table.n_subjects, np.inf))
@@ -62,12 +90,13 @@ class Cohort:
 
     def at_risk(self, landmark: float) -> BoolArray:
         """Mark the subjects who were seen by the landmark and followed beyond it."""
-        return (self.entry <= landmark) & (self.outcomes.time > landmark)
+        return at_risk(self.entry, self.outcomes.time, landmark)
 
     def history(self, landmark: float, *, until: float | None = None) -> "History":
         """Cut out the rows of those at risk, up to the landmark or `until` a later time."""
         table = self.table
-        keep = self.at_risk(landmark)[table.subject] & (table.time <= (landmark if until is None else until))
+        keep = self.at_risk(landmark)[table.subject] & table.by(landmark if until is None else until)
+        keep[table.first_rows] = self.at_risk(landmark)
         rows = np.flatnonzero(keep[table.user_rows])
         return History(self, landmark, rows, table.select(keep))
 

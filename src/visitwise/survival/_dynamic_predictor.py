@@ -13,8 +13,9 @@ from visitwise._numerics.arrays import FloatArray, IntArray, batches
 from visitwise._numerics.evaluation.scores import landmark_brier
 from visitwise._numerics.hazards.incidence import incidence
 from visitwise._numerics.memory import require_memory
-from visitwise._numerics.times import time_slack
-from visitwise.survival._cohort import Cohort, read_horizon
+from visitwise._numerics.times import precision, time_slack
+from visitwise.survival._cohort import Cohort, align_outcomes, read_horizon
+from visitwise.survival._fit_checks import warn_if_immortal, warn_if_miscalibrated
 from visitwise.survival._landmark_mean import mean_over_landmarks
 from visitwise.survival._risk_intervals import Intervals
 from visitwise.survival._training import Training
@@ -51,6 +52,7 @@ class DynamicPredictor(ProcessEstimator):
     cause: int | None
     memory: Any
     trajectory_: TrajectoryModel
+    _time_precision = 0.0  # of the training outcomes, whose times are the baseline's; format 1 has none
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -61,18 +63,30 @@ class DynamicPredictor(ProcessEstimator):
         """Give each cause's cumulative hazard at sorted times since the start, (n, n_times, n_causes)."""
         raise NotImplementedError
 
-    def _finish_training(self, data: Training, intervals: Intervals, *, common_steps: bool) -> None:
-        """Keep what every predictor needs of its training data, and mark it as fitted.
+    def _finish_training(
+        self, data: Training, intervals: Intervals, forecaster: Forecaster, *, common_steps: bool
+    ) -> None:
+        """Keep what every predictor needs of its training data, mark it as fitted, and check its risks.
 
         With `common_steps`, all curves jump at the `intervals`' event times, and are given there if those are few.
         """
         self._horizon, self.landmarks_, self._covariates = data.horizon, data.landmarks, data.covariates
         self._cause, self._causes = data.cause, intervals.causes
         self._last_followup = float(data.outcomes.time.max())
+        self._time_precision = precision(data.hashed[1])
         steps = np.unique(np.r_[0.0, intervals.stop[intervals.code > 0], data.horizon])
         exact = common_steps and len(steps) <= _CURVE_STEPS
         self.unique_times_ = steps if exact else np.linspace(0, data.horizon, 201)
         self._finish_fit(*data.hashed)
+
+        warn_if_immortal(data.table, data.outcomes, intervals, stacked=common_steps)
+        stack = intervals if common_steps else data.at_landmarks()
+
+        def predict(chosen: IntArray) -> FloatArray:
+            query = PredictionQuery(forecaster, stack.row[chosen], stack.origin[chosen])
+            return self._curves(query, np.array([data.horizon]), risk=True)[:, 0]
+
+        warn_if_miscalibrated(stack, data.cause, data.horizon, predict, data.table.n_subjects)
 
     def predict(self, X: Any) -> FloatArray:
         """Give each row's risk of the event within `horizon` of that row's time.
@@ -155,6 +169,7 @@ class DynamicPredictor(ProcessEstimator):
         outcomes = read_subject_outcomes(y, frame, table)
         read_cause(self.cause, outcomes.code)
         self._warn_if_split(table, outcomes.time)
+        outcomes = align_outcomes(outcomes, self.landmarks_, self._horizon)
         forecaster, scores = Forecaster(self._process, table), []
         for landmark in self.landmarks_:
             rows = table.last_row_by(landmark)
@@ -202,10 +217,14 @@ class DynamicPredictor(ProcessEstimator):
         history = cohort.history(landmark, until=landmark + (follow or 0.0))
         if len(history.rows) == 0:
             return PredictionQuery(None, history.rows, history.table.time), history.ids  # type: ignore[arg-type]
-        table = self._read_visits(frame.iloc[history.rows], self._columns)
+        table = self._read_visits(frame.iloc[history.rows], self._columns).aligned(
+            landmark, cohort.table.precision
+        )
         start = np.full(table.n_subjects, landmark)
         forecaster = Forecaster(self._process, table)
-        return PredictionQuery(forecaster, table.last_row_by(landmark), start, follow is not None), table.ids
+        return PredictionQuery(
+            forecaster, np.maximum(table.last_row_by(landmark), table.first_rows), start, follow is not None
+        ), table.ids
 
     def _by_row(self, X: Any, times: Any, return_array: bool, *, risk: bool, then: Any = None) -> Any:
         table = self._read_visits(self._read_frame(X), self._columns)
@@ -253,13 +272,26 @@ class DynamicPredictor(ProcessEstimator):
         return values
 
     def _slack(self, query: PredictionQuery) -> float:
-        return time_slack(self._horizon, max(abs(self._last_followup), np.abs(query.start).max(initial=0)))
+        magnitude = max(abs(self._last_followup), np.abs(query.start).max(initial=0))
+        return max(time_slack(self._horizon, magnitude), self._time_precision * magnitude)
 
     def _watched(self) -> float:
         """How long after a landmark training saw the hazard; infinite for a hazard in calendar time."""
         raise NotImplementedError
 
+    def _terms_in_time(self) -> list[str]:
+        return np.array(self._covariates.names)[self._covariates.uses_time].tolist()
+
     def _warn_if_beyond(self, query: PredictionQuery, times: FloatArray) -> None:
+        first, last = self.landmarks_[[0, -1]] + np.array([-1, 1]) * self._slack(query)
+        n_outside = int(np.sum((query.start < first) | (query.start > last)))
+        if n_outside and np.isfinite(self._watched()) and (in_time := self._terms_in_time()):
+            messages.warn(
+                f"{messages.count(n_outside, 'prediction')} of {len(query.row):,} lie before the first or beyond the "
+                f"last landmark of training ({self.landmarks_[0]:g} to {self.landmarks_[-1]:g}), where the "
+                f"term in time {messages.some(in_time)} is extrapolated. Fit with landmarks that cover the times "
+                "of prediction."
+            )
         reach = times.max() - self._slack(query)
         n_late = int(np.sum(query.start + reach > self._last_followup))
         if len(query.row) and reach > self._watched():

@@ -65,7 +65,7 @@ def predict_risk(
     predictor = Predictor.unwrap(estimator)
     landmark = read_time(landmark, "landmark")
     horizon = read_horizon(getattr(predictor.final, "horizon", None) if horizon is None else horizon)
-    cohort = Cohort.read(X, y, id_col, time_col, need_y=False)
+    cohort = Cohort.read(X, y, id_col, time_col, need_y=False, estimator=estimator)
     history = cohort.history(landmark, until=window_end(landmark, horizon) if along_visits else landmark)
     options = {"along_visits": True} if along_visits else {}
     return pd.Series(predictor.risks(history, horizon, **options), index=history.ids, name="risk")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges
-from visitwise._numerics.times import time_slack
+from visitwise._numerics.times import merge_ties, time_slack
 from visitwise.tables import messages
 from visitwise.tables.columns import read_times
 from visitwise.tables.outcomes import Outcomes
@@ -68,9 +68,12 @@ def along_visits(table: VisitTable, outcomes: Outcomes) -> Intervals:
 
 
 def stack_landmarks(
-    table: VisitTable, outcomes: Outcomes, landmarks: FloatArray, horizon: float
+    table: VisitTable, outcomes: Outcomes, landmarks: FloatArray, horizon: float, share: float
 ) -> Intervals:
-    """Follow those at risk at each landmark, from their last row by then, for `horizon`."""
+    """Follow those at risk at each landmark, from their last row by then, for `horizon`.
+
+    `share` is the `precision` of the outcomes' times.
+    """
     own = outcomes[table.subject]
     first = np.searchsorted(landmarks, table.time)
     last = np.searchsorted(landmarks, np.minimum(next_visit(table), own.time))
@@ -78,12 +81,8 @@ def stack_landmarks(
     remaining = own.time[rows] - landmarks[landmark]
 
     # Waits that differ by rounding alone are ties, and one that equals the horizon is within it.
-    slack = time_slack(horizon, np.abs(own.time).max())
-    distinct, position = np.unique(np.r_[remaining, horizon], return_inverse=True)
-    group = np.r_[0, np.cumsum(np.diff(distinct) > slack)]
-    tied = distinct[np.searchsorted(group, np.arange(group[-1] + 1))]
-    tied[group[position[-1]]] = horizon
-    remaining = tied[group[position[:-1]]]
+    tied = merge_ties(np.r_[remaining, horizon], share, max(horizon, np.abs(own.time).max()))
+    remaining = np.where(tied[:-1] == tied[-1], horizon, tied[:-1])
     code = np.where(remaining <= horizon, own.code[rows], 0)
     return Intervals(rows, landmarks[landmark], np.zeros(len(rows)), np.minimum(remaining, horizon), code)
 

@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
 from visitwise._numerics.arrays import FloatArray
-from visitwise.survival._cohort import read_horizon
+from visitwise._numerics.times import precision
+from visitwise.survival._cohort import align_outcomes, read_horizon
+from visitwise.survival._leaks import check_leaks
 from visitwise.survival._risk_intervals import (
     Intervals,
     along_visits,
@@ -16,6 +19,7 @@ from visitwise.survival._risk_intervals import (
     within_followup,
 )
 from visitwise.tables import messages
+from visitwise.tables.columns import read_times
 from visitwise.tables.design import Design
 from visitwise.tables.outcomes import Outcomes, read_cause, read_subject_outcomes
 from visitwise.tables.visits import VisitTable
@@ -38,28 +42,38 @@ class Training:
     hashed: tuple[VisitTable, FloatArray]
 
     @classmethod
-    def read(cls, estimator: Any, frame: pd.DataFrame, y: Any) -> "Training":
-        """Read a predictor's arguments against a table and its outcomes."""
+    def read(cls, estimator: Any, frame: pd.DataFrame, y: Any, *, penalised: bool = False) -> "Training":
+        """Read a predictor's arguments against a table and its outcomes. A `penalised` fit takes constant terms."""
         if estimator.horizon is None:
             raise ValueError(
                 "horizon must be given before fit: how far ahead to predict, in the unit of time."
             )
-        horizon, specification = read_horizon(estimator.horizon), Specification.read(estimator, frame)
+        horizon, specification = (
+            read_horizon(estimator.horizon),
+            Specification.read(estimator, frame, penalised=penalised),
+        )
         whole = estimator._read_visits(frame, specification.columns + specification.covariates.columns)
         all_outcomes = read_subject_outcomes(y, frame, whole)
-        table, outcomes = within_followup(whole, all_outcomes)
+        given = np.zeros(0) if estimator.landmarks is None else read_times(estimator.landmarks, "landmarks")
+        outcomes, share = align_outcomes(all_outcomes, given, horizon), precision(all_outcomes.time)
+        table, outcomes = within_followup(whole.aligned(np.r_[given, outcomes.time], share), outcomes)
         cause = read_cause(estimator.cause, outcomes.code)
         _check_events(table, outcomes, cause, named=bool(estimator.cause))
+        check_leaks(table, outcomes, specification.markers, estimator.time_col)
         landmarks = choose_landmarks(estimator.landmarks, table, outcomes, horizon)
         held = specification.covariates.values(table, after=True)
-        covariates = Design.learn(specification.covariates, held, intercept=False)
+        covariates = Design.learn(specification.covariates, held, intercept=False, allow_constant=penalised)
         hashed = whole, all_outcomes.time
         return cls(frame, table, outcomes, specification, covariates, horizon, landmarks, cause, hashed)
 
-    def stacked(self, n_horizons: int = 1) -> Intervals:
+    def at_landmarks(self, n_horizons: int = 1) -> Intervals:
         """Follow those at risk at each landmark."""
-        intervals = stack_landmarks(self.table, self.outcomes, self.landmarks, n_horizons * self.horizon)
-        return self._with_events(intervals, "within the horizon of a landmark")
+        share = precision(self.hashed[1])
+        return stack_landmarks(self.table, self.outcomes, self.landmarks, n_horizons * self.horizon, share)
+
+    def stacked(self) -> Intervals:
+        """Follow those at risk at each landmark for the horizon, within which there must be events."""
+        return self._with_events(self.at_landmarks(), "within the horizon of a landmark")
 
     def along_visits(self) -> Intervals:
         """Follow each subject from one visit to the next."""

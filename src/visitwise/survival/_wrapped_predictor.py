@@ -8,6 +8,7 @@ import pandas as pd
 
 from visitwise._base.unwrap import Unwrapped, unwrap
 from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.times import time_slack
 from visitwise.survival._cohort import History
 from visitwise.tables import messages
 from visitwise.tables.columns import (
@@ -95,7 +96,7 @@ class Predictor(Unwrapped):
             get_column(frame, time_col, "time_col"), Column(time_col), lambda marked: ids[codes[marked]]
         )
         same_ids = np.array_equal(codes, subject) and ids.tolist() == history.ids.tolist()
-        if not (same_ids and np.array_equal(times, history.table.time[history.table_rows])):
+        if not (same_ids and _same_times(times, history.table.time[history.table_rows])):
             argument, seen, given = (
                 ("time_col", time_col, history.cohort.time_col)
                 if same_ids
@@ -105,3 +106,7 @@ class Predictor(Unwrapped):
                 f"The column {seen!r} that reaches {type(self.final).__name__} differs from the column "
                 f"{given!r} of X, which {argument} names here. {messages.PIPELINE_HINT}"
             )
+
+
+def _same_times(seen: Any, given: FloatArray) -> bool:
+    return bool(np.abs(seen - given).max() <= 10 * time_slack(0.0, np.abs(given).max()))

@@ -26,6 +26,7 @@ _ROW_WISE = {"C", "I", "Treatment", "bs", "cc", "center", "cr", "cs", "poly", "s
     for prefix in ("", "np.")
     for name in ("abs", "exp", "log", "log10", "log1p", "log2", "sqrt")
 }
+_INDEXED = re.compile(r"[\w)]\s*\[|\)\.\w|@")
 
 
 @dataclass(frozen=True)
@@ -61,10 +62,12 @@ class Design:
         rows: IntArray | None = None,
         *,
         intercept: bool = True,
+        allow_constant: bool = False,
     ) -> "Design":
         """Learn levels and knots from a table or from `Formula.values`, at all rows or at some.
 
-        Without `intercept`, the model has a baseline: factors still lose their reference level.
+        Without `intercept`, the model has a baseline: factors still lose their reference level. With
+        `allow_constant`, a factor with one level has no columns, and any other level later counts as that one.
         """
         values = formula.values(data) if isinstance(data, VisitTable) else data
         if rows is not None:
@@ -75,7 +78,7 @@ class Design:
             if isinstance(v, pd.Categorical)
         }
         for alias, found in levels.items():
-            if len(found) < 2:
+            if len(found) < 2 and not allow_constant:
                 raise ValueError(
                     f"The term {formula.readable(alias)!r} of {formula.argument} is constant: its only "
                     f"level is {messages.some(found)}. Remove it."
@@ -96,7 +99,13 @@ class Design:
             spec = matrix.model_spec
             names = [formula.readable(name) for name in spec.column_names]
             sources = [frozenset(ALIAS.findall(name)) for name in spec.column_names]
-            if set(re.findall(r"([\w.]+)\(", text)) - _ROW_WISE:
+            for term in spec.structure if not allow_constant else ():
+                if not term.columns:
+                    raise ValueError(
+                        f"The term {formula.readable(str(term.term))!r} of {formula.argument} is constant: it has "
+                        "one level only. Remove it."
+                    )
+            if set(re.findall(r"([\w.]+)\(", text)) - _ROW_WISE or _INDEXED.search(text):
                 _check_row_wise(matrix, names, formula, recoded)
         design = cls(formula, names, sources, levels, spec, list(range(len(names))))
         return design if intercept else design.select([bool(source) for source in sources])
@@ -211,10 +220,13 @@ def _check_row_wise(matrix: Any, names: list[str], formula: Formula, values: dic
     """Refuse a term such as ``x - x.mean()``, which would change with the rows that come with it."""
     whole = np.asarray(matrix, dtype=float)
     for row in {*np.argmin(whole, axis=0), *np.argmax(whole, axis=0)} if values else ():
-        alone = _materialise(matrix.model_spec, formula, {alias: v[[row]] for alias, v in values.items()})
-        differs = ~np.isclose(
-            np.asarray(alone, dtype=float)[0], whole[row], rtol=1e-9, atol=0, equal_nan=True
-        )
+        try:
+            alone = _materialise(matrix.model_spec, formula, {alias: v[[row]] for alias, v in values.items()})
+            differs = ~np.isclose(
+                np.asarray(alone, dtype=float)[0], whole[row], rtol=1e-9, atol=0, equal_nan=True
+            )
+        except ValueError:  # it asks for a row that is not there
+            differs = np.array(["(" in name for name in names])
         if differs.any():
             raise ValueError(
                 f"The term {messages.some(np.array(names)[differs])} of {formula.argument} depends on other rows, "
@@ -233,7 +245,9 @@ def _recode(
     values = dict(values)
     for alias in levels.keys() & values.keys():
         given, known = pd.Categorical(values[alias]), {level: k for k, level in enumerate(levels[alias])}
-        codes = np.array([known.get(level, -1) for level in given.categories])[given.codes]
+        codes = np.array([known.get(level, -1 if len(known) > 1 else 0) for level in given.categories])[
+            given.codes
+        ]
         if (codes < 0).any():
             where = f" in {describe(codes < 0)}" if describe else ""
             raise ValueError(_unseen(repr(formula.readable(alias)), given[codes < 0].unique(), where))
@@ -270,7 +284,9 @@ def _clipped(spline: Any) -> Any:
 def _checked_factor(x: Any, *args: Any, _state: Any = None, **kwargs: Any) -> Any:
     found = pd.unique(x).tolist()
     known = _state.setdefault("known", found if kwargs.get("levels") is None else list(kwargs["levels"]))
-    if unseen := [level for level in found if level not in known]:
+    if len(known) == 1:
+        x = pd.Series(known[0], index=x.index)
+    elif unseen := [level for level in found if level not in known]:
         raise ValueError(_unseen("It", unseen))
     if getattr(x, "dtype", None) == np.float64 and all(float(level).is_integer() for level in known):
         x = x.astype(np.int64)  # so that a level reads [T.2], as the user wrote it

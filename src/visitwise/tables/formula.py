@@ -24,6 +24,8 @@ _TOKEN = re.compile(
     r"""`(?P<quoted>[^`]*)`|'[^']*'|"[^"]*"|(?<![\w.])(?P<name>[^\W\d][\w.]*)(?P<next>\s*(?:\(|=(?!=)))?"""
 )
 _LAG = re.compile(r"\blag\(\s*(?P<alias>_v\d+_)\s*(?:,\s*(?:initial\s*=\s*)?(?P<initial>[^(),]+?)\s*)?\)")
+_INNERMOST = re.compile(r"(?P<function>[\w.]*)\((?P<inside>[^(){}]*)\)|\{[^(){}]*\}")
+_FACTOR = r"_[vc]\d+_"
 _CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
 
 
@@ -136,6 +138,7 @@ class _Reader:
 
     def read(self, text: str, visit_history: bool) -> str:
         outcome = self.alias(Variable("lag_y", None, "y"))
+        text = re.sub(r"""\bQ\(\s*(['"])(.*?)\1\s*\)""", r"`\2`", text)
         lags_y = re.compile(r"\blag\(\s*y\s*(?=[,)])")
         history = re.search(r"\bn_visits\(", text) or (lags_y.search(text) and "y" not in self.names)
         if history and not visit_history:
@@ -161,7 +164,44 @@ class _Reader:
                 f"In {self.argument}, lag takes one column and a constant: write log(lag(x, initial=1)), "
                 "not lag(log(x))."
             )
+        self._check_operators(text)
         return text
+
+    def _check_operators(self, text: str) -> None:
+        """Name what the formula's own operators would drop. Inside a call they are Python's, and drop nothing."""
+        calls: dict[str, str] = {}
+
+        def hide(match: re.Match[str]) -> str:
+            is_call = match["function"] or match[0].startswith("{")
+            return calls.setdefault(match[0], f"_c{len(calls)}_") if is_call else f"⟦{match['inside']}⟧"
+
+        def spell(hidden: str) -> str:
+            for call, name in reversed(calls.items()):
+                hidden = hidden.replace(name, call)
+            labels = {alias: variable.label for variable, alias in self.aliases.items()}
+            return ALIAS.sub(lambda m: labels.get(m[0], m[0]), hidden).replace("⟦", "(").replace("⟧", ")")
+
+        outer = text.replace(" ", "")
+        while (fewer := _INNERMOST.sub(hide, outer)) != outer:
+            outer = fewer
+        outer = re.sub(rf"⟦({_FACTOR})⟧", r"\1", outer)
+        if "|" in outer:
+            raise ValueError(
+                f"{self.argument} has a '|'. It takes no random effects: subjects come from id_col."
+            )
+        if re.search(r"(?<!\d)\.(?!\d)", outer):
+            raise ValueError(f"{self.argument} has a '.' for all columns. List the columns instead.")
+        for power in re.finditer(rf"({_FACTOR})(?:(?:\*\*|\^)(\d+)|(?:[:*]{_FACTOR})*[:*]\1)", outer):
+            messages.warn(
+                f"In {self.argument}, {spell(power[0])!r} is no power: a formula reads it as crossing "
+                f"{spell(power[1])!r} with itself, which adds nothing. Write I({spell(power[1])}**{power[2] or 2})."
+            )
+        for name in re.findall(rf"-({_FACTOR})(?![:*])", outer):
+            if outer.count(name) == 1:
+                messages.warn(
+                    f"In {self.argument}, '- {spell(name)}' removes a term that is not there, so {spell(name)!r} is "
+                    f"dropped. For a difference, write I(... - {spell(name)})."
+                )
 
     def _name(self, match: re.Match[str]) -> str:
         name = match["name"] if match["quoted"] is None else match["quoted"]

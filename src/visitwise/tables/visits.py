@@ -2,12 +2,14 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.times import merge_ties, precision, snap, time_slack
 from visitwise.tables import messages
 from visitwise.tables.columns import Column, get_column, read_ids, read_values
 
@@ -88,9 +90,35 @@ class VisitTable:
             )
         return values[self.first_rows]
 
+    @cached_property
+    def precision(self) -> float:
+        """The share of a time's size that rounding may have changed."""
+        return precision(self.time)
+
+    def aligned(self, anchors: Any, share: float = 0.0) -> "VisitTable":
+        """Move the visits that differ from one of some times by rounding alone onto it.
+
+        `share` is those times' own `precision`.
+        """
+        time = snap(self.time, anchors, max(share, self.precision))
+        merged = np.flatnonzero(
+            (np.diff(time) == 0) & (np.diff(self.time) != 0) & (np.diff(self.subject) == 0)
+        )
+        for rows in (merged, merged + 1):  # two visits of one subject stay two
+            time[rows] = self.time[rows]
+        return self if np.array_equal(time, self.time) else replace(self, time=time)
+
+    def by(self, time: float) -> BoolArray:
+        """Mark the rows at or before a time, rounding apart."""
+        return self.time <= time + self.slack(time)
+
+    def slack(self, time: float) -> float:
+        """Give how far rounding may have moved a visit that is at a time."""
+        return max(self.precision * abs(time), time_slack(0.0, np.abs(self.time).max(initial=0)))
+
     def last_row_by(self, time: float) -> IntArray:
         """Find each subject's last row at or before `time`; -1 if there is none."""
-        seen = np.bincount(self.subject[self.time <= time], minlength=self.n_subjects)
+        seen = np.bincount(self.subject[self.by(time)], minlength=self.n_subjects)
         return np.where(seen > 0, self.first_rows + seen - 1, -1)
 
     def last_known(self, known: BoolArray, *, inclusive: bool) -> IntArray:
@@ -140,6 +168,7 @@ def read_visits(
                 f"The time column {time_col!r} is missing (NaN) in {messages.rows(row_ids(np.isnan(time)))}. "
                 "Fill in the times or drop those rows."
             )
+        time = merge_ties(time)
 
     step = np.diff(codes)
     in_order = ((step > 0) | ((step == 0) & (np.diff(time) >= 0))).all()

@@ -1,14 +1,12 @@
 """The estimator that fits, fills in and forecasts markers."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_memory
 
 from visitwise._base.estimator import warn_unconverged
 from visitwise._base.results import InferenceMixin
@@ -99,12 +97,7 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
     ) -> FloatArray:
         """Fit a frame that has been read as a table, and return each subject's influence on the parameters."""
         self._record_columns(frame)
-        # Whatever else the table holds must not decide whether a cached fit is found.
-        needed = {column.name: table.columns[column.name] for column in spec.columns}
-        bare = replace(table, columns=needed, user_rows=table.user_rows[:0])
-        fitted, fit = check_memory(memory).cache(fit_trajectories)(
-            bare, spec.markers, spec.mean, spec.process
-        )
+        fitted, fit = fit_trajectories(table, spec, memory)
         mend = "Try a simpler process or fewer markers."
         warn_unconverged(fit.solution, parameter_names(fitted), "trajectory model", mend)
 
@@ -190,7 +183,8 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
         """
         table, times = self._read(X), np.unique(read_times(times, "times"))
         if landmark is not None:
-            table = table.select(table.time <= read_time(landmark, "landmark"))
+            table = table.select(table.by(read_time(landmark, "landmark")))
+        table = table.aligned(times)
         size = table.n_subjects * len(times) * (len(self.markers_) + 1) ** 2
         require_memory(2 * size, "These forecasts", "Ask for fewer times, or for some subjects at a time.")
         first = np.searchsorted(times, table.time)

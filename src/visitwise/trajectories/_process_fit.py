@@ -2,14 +2,16 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from visitwise._base.cache import remember_in
 from visitwise._numerics.arrays import BoolArray, FloatArray
 from visitwise._numerics.markers.kalman import REPLACE_ALL, REPLACE_NONE
 from visitwise._numerics.markers.process_fit import Histories, ProcessFit, fit_process
-from visitwise._numerics.scaling import Scaling, dependent_columns
+from visitwise._numerics.scaling import Scaling, dependent_columns, independent_columns
 from visitwise.tables import messages
 from visitwise.tables.columns import Column, get_column
 from visitwise.tables.design import INTERCEPT, Design, check_rank, refuse_dependent
@@ -18,18 +20,27 @@ from visitwise.tables.visits import VisitTable
 from visitwise.trajectories._forecaster import FittedProcess
 from visitwise.trajectories._processes import Brownian, Process, ProcessEstimator
 
+# A marker is pure noise if its variance between subjects is below this share of its noise's.
+_NOISE_SHARE = 0.03
+
 
 @dataclass(frozen=True)
 class Specification:
-    """An estimator's markers, covariates and process, read against the columns of X."""
+    """An estimator's markers, covariates and process, read against the columns of X.
+
+    If the hazard is `penalised`, it takes constant covariates, and so the default mean does without them.
+    """
 
     markers: list[Hashable]
     covariates: Formula
     mean: Formula
     process: Process
+    penalised: bool = False
 
     @classmethod
-    def read(cls, estimator: ProcessEstimator, frame: pd.DataFrame) -> "Specification":
+    def read(
+        cls, estimator: ProcessEstimator, frame: pd.DataFrame, *, penalised: bool = False
+    ) -> "Specification":
         """Check the arguments and parse the formulas."""
         keys, time_col = [estimator.id_col, estimator.time_col], estimator.time_col
         if None in keys:
@@ -64,7 +75,7 @@ class Specification:
                 f"The marker {messages.some(twice)} is listed twice, or is also a covariate or a key column. "
                 "Give each column one role."
             )
-        return cls(markers, covariates, mean, process)
+        return cls(markers, covariates, mean, process, penalised)
 
     @property
     def columns(self) -> list[Column]:
@@ -72,19 +83,28 @@ class Specification:
         return [Column(name, allow_missing=True) for name in self.markers] + self.mean.columns
 
 
-def fit_trajectories(
-    table: VisitTable, markers: list[Hashable], mean: Formula, process: Process
-) -> tuple[FittedProcess, ProcessFit]:
-    """Standardise, check that the parameters can be told apart, and maximise the likelihood."""
-    design = Design.learn(mean, table)
+def learn_mean(table: VisitTable, spec: Specification) -> tuple[Design, FloatArray]:
+    """Learn the terms of the markers' mean, and give their matrix."""
+    by_default = spec.mean.argument == "covariates"
+    design = Design.learn(spec.mean, table, allow_constant=by_default and spec.penalised)
     matrix = design.matrix(table)
-    if mean.argument == "covariates":
+    if by_default:
         # The default mean has a term in time, which a spline in time or a single visit time makes redundant.
         standard = Scaling.of(matrix).apply(matrix)
-        is_time = np.array(design.names) == column_label(mean.time_col)
+        is_time = np.array(design.names) == column_label(spec.mean.time_col)
         kept = ~(is_time & dependent_columns(standard.T @ standard / len(standard)))
+        for name in spec.markers if spec.penalised else ():
+            measured = standard[np.ix_(~pd.isna(table.columns[name]), kept)]
+            if len(measured) and dependent_columns(gram := measured.T @ measured / len(measured)).any():
+                kept[kept] = independent_columns(gram, tolerance=1e-12)
         design, matrix = design.select(kept), matrix[:, kept]
-    check_rank(matrix, design.names, mean.argument)
+    check_rank(matrix, design.names, spec.mean.argument)
+    return design, matrix
+
+
+def fit_trajectories(table: VisitTable, spec: Specification, memory: Any) -> tuple[FittedProcess, ProcessFit]:
+    """Standardise, check that the parameters can be told apart, and maximise the likelihood."""
+    (design, matrix), markers, process = learn_mean(table, spec), spec.markers, spec.process
     values = table.numbers(markers)
     spans = table.time[table.last_rows] - table.time[table.first_rows]
     time_scale = float(spans[spans > 0].mean()) if spans.any() else float(np.ptp(table.time)) or 1.0
@@ -103,8 +123,8 @@ def fit_trajectories(
         if space.replace != REPLACE_NONE and not space.reverts:
             levels = _level_terms(data, fitted)
 
-    fit = fit_process(space, data, levels)
-    fit.solution.evaluation.extra = None
+    fit = fit_process(space, data, levels, remember_in(memory))
+    _warn_if_noise(fit.params, data, fitted)
     total = fit.log_likelihood + fitted.log_jacobian(data)
     return replace(fitted, params=fit.params), replace(fit, log_likelihood=total)
 
@@ -140,6 +160,24 @@ def _check_identified(data: Histories, fitted: FittedProcess) -> None:
     complete = data.markers[~np.isnan(data.markers).any(axis=1)]
     if len(complete) >= max(len(data.markers) / 2, len(fitted.markers) + 2):
         check_rank(complete, [str(name) for name in fitted.markers], "markers", baseline=True)
+
+
+def _warn_if_noise(params: FloatArray, data: Histories, fitted: FittedProcess) -> None:
+    """Name the markers whose measurements the fit takes to say nothing of their subjects."""
+    space = fitted.space
+    if not space.noisy:
+        return
+    model, d = space.dynamics(params), space.n_markers
+    # The subjects' own variance, after a follow-up of the usual length, which is the unit of time here.
+    own = np.diag(model.initial).reshape(-1, d).sum(axis=0)
+    if not space.reverts:
+        own = own + np.diag(model.diffusion) * (np.log1p(space.log_unit) if space.log_unit else 1.0)
+    if noise := [name for k, name in enumerate(fitted.markers) if own[k] < _NOISE_SHARE * model.noise[k]]:
+        messages.warn(
+            f"The marker {messages.some(noise)} is fitted as pure noise: one measurement says almost nothing about the "
+            "next. Its forecast is then the mean formula, so in a hazard it takes over the covariates' effects. If it "
+            "records changes of state, use CarryForward() or make it a covariate; otherwise leave it out."
+        )
 
 
 def _level_terms(data: Histories, fitted: FittedProcess) -> BoolArray:

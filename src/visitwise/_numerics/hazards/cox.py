@@ -40,11 +40,12 @@ class TimeAtRisk(Protocol):
 class RiskSetMeans:
     """What the likelihood knows at each event time, for one value of the coefficients.
 
-    `increments` are the baseline's, and `center` is the mean covariate that goes with them. Under
+    `total` is Σ r. `increments` are the baseline's, and `center` is the mean covariate that goes with them. Under
     Efron's rule the tied events are only partly at risk; `forgone` and `forgone_moment` are what they
     miss of the increment and of its product with the centre, and `event_center` is their own centre.
     """
 
+    total: FloatArray
     increments: FloatArray
     center: FloatArray
     event_center: FloatArray
@@ -122,7 +123,7 @@ class PartialLikelihood:
         """Give the means, Σ log Σ r and Σ z̄ ḡ' over the events, each of which sees its whole risk set."""
         increments, center = self.counts / total, z_sum / total[:, None]
         taken = center.T @ (g_sum * increments[:, None])
-        return RiskSetMeans(increments, center, center), float(self.counts @ np.log(total)), taken
+        return RiskSetMeans(total, increments, center, center), float(self.counts @ np.log(total)), taken
 
     def _efron(
         self, sums: tuple[FloatArray, ...], risk: FloatArray, z: FloatArray, g: FloatArray
@@ -146,6 +147,7 @@ class PartialLikelihood:
         step = weight / left
         increments, forgone = by_time(step), by_time(gone * step)
         means = RiskSetMeans(
+            sums[0],
             increments,
             by_time(z_mean * step[:, None]) / np.where(tied > 0, increments, 1)[:, None],
             by_time(z_mean) / np.maximum(tied, 1)[:, None],

@@ -58,15 +58,15 @@ class Hazards:
     ) -> FloatArray:
         """Integrate the hazards of intervals (start, stop] up to the sorted times `until` of their owners.
 
-        An event within `slack` after such a time counts as on it. Past `end` the baselines go on at their
+        An event within `slack` after any of these times counts as on it. Past `end` the baselines go on at their
         recent rates, and the relative hazard is taken at the middle of each `step`.
         With `refine`, the panels are checked on these intervals too. The result is (n_owners, n_until, n_causes).
         """
         times, n_times = self.panels.times, len(self.panels.times)
         at_once = batch_points(provider, 5 * BATCH_POINTS)
         growth = np.zeros((until.shape[0], until.shape[1] + 1, len(self.coef)))
-        reach = np.minimum(stop, until[owner, -1] + slack)
-        sets = RiskSets.of(start, reach, times)
+        reach = np.minimum(stop, until[owner, -1]) + slack
+        sets = RiskSets.of(start + slack, reach, times)
         panels = self.panels
         for coef in self.coef if refine else ():
             panels = panels.refine(sets, partial(probe, provider, coef), np.inf)

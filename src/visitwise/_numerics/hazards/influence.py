@@ -72,11 +72,16 @@ class ScoreEquations:
 
 
 def hazard_influence(
-    equations: ScoreEquations, subject: IntArray, process_influence: FloatArray, provider: Any
+    equations: ScoreEquations,
+    subject: IntArray,
+    process_influence: FloatArray,
+    provider: Any,
+    stretch: FloatArray,
 ) -> FloatArray:
     """Give influence values for κ, and then for the log of the baseline's total in each block.
 
     `subject` is each interval's, and `provider.sensitivity` differentiates the terms in the process's parameters.
+    `stretch` is how much more than Breslow's the baseline's step at each time moves with its events.
     """
     events, coef, p = equations.likelihood, equations.coef, len(equations.coef)
     n_subjects, d = len(process_influence), provider.n_uncertain
@@ -108,4 +113,5 @@ def hazard_influence(
     on_coef = influence(scores[:, :p], equations.information, [(by_process[:p], process_influence)])
     earlier = [(by_process[p:], process_influence), (by_coef, on_coef)]
     block_totals = np.bincount(equations.block, weights=equations.means.increments)
+    scores[:, p:] *= np.bincount(equations.block, weights=stretch * equations.means.increments) / block_totals
     return np.hstack([on_coef, influence(scores[:, p:], np.diag(block_totals), earlier)])

@@ -127,11 +127,14 @@ def gradient(space: StateSpace, params: FloatArray, data: Histories) -> tuple[fl
     return sum(values), np.sum(scores, axis=0)
 
 
-def fit_process(space: StateSpace, data: Histories, levels: BoolArray) -> ProcessFit:
+def fit_process(
+    space: StateSpace, data: Histories, levels: BoolArray, remember: Callable[[Any, Callable[[], Any]], Any]
+) -> ProcessFit:
     """Fit a process. `levels` marks the mean's terms that the likelihood says nothing about.
 
     Those terms only set the level of a marker that has not been measured yet. They are fitted
     afterwards, by least squares on the measurements that the likelihood conditions on.
+    ``remember(inputs, search)`` may skip the search.
     """
     parts = space.parts
     free = np.ones(space.n_params, dtype=bool)
@@ -143,7 +146,7 @@ def fit_process(space: StateSpace, data: Histories, levels: BoolArray) -> Proces
         params, top = np.zeros(space.n_params), -np.inf
         solution = Solution(params, Evaluation(np.zeros(0), np.zeros((0, 0))), 0, np.zeros_like(free))
     else:
-        solution = _maximise(space, data, free)
+        solution = _maximise(space, data, free, remember)
         at_top = solution.evaluation
         params, top = space.natural(solution.params), float(at_top.objective or 0.0)
         scores, jacobian = at_top.extra
@@ -153,7 +156,7 @@ def fit_process(space: StateSpace, data: Histories, levels: BoolArray) -> Proces
     return ProcessFit(params, values, top, solution)
 
 
-def _maximise(space: StateSpace, data: Histories, free: BoolArray) -> Solution:
+def _maximise(space: StateSpace, data: Histories, free: BoolArray, remember: Callable[..., Any]) -> Solution:
     working = _start(space, data)
     n_measured = np.count_nonzero(~np.isnan(data.markers))
 
@@ -173,20 +176,27 @@ def _maximise(space: StateSpace, data: Histories, free: BoolArray) -> Solution:
     # The gain is in squared standard errors; the likelihood's own rounding grows with the data.
     climb = partial(maximise, max_iter=500, max_step=2.0, gain_tolerance=3e-13 * n_measured)
     exact = evaluator(partial(log_likelihood, space, data=data, tangents=True))
-    n_subjects = len(data.offsets) - 1
-    pilot = data.every(min(8, n_subjects // 600)) if n_subjects > _PILOT_SUBJECTS else None
-    # A rare marker or term could leave the pilot with too little, and send it to a variance of zero.
-    if pilot is None or not all(_is_ample(pilot, k) for k in range(space.n_markers)):
-        found = climb(exact, working[free])
-    else:
-        on_pilot = evaluator(partial(log_likelihood, space, data=pilot, tangents=True))
-        start = climb(on_pilot, working[free], max_iter=40, gain_tolerance=1.0).params
-        found = climb(evaluator(_PilotInformation(space, data, pilot)), start)
-        found.evaluation = exact(found.params)
-    working[free] = found.params
+    at_top: list[Evaluation] = []
+
+    def search() -> tuple[FloatArray, int, BoolArray]:
+        n_subjects = len(data.offsets) - 1
+        pilot = data.every(min(8, n_subjects // 600)) if n_subjects > _PILOT_SUBJECTS else None
+        # A rare marker or term could leave the pilot with too little, and send it to a variance of zero.
+        if pilot is None or not all(_is_ample(pilot, k) for k in range(space.n_markers)):
+            found = climb(exact, working[free])
+            at_top.append(found.evaluation)
+        else:
+            on_pilot = evaluator(partial(log_likelihood, space, data=pilot, tangents=True))
+            start = climb(on_pilot, working[free], max_iter=40, gain_tolerance=1.0).params
+            found = climb(evaluator(_PilotInformation(space, data, pilot)), start)
+        return found.params, found.n_iter, found.unsettled
+
+    # The evaluation holds a score for each subject, so it is not remembered.
     unsettled = np.zeros_like(free)
-    unsettled[free] = found.unsettled
-    return Solution(working, found.evaluation, found.n_iter, unsettled)
+    params, n_iter, unsettled[free] = remember((space, data, free), search)
+    evaluation = at_top[0] if at_top else exact(params)
+    working[free] = params
+    return Solution(working, evaluation, n_iter, unsettled)
 
 
 class _PilotInformation:

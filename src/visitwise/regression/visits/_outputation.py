@@ -11,6 +11,7 @@ from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
+from visitwise._base.learners import with_accepted_names
 from visitwise._base.refit import draw_seeds, final_coefficients, seeded_clone
 from visitwise._base.results import InferenceMixin
 from visitwise._numerics.arrays import FloatArray, IntArray
@@ -189,7 +190,7 @@ class MultipleOutputationRegressor(MetaEstimatorMixin, InferenceMixin, WeightedR
             ):
                 if name is not None:
                     features[name] = values
-        return features
+        return with_accepted_names(self.estimator, features)
 
     def _mean(self, table: VisitTable, rows: IntArray) -> FloatArray:
         features = self._features(table, rows)
@@ -203,7 +204,12 @@ class MultipleOutputationRegressor(MetaEstimatorMixin, InferenceMixin, WeightedR
         if not parts or any(not part.values.index.equals(parts[0].values.index) for part in parts):
             return
         coef = np.array([part.values for part in parts])
-        self.terms_, self.coef_ = list(parts[0].values.index), coef.mean(axis=0)
+        renamed = with_accepted_names(self.estimator, pd.DataFrame(columns=self._design.names)).columns
+        own_names = dict(zip(renamed, self._design.names, strict=True))
+        self.terms_, self.coef_ = (
+            [own_names.get(name, name) for name in parts[0].values.index],
+            coef.mean(axis=0),
+        )
         if any(part.covariance is None for part in parts):
             return
         # A copy's variance is that of the limit of the mean plus the thinning's; 1/M of the latter remains.

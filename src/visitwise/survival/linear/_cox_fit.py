@@ -14,6 +14,7 @@ from visitwise._numerics.hazards.incidence import Hazards
 from visitwise._numerics.hazards.influence import ScoreEquations, baseline_blocks, hazard_influence
 from visitwise._numerics.hazards.panels import N_NODES, Panels
 from visitwise._numerics.hazards.risk_sets import RiskSets
+from visitwise._numerics.hazards.tied_baseline import HeavyTies
 from visitwise._numerics.solver import Solution, solve
 from visitwise.survival._risk_intervals import Intervals
 from visitwise.survival.linear._terms import HazardTerms
@@ -46,30 +47,49 @@ def fit_hazards(
     exposure = ForecastExposure(terms, sets, np.ones(len(intervals.row)), panels, max_width)
     subject = terms.forecaster.table.subject[intervals.row]
 
-    solutions, counts, influences = [], [], []
-    for code in causes:
-        likelihood = _likelihood(exposure, np.flatnonzero(intervals.code == code), alpha)
+    likelihoods = [_likelihood(exposure, np.flatnonzero(intervals.code == code), alpha) for code in causes]
+    solutions = []
+    for code, likelihood in zip(causes, likelihoods, strict=True):
         if code == cause and alpha == 0:
             refuse_dependent(likelihood.flat_terms(), names, "the hazard, among those at risk,", len(subject))
-        solution = _solve(likelihood)
+        solutions.append(_solve(likelihood))
         which = f"hazard of cause {code}" if len(causes) > 1 else "hazard"
-        warn_unconverged(solution, names, which, _advice(terms.method))
-        equations = ScoreEquations(
-            likelihood, solution, baseline_blocks(solution.evaluation.extra.increments)
-        )
-        influence = hazard_influence(equations, subject, process_influence, terms)
-        if not solution.converged and code != cause:
-            influence[:] = 0  # an infinite estimate has no standard error, and must not spoil the others'
-        solutions.append(solution)
-        counts.append(likelihood.counts)
-        influences.append(influence)
+        warn_unconverged(solutions[-1], names, which, _advice(terms.method))
+    increments, stretch = _baselines(exposure, likelihoods, solutions)
+
+    influences = []
+    for code, likelihood, solution, own in zip(causes, likelihoods, solutions, increments.T, strict=True):
+        equations = ScoreEquations(likelihood, solution, baseline_blocks(own))
+        influence = hazard_influence(equations, subject, process_influence, terms, stretch)
+        # An infinite estimate has no standard error, and must not spoil the others'.
+        influences.append(influence if solution.converged or code == cause else np.zeros_like(influence))
 
     coef = np.array([solution.params for solution in solutions])
-    increments = np.column_stack([solution.evaluation.extra.increments for solution in solutions])
     hazards = Hazards(
         exposure.panels, coef, increments, float(intervals.start.min()), float(intervals.stop.max())
     )
-    return HazardFit(hazards, solutions, np.column_stack(counts), influences)
+    counts = np.column_stack([likelihood.counts for likelihood in likelihoods])
+    return HazardFit(hazards, solutions, counts, influences)
+
+
+def _baselines(
+    exposure: ForecastExposure, likelihoods: list[PartialLikelihood], solutions: list[Solution]
+) -> tuple[FloatArray, FloatArray]:
+    """Give the increments of each cause, and `HeavyTies.stretch`. Only heavy ties change the likelihood's own."""
+    means = [solution.evaluation.extra for solution in solutions]
+    ties = HeavyTies.find(
+        exposure.sets, exposure.weights, np.concatenate([own.interval for own in likelihoods])
+    )
+    if ties is None:
+        return np.column_stack([mean.increments for mean in means]), np.ones(exposure.n_times)
+    breslow = np.column_stack([own.counts / mean.total for own, mean in zip(likelihoods, means, strict=True)])
+
+    def hazard(intervals: IntArray, time: IntArray) -> FloatArray:
+        terms = exposure.provider.terms(intervals, exposure.panels.times[time])
+        relative = np.exp([terms.log_hazard(solution.params)[0] for solution in solutions])
+        return (relative.T * breslow[time]).sum(axis=1)
+
+    return breslow * ties.factors(hazard)[:, None], ties.stretch
 
 
 def _likelihood(exposure: ForecastExposure, ended: IntArray, alpha: float) -> PartialLikelihood:

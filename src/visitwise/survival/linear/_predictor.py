@@ -132,7 +132,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         check_option("method", self.method, _METHODS)
         if not isinstance(self.alpha, int | float | np.number) or not 0 <= self.alpha < np.inf:
             raise ValueError(f"alpha must be a number of at least 0; got {self.alpha!r}.")
-        data = Training.read(self, self._read_frame(X, fitting=True), y)
+        data = Training.read(self, self._read_frame(X, fitting=True), y, penalised=self.alpha > 0)
         stacked = self.method == "landmark"
         intervals = data.stacked() if stacked else data.along_visits()
 
@@ -165,7 +165,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         self._stacked, self._power, self._scaling = stacked, int(method), scaling
         self._hazards, self._event_counts = fit.hazards, fit.counts
         self._joint_covariance = sandwich(np.hstack([process_influence, *fit.influences]))
-        self._finish_training(data, intervals, common_steps=stacked)
+        self._finish_training(data, intervals, terms.forecaster, common_steps=stacked)
         return self
 
     def predict_interval(

@@ -9,11 +9,14 @@ import pandas as pd
 from scipy.linalg import LinAlgWarning
 from sklearn.base import clone
 
-from visitwise._base.unwrap import unwrap
+from visitwise._base.learners import comes_from, with_accepted_names
+from visitwise._base.unwrap import innermost, unwrap
 from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample
 from visitwise._numerics.scaling import Scaling, independent_columns
 from visitwise.survival.stacked._default_learner import SmoothCoxAndForest
 from visitwise.tables import messages
+from visitwise.tables.outcomes import event_array
 
 # A learner gives whole curves, so it is asked for this many rows at a time.
 _ROWS_AT_ONCE = 2000
@@ -26,18 +29,25 @@ class Trained(NamedTuple):
     columns: list[str]
 
 
-def train(learner: Any, features: pd.DataFrame, *target: Any) -> Trained:
+def train(learner: Any, features: pd.DataFrame, sample: RightCensoredSample) -> Trained:
     """Train a learner; if collinear features make it fail, train it on the others."""
+    target: Any = event_array(sample.event, sample.stop)
+    if innermost(learner).fit.__module__.startswith("hazardous."):
+        target = pd.DataFrame({"event": sample.event.astype(int), "duration": sample.stop})
+
+    def fit(columns: list[str]) -> Trained:
+        return Trained(clone(learner).fit(with_accepted_names(learner, features[columns]), target), columns)
+
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", LinAlgWarning)
-            return Trained(clone(learner).fit(features, *target), list(features))
+            return fit(list(features))
     except (np.linalg.LinAlgError, LinAlgWarning, ValueError):
         standard = Scaling.of(features.to_numpy(), baseline=True).apply(features.to_numpy())
         kept = independent_columns(standard.T @ standard / len(standard), tolerance=1e-10)
         if kept.all():
             raise
-    trained = Trained(clone(learner).fit(features.loc[:, kept], *target), list(features.columns[kept]))
+    trained = fit(list(features.columns[kept]))
     messages.warn(
         f"{type(learner).__name__} failed on constant or collinear features, so it was fitted without "
         f"{messages.some(features.columns[~kept], 12)}. Give it a penalty to keep them all."
@@ -49,7 +59,7 @@ def risks(learner: Any, features: pd.DataFrame, times: FloatArray) -> FloatArray
     """Give a learner's risks by some times; its curves are flat beyond their ends."""
     if isinstance(learner, SmoothCoxAndForest):
         return learner.risks(features, times)
-    parts = unwrap(learner)
+    parts, features = unwrap(learner), with_accepted_names(learner, features)
     predict = parts.final.predict_survival_function
     gives_arrays = (
         hasattr(parts.final, "unique_times_") and "return_array" in inspect.signature(predict).parameters
@@ -57,7 +67,12 @@ def risks(learner: Any, features: pd.DataFrame, times: FloatArray) -> FloatArray
     survival = []
     for first in range(0, len(features), _ROWS_AT_ONCE):
         rows = parts.transform(features.iloc[first : first + _ROWS_AT_ONCE])
-        if gives_arrays:
+        if comes_from(learner, "hazardous"):
+            # Each time has a prediction of its own, so they are read off a fixed grid and made to fall.
+            grid = parts.final.time_grid_
+            curves = parts.final.predict_cumulative_incidence(rows, times=grid)[:, 0]
+            survival.append(_read_steps(grid, np.minimum.accumulate(curves, axis=1), times))
+        elif gives_arrays:
             survival.append(_read_steps(parts.final.unique_times_, predict(rows, return_array=True), times))
         else:
             survival += [

@@ -1,5 +1,7 @@
 """The default learner of `StackedLandmarkPredictor`."""
 
+import copy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +12,8 @@ from sklearn.ensemble import ExtraTreesRegressor
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.compiled.kernels import thread_count
 from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample, shrunken_cox
+from visitwise._numerics.hazards.risk_sets import RiskSets
+from visitwise._numerics.hazards.tied_baseline import HeavyTies
 from visitwise._numerics.scaling import Scaling
 
 
@@ -44,6 +48,22 @@ class SmoothCoxAndForest(BaseEstimator):
         hazards = [np.outer(np.exp(score), np.r_[0.0, baseline][passed]) for score, baseline in pairs]
         return -np.expm1(-np.array(hazards)).mean(axis=0)
 
+    def relative_hazards(self, X: pd.DataFrame) -> FloatArray:
+        """Give both members' relative hazards, (2, n_rows)."""
+        return np.exp(self._scores(self._standardise(X.to_numpy())))
+
+    def steps(self, times: FloatArray) -> FloatArray:
+        """Give both baselines' steps at some times that include their own, (2, n_times)."""
+        steps = np.zeros((2, len(times)))
+        steps[:, np.searchsorted(times, self.times_)] = np.diff(self.baselines_, prepend=0)
+        return steps
+
+    def with_steps(self, times: FloatArray, steps: FloatArray) -> Self:
+        """Copy the learner, with other `steps`."""
+        other = copy.copy(self)
+        other.baselines_ = list(np.cumsum(steps[:, np.searchsorted(times, self.times_)], axis=1))
+        return other
+
     def _fit_scaling(self, values: FloatArray) -> None:
         # Counts, spreads and levels drift as histories lengthen, so each is set against its own landmark.
         self.landmarks_, overall = np.unique(values[:, -1]), Scaling.of(values, baseline=True)
@@ -74,6 +94,7 @@ class SmoothCoxAndForest(BaseEstimator):
         inputs = _coarse(np.column_stack([features, smooth])[exposed], 8)
         self.forest_.fit(inputs, _coarse(sample.event[exposed] / weights, 12), weights)
         self.forest_.set_params(n_jobs=None)  # threads would add the trees up in any order
+        vars(self.forest_).pop("_sample_weight", None)  # it would give away each training row's follow-up
 
     def _scores(self, features: FloatArray) -> list[FloatArray]:
         smooth = (self._terms(features) - self.mean_) @ self.coef_
@@ -92,6 +113,26 @@ class SmoothCoxAndForest(BaseEstimator):
             part[before] * (1 - share) + part[after] * share for part in (self.center_, self.scale_)
         )
         return (values - center) / scale
+
+
+def allow_for_ties(
+    learners: list[SmoothCoxAndForest], features: pd.DataFrame, samples: list[RightCensoredSample]
+) -> list[SmoothCoxAndForest]:
+    """Stretch the baselines of all causes' learners if ties are heavy."""
+    stop, ended = samples[0].stop, np.flatnonzero(np.any([sample.event for sample in samples], axis=0))
+    times = np.unique(stop[ended])
+    ties = HeavyTies.find(RiskSets.of(np.zeros(len(stop)), stop, times), np.ones(len(stop)), ended)
+    if ties is None:
+        return learners
+    # Both are indexed by member, cause, and then row or time.
+    relative = np.stack([learner.relative_hazards(features) for learner in learners], axis=1)
+    steps = np.stack([learner.steps(times) for learner in learners], axis=1)
+
+    def hazard(member: int, rows: IntArray, time: IntArray) -> FloatArray:
+        return (relative[member][:, rows] * steps[member][:, time]).sum(axis=0)
+
+    factors = np.array([ties.factors(partial(hazard, member)) for member in range(2)])
+    return [learner.with_steps(times, steps[:, cause] * factors) for cause, learner in enumerate(learners)]
 
 
 def _coarse(values: FloatArray, bits: int) -> FloatArray:

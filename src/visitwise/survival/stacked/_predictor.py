@@ -11,11 +11,10 @@ from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample
 from visitwise._numerics.hazards.incidence import recent_rate
 from visitwise.survival._dynamic_predictor import DynamicPredictor, PredictionQuery
 from visitwise.survival._training import Training
-from visitwise.survival.stacked._any_learner import risks, train
-from visitwise.survival.stacked._default_learner import SmoothCoxAndForest
+from visitwise.survival.stacked._any_learner import Trained, risks, train
+from visitwise.survival.stacked._default_learner import SmoothCoxAndForest, allow_for_ties
 from visitwise.survival.stacked._features import Features, training_rows
 from visitwise.tables.formula import Terms
-from visitwise.tables.outcomes import event_array
 from visitwise.trajectories._forecaster import Forecaster
 from visitwise.trajectories._processes import Process
 
@@ -128,33 +127,35 @@ class StackedLandmarkPredictor(DynamicPredictor):
         learners = self._read_learners()
         data = Training.read(self, self._read_frame(X, fitting=True), y)
         within_horizon = data.stacked()
-        stack = data.stacked(_DEFAULT_FOLLOWUP) if self.estimator is None else within_horizon
+        stack = data.at_landmarks(_DEFAULT_FOLLOWUP) if self.estimator is None else within_horizon
 
         trajectory, _ = data.fit_trajectories(self)
         maker = Features(trajectory._process, data.covariates, data.horizon)
-        features, by_cause = training_rows(
-            maker, Forecaster(trajectory._process, data.table), stack, data.outcomes
-        )
+        forecaster = Forecaster(trajectory._process, data.table)
+        features, by_cause = training_rows(maker, forecaster, stack, data.outcomes)
         samples = [by_cause[code] for code in within_horizon.causes]
 
-        trained = []
-        for sample in samples:
-            target = (
-                (sample, maker.kinds) if self.estimator is None else (event_array(sample.event, sample.stop),)
-            )
-            trained.append([train(learner, features, *target) for learner in learners])
+        if self.estimator is None:
+            fitted = [
+                SmoothCoxAndForest(self.random_state).fit(features, sample, maker.kinds) for sample in samples
+            ]
+            trained = [
+                [Trained(learner, maker.names)] for learner in allow_for_ties(fitted, features, samples)
+            ]
+        else:
+            trained = [[train(learner, features, sample) for learner in learners] for sample in samples]
 
         own = int(np.searchsorted(within_horizon.causes, data.cause))
         self.trajectory_, self.features_ = trajectory, maker.names
         self.estimators_ = [member.learner for member in trained[own]]
         self._learners, self._end = trained, float(stack.stop.max())
         self._growth = [_recent_growth(sample) for sample in samples]
-        self._finish_training(data, within_horizon, common_steps=True)
+        self._finish_training(data, within_horizon, forecaster, common_steps=True)
         return self
 
     def _read_learners(self) -> list[Any]:
         if self.estimator is None:
-            return [SmoothCoxAndForest(self.random_state)]
+            return []
         learners = list(self.estimator) if isinstance(self.estimator, list | tuple) else [self.estimator]
         for learner in learners or [None]:
             while isinstance(learner, Pipeline) or hasattr(learner, "refit"):
