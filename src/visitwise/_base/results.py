@@ -20,13 +20,16 @@ class InferenceMixin:
     coef_: FloatArray
     covariance_: FloatArray
 
-    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Tabulate the estimates with sandwich errors that treat subjects as independent.
+    def summary(self, *, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
+        """Tabulate the estimates with standard errors that treat subjects as independent.
 
         Parameters
         ----------
         level : float, default=0.95
             The coverage of the intervals.
+        exponentiate : bool, default=False
+            Add ``ratio, ratio_low, ratio_high``: the exponentials of the estimates and their intervals. They are
+            hazard, rate or odds ratios where the coefficients are on a log or logit scale.
 
         Returns
         -------
@@ -34,7 +37,7 @@ class InferenceMixin:
             Indexed by term, with ``coef, se, z, p_value, ci_low, ci_high``.
         """
         check_is_fitted(self)
-        return results_table(self.terms_, self.coef_, self.covariance_, level)
+        return results_table(self.terms_, self.coef_, self.covariance_, level, exponentiate=exponentiate)
 
     def wald_test(self, terms: str | Sequence[str], *, value: Any = 0.0) -> pd.Series:
         """Test that some terms jointly equal a value.
@@ -61,7 +64,12 @@ class InferenceMixin:
 
 
 def results_table(
-    terms: Sequence[Any], coef: FloatArray, covariance: FloatArray, level: float = 0.95
+    terms: Sequence[Any],
+    coef: FloatArray,
+    covariance: FloatArray,
+    level: float = 0.95,
+    *,
+    exponentiate: bool = False,
 ) -> pd.DataFrame:
     """Lay out estimates, errors, tests against zero and normal intervals. `covariance` may be a diagonal."""
     se = np.sqrt(np.maximum(covariance if covariance.ndim == 1 else np.diag(covariance), 0))
@@ -69,6 +77,13 @@ def results_table(
     margin = normal_quantile(level) * se
     columns = {"coef": coef, "se": se, "z": z, "p_value": 2 * special.ndtr(-np.abs(z))}
     columns |= {"ci_low": coef - margin, "ci_high": coef + margin}
+    if exponentiate:
+        with np.errstate(over="ignore"):
+            columns |= {
+                "ratio": np.exp(coef),
+                "ratio_low": np.exp(coef - margin),
+                "ratio_high": np.exp(coef + margin),
+            }
     return pd.DataFrame(columns, index=pd.Index(terms, name="term"))
 
 

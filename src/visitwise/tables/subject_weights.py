@@ -1,0 +1,40 @@
+"""Read `sample_weight`: one weight for each subject, repeated on their rows."""
+
+from typing import Any
+
+import numpy as np
+
+from visitwise._numerics.arrays import FloatArray
+from visitwise.tables import messages
+from visitwise.tables.columns import Column, as_series, read_values
+from visitwise.tables.visits import VisitTable
+
+
+def read_subject_weights(sample_weight: Any, table: VisitTable) -> FloatArray:
+    """Give each of the table's subjects their weight; 1 if none are given. A weight may be 0."""
+    if sample_weight is None:
+        return np.ones(table.n_subjects)
+    subject = table.subject[table.user_rows]
+    if np.shape(sample_weight) != subject.shape:
+        raise ValueError(
+            f"sample_weight has shape {np.shape(sample_weight)}, but X has {len(subject):,} rows. Repeat each "
+            "subject's weight on all of their rows."
+        )
+    by_row: Any = read_values(
+        as_series(sample_weight), Column("sample_weight"), lambda marked: table.ids[subject[marked]]
+    )
+    for bad, problem in [(np.isnan(by_row), "missing (NaN)"), (by_row < 0, "negative")]:
+        if bad.any():
+            raise ValueError(
+                f"sample_weight is {problem} in {messages.rows(table.ids[subject[bad]])}. Give weights of at least 0."
+            )
+    weights = np.empty(table.n_subjects)
+    weights[subject] = by_row
+    if (differs := ~np.isclose(by_row, weights[subject], rtol=1e-12, atol=0)).any():
+        raise ValueError(
+            f"sample_weight differs between the rows of {messages.subjects(table.ids[subject[differs]])}. Repeat one "
+            "weight on all of a subject's rows."
+        )
+    if not weights.any():
+        raise ValueError("sample_weight is zero for every subject. Give some of them a positive weight.")
+    return weights
