@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from visitwise._base.unwrap import own_key_columns
+from visitwise._base.unwrap import innermost, own_key_columns
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.times import merge_ties, precision, snap
 from visitwise.tables import messages
 from visitwise.tables.columns import (
+    Column,
     as_frame,
     read_time,
     read_times,
@@ -36,6 +37,20 @@ def read_landmarks(landmarks: Any) -> FloatArray:
     return times
 
 
+def entry_columns(entry: Any) -> list[Column]:
+    """List the column that `entry` names, if it is no number."""
+    return [Column(entry)] if isinstance(entry, str) else []
+
+
+def read_entry(entry: Any, table: VisitTable) -> FloatArray:
+    """Give the time from which each subject is at risk. By default it is their first visit."""
+    if entry is None:
+        return table.time[table.first_rows]
+    if isinstance(entry, str):
+        return table.per_subject(table.columns[entry], f"The entry column {entry!r}")
+    return np.full(table.n_subjects, read_time(entry, "entry"))
+
+
 def align_outcomes(outcomes: Outcomes, landmarks: Any, horizon: float) -> Outcomes:
     """Make the times that differ by rounding from each other, from a landmark or from its horizon equal to it."""
     share = precision(outcomes.time)
@@ -58,6 +73,7 @@ class Cohort:
     table: VisitTable
     outcomes: Outcomes
     time_col: Hashable
+    entry: FloatArray  # from when each subject is both enrolled and seen
 
     @classmethod
     def read(
@@ -72,21 +88,18 @@ class Cohort:
     ) -> "Cohort":
         """Check the keys and `y`. Where `y` is optional and absent, nobody's follow-up ends.
 
-        A default key that X lacks gives way to the `estimator`'s own.
+        A default key that X lacks gives way to the `estimator`'s own, and nobody is at risk before its `entry`.
         """
         frame = as_frame(X)
         id_col, time_col = own_key_columns(estimator, frame.columns, id_col, time_col)
-        table = read_visits(frame, id_col=id_col, time_col=time_col)
+        entry = getattr(innermost(estimator), "entry", None)
+        table = read_visits(frame, entry_columns(entry), id_col=id_col, time_col=time_col)
         if y is None and not need_y:
             outcomes = Outcomes(np.zeros(table.n_subjects, dtype=int), np.full(table.n_subjects, np.inf))
         else:
             outcomes = read_subject_outcomes(y, frame, table)
-        return cls(X, frame, table, outcomes, time_col)
-
-    @property
-    def entry(self) -> FloatArray:
-        """The time of each subject's first visit."""
-        return self.table.time[self.table.first_rows]
+        seen = table.time[table.first_rows]
+        return cls(X, frame, table, outcomes, time_col, np.maximum(seen, read_entry(entry, table)))
 
     def at_risk(self, landmark: float) -> BoolArray:
         """Mark the subjects who were seen by the landmark and followed beyond it."""
