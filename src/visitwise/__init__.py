@@ -15,8 +15,8 @@ from visitwise.regression.visits._visit_intensity import VisitIntensityModel
 from visitwise.survival._risk import predict_risk
 from visitwise.survival.linear._predictor import LandmarkSurvivalPredictor
 from visitwise.survival.stacked._predictor import StackedLandmarkPredictor
+from visitwise.tables.exports.recurrent_events import make_gap_table
 from visitwise.tables.exports.visits import make_visit_table
-from visitwise.tables.gap_table import make_gap_table
 from visitwise.trajectories._model import TrajectoryModel
 from visitwise.trajectories._processes import Brownian, CarryForward, LinearMixed, OrnsteinUhlenbeck
 

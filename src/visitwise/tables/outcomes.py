@@ -10,14 +10,21 @@ import pandas as pd
 from sklearn.utils import column_or_1d
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
-from visitwise.tables import messages
+from visitwise.tables import event_coding, messages
 from visitwise.tables.columns import Column, as_frame, as_series, read_ids, read_values
+from visitwise.tables.headers import says_flag, says_time, words
 from visitwise.tables.visits import VisitTable
 
 _EVENT_FORM = (
     "y must hold an event indicator and a time for each row of X: a structured array such as "
     "sksurv.util.Surv.from_arrays(event, time), or a frame with those two columns."
 )
+_STATUS_MEND = (
+    "With no 0, they may instead be R's status, in which 1 is censored and 2 the event: if so, give "
+    "`status == 2` as the event, and no cause"
+)
+# Fewer subjects than this, such as a small fold, may lack a censoring by chance.
+_ENOUGH_TO_BE_CENSORED = 30
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,7 @@ def read_outcome(
     else:
         raise ValueError(f"y should be a 1d array with one outcome per row; got shape {y.shape}.")
     values = _read_numbers(parts, frame, id_col)
+    _warn_if_reordered(y, frame, id_col, values)
     return np.column_stack(values) if several else values[0]
 
 
@@ -61,7 +69,7 @@ def read_events(y: Any, frame: pd.DataFrame, id_col: Hashable | None) -> Outcome
     if not is_event_outcome(y):
         raise ValueError(_EVENT_FORM)
     event, time = (part for _, part in as_frame(y).items())
-    if time.dtype.kind == "b" or (str(event.name).lower() == "time" and event.dtype.kind != "b"):
+    if _is_plainly_time_first(event, time):
         event, time = time, event
     if pd.api.types.infer_dtype(event, skipna=True) == "string":
         raise ValueError(
@@ -69,12 +77,29 @@ def read_events(y: Any, frame: pd.DataFrame, id_col: Hashable | None) -> Outcome
             "Code it 0 for censored and 1, 2, ... for the causes; visitwise.make_visit_table does that."
         )
     code, when = _read_numbers([event, time], frame, id_col)
+    _warn_if_reordered(y, frame, id_col, [code, when])
+    if (
+        event_coding.are_event_times(event.name, code, when)
+        and not says_flag(time.name)
+        and _is_last_seen(code, when)
+    ):
+        return Outcomes(*event_coding.until_event(code, when))
+    if event_coding.time_comes_first((event.name, time.name), code, when) and _is_event_history(
+        when, code, read_ids(frame, id_col)[0]
+    ):
+        event, time, code, when = time, event, when, code
 
     def refuse(bad: BoolArray, problem: str) -> None:
         if bad.any():
             codes, ids = read_ids(frame, id_col)
             raise ValueError(problem.replace("{}", messages.rows(ids[codes[bad]])))
 
+    if event_coding.blank_for_the_censored(code, np.isnan(when)):
+        refuse(
+            np.isnan(when),
+            f"Column {time.name!r} of y is missing (NaN) in {{}}. {event_coding.BLANK_FOR_THE_CENSORED}: fill "
+            "it in with that.",
+        )
     for part, values in ((event, code), (time, when)):
         refuse(
             np.isnan(values), f"Column {part.name!r} of y is missing (NaN) in {{}}. Fill it in or drop them."
@@ -84,7 +109,71 @@ def read_events(y: Any, frame: pd.DataFrame, id_col: Hashable | None) -> Outcome
         f"The first column of y, {event.name!r}, is no event code in {{}}. Use 0 or False for censored and "
         "1, 2, ... for the causes, and put the event before the time.",
     )
+    if doubt := event_coding.censoring_doubt(f"Column {event.name!r} of y", event.name):
+        messages.warn(
+            f"{doubt} If they do, give `flag == 0` as the event. Once it marks the events, name it 'event'."
+        )
+    elif _may_be_time_first(event.name, time.name, code, when):
+        messages.warn(
+            f"y was read as (event, time), so column {event.name!r} holds the codes of {len(np.unique(code))} "
+            "kinds of ending. If it is the time, put it second. Naming the columns 'event' and 'time' settles it."
+        )
     return Outcomes(code.astype(np.int64), when)
+
+
+def _is_plainly_time_first(first: pd.Series, second: pd.Series) -> bool:
+    """Judge the order by the columns' types, and by the name 'time'."""
+    if second.dtype.kind == "b" or (str(first.name).lower() == "time" and first.dtype.kind != "b"):
+        return True
+    kinds = [pd.api.types.infer_dtype(column, skipna=True) for column in (first, second)]
+    if kinds[0] in ("timedelta", "timedelta64"):
+        return kinds[0] != kinds[1]
+    return kinds[0] not in ("boolean", "string") and (
+        kinds[1] == "boolean" or (kinds[1] == "string" and says_flag(second.name))
+    )
+
+
+def _is_last_seen(event_time: FloatArray, other: FloatArray) -> bool:
+    """Whether `other` ends the follow-up of those without an `event_time`, and is no flag."""
+    censored = other[np.isnan(event_time)]
+    is_flag = event_coding.are_codes(other) and not (other > 2).any()
+    return len(censored) > 0 and not np.isnan(censored).any() and not is_flag
+
+
+def _is_event_history(code: FloatArray, time: FloatArray, subject: IntArray) -> bool:
+    """Tell survival or gap times from two outcomes of a regression, which a splitter is also shown."""
+    row = np.empty(subject.max() + 1, dtype=np.int64)
+    row[subject] = np.arange(len(subject))
+    repeated = all(np.array_equal(v, v[row[subject]], equal_nan=True) for v in (code, time))
+    return repeated or np.bincount(subject, weights=code == 0).max() <= 1
+
+
+def _may_be_time_first(first: Hashable, second: Hashable, code: FloatArray, time: FloatArray) -> bool:
+    """Whether neither names nor values settle the order, and the first column looks more like a time."""
+    if says_flag(first) or says_time(second) or code.max() <= max(time.max(), 2):
+        return False
+    return event_coding.are_codes(time) and len(np.unique(code)) > max(len(np.unique(time)), 3)
+
+
+def _warn_if_reordered(y: Any, frame: pd.DataFrame, id_col: Hashable | None, values: list[Any]) -> None:
+    """Warn if matching y to X by pandas' labels would give other outcomes than matching by position."""
+    if not isinstance(y, pd.Series | pd.DataFrame) or y.index.equals(frame.index):
+        return
+    if isinstance(frame.columns, pd.RangeIndex) and isinstance(frame.index, pd.RangeIndex):
+        return  # an array, which has no labels
+    if id_col in frame.columns and y.index.equals(pd.Index(frame[id_col])):
+        return  # labelled by subject, in the order of X
+    labels = np.r_[frame.index.to_numpy(dtype=object), y.index.to_numpy(dtype=object)]
+    codes = pd.factorize(labels)[0].reshape(2, -1)
+    in_X, in_y = np.argsort(codes, axis=1, kind="stable")
+    if (codes[0, in_X] != codes[1, in_y]).any():
+        return
+    if not all(np.array_equal(v[in_X], v[in_y], equal_nan=True) for v in values):
+        messages.warn(
+            "The indexes of X and y hold the same labels in another order, and their rows were matched by "
+            "position. If X was sorted or shuffled without y, as a Pipeline's step may do, leave that out or "
+            "give y.loc[X.index]. If the positions are right, give y.set_axis(X.index)."
+        )
 
 
 def is_event_outcome(y: Any) -> bool:
@@ -111,18 +200,36 @@ def read_subject_outcomes(y: Any, frame: pd.DataFrame, table: VisitTable) -> Out
     return outcomes
 
 
-def read_cause(cause: Any, code: IntArray) -> int:
-    """Check the cause of interest against the event codes; it is 1 when there is one kind of event."""
+def read_cause(cause: Any, code: IntArray, *, y: Any = None) -> int:
+    """Check the cause of interest against each subject's event code; it is 1 for one kind of event.
+
+    A fit also passes `y`, whose names tell R's status from two causes without a censoring.
+    """
+    as_status = event_coding.lacks_censoring(code) and code.max() == 2
     if cause is None:
         if (code > 1).any():
             raise ValueError(
                 f"y has competing causes (event codes {messages.some(np.unique(code[code > 0]))}). Say which "
                 "one is of interest with cause=, or recode the events as True and False."
+                + (f" {_STATUS_MEND}." if as_status else "")
             )
         return 1
     if not isinstance(cause, Integral) or cause < 1:
         raise ValueError(f"cause must be one of y's positive event codes; got {cause!r}.")
+    if y is not None and as_status and len(code) >= _ENOUGH_TO_BE_CENSORED and _may_be_status(y, cause):
+        messages.warn(
+            f"y's event codes 1 and 2 were read as competing causes. {_STATUS_MEND}. If they are causes, "
+            "name their column 'event'."
+        )
     return int(cause)
+
+
+def _may_be_status(y: Any, cause: Any) -> bool:
+    """Whether the name of y's codes leaves it open that 1 is censored."""
+    found = {word for name in as_frame(y).columns if not says_time(name) for word in words(name)}
+    if found & {"event", "cause", "type", "reason", "competing"}:
+        return False
+    return cause == 2 or bool(found & {"dead", "death", "died", "vital"})
 
 
 def event_array(code: Any, time: Any) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""From a hospital's exports, as pandas read them, to a visit table."""
+"""From a hospital's exports, as files or frames, to a visit table or a gap table."""

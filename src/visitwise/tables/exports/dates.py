@@ -8,19 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from visitwise._numerics.arrays import BoolArray, FloatArray
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise.tables import messages
 from visitwise.tables.exports.source import Export
-from visitwise.tables.exports.text import clean, distinct, spelling, spread
-
-SECOND = 1_000_000
-DAY = 86_400 * SECOND
+from visitwise.tables.exports.text import clean, distinct, spelling
+from visitwise.tables.exports.times import DAY, SECOND
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:n]: i for i, name in enumerate(_MONTH_NAMES.split(), 1) for n in (3, 4, 9)}
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* )?"
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.年] ?(\d\d?)[-/.月] ?(\d\d?)日?|(\d\d)(\d\d))")
 _YEAR_LAST = re.compile(_WEEKDAY + r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4})")
+_DIGITS_YEAR_LAST = re.compile(r"(\d\d?)(\d\d)((?:19|20)\d\d)")
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _NAMED_MONTH = [
     re.compile(rf"{_WEEKDAY}{_DAY}[-/. ]*(?P<month>[a-z]+)[-/., ]*(?P<year>\d{{4}})"),
@@ -48,6 +47,14 @@ class Dates(NamedTuple):
 
     value: FloatArray
     zoned: BoolArray
+    bare: BoolArray  # without a time of day
+
+
+class _Parts(NamedTuple):
+    day_code: IntArray
+    days: np.ndarray
+    clock_code: IntArray
+    clocks: np.ndarray
 
 
 def microseconds(values: Any) -> FloatArray:
@@ -78,67 +85,123 @@ def looks_like_date(value: Any) -> bool:
     return isinstance(value, str) and bool(_DATE_LIKE.search(clean(value)) or _STAMP.fullmatch(value))
 
 
+def is_digit_date(text: str) -> bool:
+    """Whether digits are a date with its year of four digits last, as 14032024 and 3142024 are."""
+    return bool(_DIGITS_YEAR_LAST.fullmatch(text)) and not np.isnan(_parse_day(text)[:2]).all()
+
+
 def read_dates(export: Export, column: pd.Series, dayfirst: bool | None) -> Dates:
     """Read a column of dates, held as dates or as text in any mix of spellings."""
     if column.dtype.kind == "M" and "date" not in str(column.dtype).replace("datetime", ""):
         zoned = column.dt.tz is not None
         plain = column.dt.tz_convert("UTC").dt.tz_localize(None) if zoned else column
-        return Dates(
-            microseconds(plain.to_numpy(dtype="M8[us]", na_value=np.datetime64("NaT"))),
-            np.full(len(column), zoned),
-        )
+        value = microseconds(plain.to_numpy(dtype="M8[us]", na_value=np.datetime64("NaT", "us")))
+        local = microseconds(column.dt.tz_localize(None).astype("M8[us]")) if zoned else value
+        return Dates(value, np.full(len(column), zoned), find_bare(local))
+    text, native = _as_text(column)
+    dates = Dates(
+        np.full(len(text), np.nan), np.zeros(len(text), dtype=bool), np.zeros(len(text), dtype=bool)
+    )
+    if _sample(text).str.fullmatch(_ISO).any():
+        iso = text.str.fullmatch(_ISO).to_numpy(dtype=bool)
+        dates.value[iso] = microseconds(pd.to_datetime(text[iso], format="ISO8601", errors="coerce"))
+        dates.bare[iso] = text[iso].str.len() == len("2024-03-14")
+    if len(rest := np.flatnonzero(np.isnan(dates.value))):
+        index: Any = slice(None) if len(rest) == len(text) else rest
+        parts = _split(text.iloc[index])
+        for whole, part in zip(
+            dates, _read_parts(export, column.iloc[index], parts, dayfirst, native), strict=True
+        ):
+            whole[index] = part
+    return dates._replace(bare=dates.bare | find_bare(dates.value))
+
+
+def find_bare(value: FloatArray) -> BoolArray:
+    """Mark the dates that were filled out with midnight: all do fall on it, or far more than on any other time."""
+    clock = value % DAY
+    midnight = ~(clock > 0)
+    if midnight.all():
+        return midnight
+    # Without a shared clock time to compare with, one result in 1,440 falls on midnight by chance.
+    if midnight.sum() < max(5, len(value) / 200):
+        return np.zeros(len(value), dtype=bool)
+    return (clock == 0) & ((clock == 0).sum() > 3 * pd.Series(clock[~midnight]).value_counts().max())
+
+
+def _sample(column: pd.Series) -> pd.Series:
+    return column.iloc[:: max(1, len(column) // 200)]
+
+
+def _as_text(column: pd.Series) -> tuple[pd.Series, bool]:
+    """Write every cell as text, and say whether any was a date already."""
+    if column.dtype != "category" and pd.api.types.infer_dtype(column, skipna=True) == "string":
+        return column.fillna(""), False
     codes, cells = distinct(column)
-    native = np.array([not isinstance(v, str) for v in cells], dtype=bool)
-    texts = cells.copy()
-    texts[native] = [spelling(v) for v in cells[native]]
-    value, zoned_cell = np.full(len(texts), np.nan), np.zeros(len(texts), dtype=bool)
-    iso = pd.Series(texts, dtype="string").str.fullmatch(_ISO).to_numpy(dtype=bool)
-    value[iso] = microseconds(pd.to_datetime(texts[iso], format="ISO8601", errors="coerce"))
-    rest = np.flatnonzero(np.isnan(value))
+    texts = np.array([*(v if isinstance(v, str) else spelling(v) for v in cells), ""], dtype=object)
+    return pd.Series(texts[codes]), any(isinstance(v, datetime.date | np.datetime64) for v in cells)
 
-    def refuse(marked: BoolArray, problem: str, mend: str) -> None:
-        if marked.any():
-            export.refuse(column, np.isin(codes, rest[marked]), problem, mend)
 
-    # Millions of distinct times share a few thousand days and clock times, so each part is read once.
-    others = [_set_off_clock(text) if len(text) >= 12 and ":" not in text else text for text in texts[rest]]
-    cuts = [found.start() if (found := _CLOCK_START.search(text)) else len(text) for text in others]
-    day_code, days = distinct(pd.Series([t[:i] for t, i in zip(others, cuts, strict=True)], dtype=object))
-    clock_code, clocks = distinct(pd.Series([t[i:] for t, i in zip(others, cuts, strict=True)], dtype=object))
-    day = np.array([_parse_day(text) for text in days], dtype=float).reshape(-1, 3)[day_code]
-    clock = np.array([parse_clock(text) for text in clocks], dtype=float).reshape(-1, 2)[clock_code]
+def _split(text: pd.Series) -> _Parts:
+    """Cut cells into days and clock times: millions of distinct times share a few thousand of each."""
+    cuts = {found.start() for cell in _sample(text) if (found := _CLOCK_START.search(cell))}
+    if len(cuts) == 1:  # one layout, so no cell need be hashed or searched whole
+        cut = cuts.pop()
+        parts = _Parts(*distinct(text.str.slice(0, cut)), *distinct(text.str.slice(cut)))
+        if all(_CLOCK_START.match(clock) for clock in parts.clocks) and not any(
+            ":" in day[:-1] or day[-1:].isdigit() for day in parts.days
+        ):
+            return parts
+    codes, cells = distinct(text)
+    texts = [_set_off_clock(cell) if len(cell) >= 12 and ":" not in cell else cell for cell in cells]
+    at = [found.start() if (found := _CLOCK_START.search(cell)) else len(cell) for cell in texts]
+    day_code, days = distinct(pd.Series([t[:i] for t, i in zip(texts, at, strict=True)], dtype=object))
+    clock_code, clocks = distinct(pd.Series([t[i:] for t, i in zip(texts, at, strict=True)], dtype=object))
+    return _Parts(day_code[codes], days, clock_code[codes], clocks)
 
-    empty = np.array([not clean(text) for text in days], dtype=bool)[day_code] & (clocks == "")[clock_code]
-    readable = ~np.isnan(day[:, :2])
-    short_year = [bool(re.fullmatch(r"\d\d?[-/. ]\w+[-/. ]\d\d", clean(text))) for text in days]
+
+def _read_parts(
+    export: Export, column: pd.Series, parts: _Parts, dayfirst: bool | None, native: bool
+) -> Dates:
+    """Read each distinct day and clock time once. `native` says that other cells were dates already."""
+    day = np.array([_parse_day(text) for text in parts.days], dtype=float)
+    clock = np.array([parse_clock(text) for text in parts.clocks], dtype=float)
+    bare, readable = (parts.clocks == "")[parts.clock_code], ~np.isnan(day[:, :2])
+
+    def refuse(days: Any, problem: str, mend: str) -> None:
+        if np.any(days):
+            marked = np.asarray(days)[parts.day_code]
+            blank = np.array([not clean(text) for text in parts.days])[parts.day_code] & bare
+            export.refuse(column, marked & ~blank, problem, mend)
+
     refuse(
-        np.array(short_year, dtype=bool)[day_code],
+        [bool(re.fullmatch(r"\d\d?[-/. ]\w+[-/. ]\d\d", clean(text))) for text in parts.days],
         "has years of two digits, whose century and place in the date are unknown,",
-        "Convert the column with pandas.to_datetime and its format, such as format='%d/%m/%y'.",
+        "Convert the column with pandas.to_datetime and its format, such as format='%d/%m/%y', or give that as "
+        "date_format=, with %H:%M for a time of day.",
     )
     refuse(
-        ~readable.any(axis=1) & ~empty,
+        ~readable.any(axis=1),
         "holds values that are not dates",
         "Correct them, or convert the column with pandas.to_datetime and its format. A number such as 45365 "
         "is a spreadsheet's serial date; month names are read in English only.",
     )
-    refuse(
-        np.isnan(clock[:, 0]),
+    export.refuse(
+        column,
+        np.isnan(clock[:, 0])[parts.clock_code],
         "holds an unreadable time of day or time zone",
         "Write times as 17:05 or 5:05 PM, and zones as offsets such as +01:00: names like CST or IST stand "
         "for several. Or remove the zones and give time_zone=.",
     )
-    if native.any():
-        refuse(
-            day[:, 2] == 1,
-            "holds text among real dates",
-            "A spreadsheet that converts only some dates has often swapped their day and month. Check the "
-            "converted ones, or export the column as text.",
-        )
+    refuse(
+        native & (day[:, 2] == 1),
+        "holds text among real dates",
+        "A spreadsheet that converts only some dates has often swapped their day and month. Check the "
+        "converted ones, or export the column as text.",
+    )
     if dayfirst is None:
         only = readable & ~readable[:, ::-1]
         if only.any(axis=0).all():
-            examples = messages.some(texts[rest[only.argmax(axis=0)]])
+            examples = messages.some(map(spelling, column.iloc[only[parts.day_code].argmax(axis=0)]))
             raise ValueError(
                 f"{export.label(column)} mixes dates with the day first and the month first: {examples}. "
                 "Write them one way."
@@ -151,9 +214,9 @@ def read_dates(export: Export, column: pd.Series, dayfirst: bool | None) -> Date
             )
         dayfirst = not only[:, 1].any()
     chosen = day[:, 0 if dayfirst else 1]
-    refuse(np.isnan(chosen) & ~empty, f"has dates that contradict dayfirst={dayfirst}", "Check that option.")
-    value[rest], zoned_cell[rest] = chosen * DAY + clock[:, 0], clock[:, 1] == 1
-    return Dates(spread(value, codes, np.nan), spread(zoned_cell, codes, False))
+    refuse(np.isnan(chosen), f"has dates that contradict dayfirst={dayfirst}", "Check that option.")
+    value = (chosen * DAY)[parts.day_code] + clock[:, 0][parts.clock_code]
+    return Dates(value, (clock[:, 1] == 1)[parts.clock_code], bare)
 
 
 def _set_off_clock(text: str) -> str:
@@ -165,7 +228,8 @@ def _set_off_clock(text: str) -> str:
 def _parse_day(text: str) -> tuple[float, float, bool]:
     """Give the days since 1970 with the day first and with the month first, and whether order matters."""
     text = re.sub(r"( at|[ t,:_.])+$", "", clean(text).lower())
-    if found := _YEAR_LAST.fullmatch(text):
+    # Eight digits are never a date both ways: 19 and 20, with which a year starts, are no months.
+    if found := _YEAR_LAST.fullmatch(text) or _DIGITS_YEAR_LAST.fullmatch(text):
         first, second, year = map(int, found.groups())
         return _days(year, second, first), _days(year, first, second), True
     days = np.nan

@@ -64,10 +64,14 @@ def read_subjects(export: Export, id_column: pd.Series, columns: list[pd.Series]
 
 def match_ids(found: pd.Index, known: pd.Index, export: Export, subjects: Export) -> IntArray:
     """Locate the ids of an export among the subjects', or give -1. A near miss is an error."""
+    if isinstance(found[0], bytes) != isinstance(known[0], bytes):
+        found, known = (ids.map(spelling) if isinstance(ids[0], bytes) else ids for ids in (found, known))
     if is_number(found[0]) != is_number(known[0]):
         numbers, text = (export, subjects) if is_number(found[0]) else (subjects, export)
         written = [v for v in (known if is_number(found[0]) else found) if isinstance(v, str)]
         odd = [v for v in written if not re.fullmatch(r"[1-9]\d*|0", v)]
+        if text.is_text_file and not odd:  # a file has no types, and these are the numbers written out
+            return known.map(spelling).get_indexer(found.map(spelling))
         raise ValueError(
             f"The ids are numbers in {numbers.name} and text in {text.name} "
             f"({messages.some(odd or written)}). Read both as text, with dtype=str, which keeps leading "

@@ -28,14 +28,23 @@ class Report:
 
     def __init__(self) -> None:
         self.entries: list[_Entry] = []
+        self._doubts: list[str] = []
 
     def add(self, table: str, action: str, reason: str, rows: Any = (), ids: Any = ()) -> None:
         """Record an action on the rows at these positions, which belong to these distinct subjects."""
         rows = np.asarray(rows, dtype=np.int64)
         self.entries.append(_Entry(table, action, reason, len(rows), len(ids), rows, np.asarray(ids)))
 
+    def doubt(self, table: str, reason: str) -> None:
+        """Record a second reading that would change the results, and so warns however the report is given."""
+        if reason not in self._doubts:
+            self._doubts.append(reason)
+            self.add(table, "noted", reason)
+
     def to_frame(self) -> pd.DataFrame:
-        """Give one row for each entry."""
+        """Give one row for each entry, and warn of the doubts alone."""
+        for reason in self._doubts:
+            messages.warn(reason)
         frame = pd.DataFrame(self.entries, columns=list(_Entry._fields))
         return frame.astype({"n_rows": np.int64, "n_subjects": np.int64})
 

@@ -1,87 +1,57 @@
-"""Read long or wide measurements as one list of results, and merge those that fall on one visit."""
+"""Read long or wide measurements as one list of results."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
-from visitwise._numerics.memory import require_memory
+from visitwise._numerics.arrays import BoolArray, IntArray
 from visitwise.tables import messages
-from visitwise.tables.exports.source import Export, blank, present, renaming
+from visitwise.tables.exports.labelled_results import read_labelled
+from visitwise.tables.exports.labels import note_garbled, note_spellings
+from visitwise.tables.exports.pooling import check_specimens, check_units, describes_results
+from visitwise.tables.exports.rows import Results, Rows
+from visitwise.tables.exports.source import Export, blank, renaming
 from visitwise.tables.exports.text import ENCODING_HINT, check_decoded, distinct, key, spelling, spread, unify
-from visitwise.tables.exports.values import MissingCodes, note_garbled, note_spellings, read_numbers
+from visitwise.tables.exports.values import LIST_AS_MISSING, MissingCodes, limit_sides, read_numbers
 
-REPEATS = ["mean", "median", "min", "max", "last", "error"]
 _VALUE_HEADERS = ["value", "valuenum", "result"]
-_UNIT_HEADERS = ["unit", "units", "uom", "valueuom"]
+_WIDE_MEND = "markers= chooses the columns to keep; for one result a row, give test_col and value_col."
 
 
-@dataclass(frozen=True)
-class Rows:
-    """The rows of the measurements that are still in use, with what the report needs to name them."""
+class Notation(NamedTuple):
+    """How the user says that values are written."""
 
-    export: Export
-    ids: pd.Index
-    place: IntArray  # among the export's rows
-    subject: IntArray
-
-    def note(self, marked: Any, action: str, reason: str) -> None:
-        """Report the marked rows, if there are any."""
-        if len(place := self.place[marked]):
-            rows = self.export.frame.index[np.flatnonzero(np.bincount(place))]
-            self.export.note(action, reason, rows, present(self.subject[marked], self.ids))
-
-    def __getitem__(self, index: Any) -> "Rows":
-        return replace(self, place=self.place[index], subject=self.subject[index])
-
-    def cells(self, column: pd.Series) -> pd.Series:
-        """Give a column of the export at these rows."""
-        return (
-            column
-            if len(self.place) == len(column) and (np.diff(self.place) > 0).all()
-            else column.iloc[self.place]
-        )
-
-
-@dataclass(frozen=True)
-class Results:
-    """Numbers that were measured: for each, its position in some `Rows`, and its marker among `names`."""
-
-    names: list[Hashable]
-    row: IntArray
-    marker: IntArray
-    value: FloatArray
-
-    def __getitem__(self, index: Any) -> "Results":
-        return Results(self.names, self.row[index], self.marker[index], self.value[index])
+    missing: MissingCodes
+    decimal: str | None
+    limits: bool
 
 
 def read_long(
-    rows: Rows, test: pd.Series, value: pd.Series, markers: Any, missing: MissingCodes, decimal: str | None
+    rows: Rows, tests_by: list[pd.Series], value: pd.Series, markers: Any, notation: Notation
 ) -> Results:
-    """Read one result a row."""
-    export, test, value = rows.export, rows.cells(test), rows.cells(value)
-    empty = blank(value)
+    """Read one result a row. A second column in `tests_by`, such as the specimen, completes the test's name."""
+    export, test, value = rows.export, rows.cells(tests_by[0]), rows.cells(value)
+    missing, empty = notation.missing, blank(value)
+    codes, tests = distinct(test)
     export.refuse(
         test,
-        blank(test) & ~empty,
+        spread(blank(pd.Series(tests)), codes, True) & ~empty,
         "names no test",
         "Fill it in or drop those rows. pandas reads 'NA', as sodium may be called, as missing unless "
         "keep_default_na=False.",
     )
-    codes, tests = distinct(test)
+    if len(tests_by) == 2:
+        codes, tests = _qualify(codes, tests, rows.cells(tests_by[1]))
     check_decoded(tests, export.label(test))
     sources, names, marker_of = _match_tests(export, tests, codes, markers)
     note_spellings(rows.note, test, tests, sources, codes)
     note_garbled(export, sources)
     marker = spread(marker_of, codes, -1)
-    unwanted = sorted({spelling(name) for name, j in zip(tests, marker_of, strict=True) if j < 0} - {""})
-    rows.note(
-        (marker < 0) & ~empty, "left out", f"tests that are not in markers: {messages.some(unwanted, 12)}"
-    )
+    other = [j < 0 and spelling(name) != "" for name, j in zip(tests, marker_of, strict=True)]
+    unwanted, shown = spread(other, codes, False), sorted(set(map(spelling, tests[other])))
+    rows.note(unwanted, "left out", f"tests that are not in markers: {messages.some(shown, 12)}")
 
     def mark(cells: Any, test_code: IntArray, method: Callable[..., BoolArray]) -> BoolArray:
         coded = method(cells, value.name)
@@ -92,20 +62,26 @@ def read_long(
 
     coded = mark(value, codes, missing.mark)
     row = np.flatnonzero((marker >= 0) & ~coded & ~empty)
-    numbers = read_numbers(export, value.iloc[row], decimal, "markers= chooses the tests to keep.")
-    coded[row] = mark(numbers, codes[row], missing.mark_read)
+    mend = f"{LIST_AS_MISSING} markers= chooses the tests to keep."
+    results = _read_cells(rows, value.iloc[row], row, marker[row], names, notation, mend)
+    coded[row] = mark(_numbers_of(results), codes[row], missing.mark_read)
     rows.note(coded & (marker >= 0), "left out", "a missing-value code")
-    empty[row[np.isnan(numbers)]] = True
-    rows.note(empty, "left out", "no value")
-    results = Results(names, row, marker[row], numbers)[~np.isnan(numbers) & ~coded[row]]
-    _check_units(rows, results)
+    empty[row[np.isnan(results.value)]] = True
+    rows.note(empty & ~unwanted, "left out", "no value")
+    results = results[~np.isnan(results.value) & ~coded[row]]
+    check_units(rows, results, value.name)
+    test_of, test_names = distinct(pd.Series(sources, dtype=object))
+    check_specimens(rows, results, test_of[codes[results.row]], list(test_names), test.name)
     return results
 
 
-def read_wide(rows: Rows, markers: Any, missing: MissingCodes, decimal: str | None) -> Results:
+def read_wide(rows: Rows, markers: Any, notation: Notation) -> Results:
     """Read one column a marker."""
-    export = rows.export
+    export, missing = rows.export, notation.missing
     columns = export.choose(markers, "markers")
+    for column in [c for c in columns if markers is None and describes_results(c)]:
+        export.note("left out", f"column {column.name!r} describes the results, and is no marker")
+        columns = [other for other in columns if other is not column]
     if not columns:
         raise ValueError(f"{export.name} has no column of results. Give markers=, or test_col and value_col.")
     names = list(dict.fromkeys(column.name for column in columns))
@@ -116,25 +92,107 @@ def read_wide(rows: Rows, markers: Any, missing: MissingCodes, decimal: str | No
             f"{export.name} has columns whose names differ only in case or spaces: "
             f"{messages.some(export.headers, 12)}. Rename them, or list them in markers=."
         )
-    mend = "markers= chooses the columns to keep; for one result a row, give test_col and value_col."
     if markers is None and len(names) > 1 and (found := [n for n in names if key(n) in _VALUE_HEADERS]):
-        raise ValueError(f"The column {found[0]!r} of {export.name} seems to be no marker's name. {mend}")
+        raise ValueError(
+            f"The column {found[0]!r} of {export.name} seems to be no marker's name. {_WIDE_MEND}"
+        )
+    sources = names if markers is None else list(renaming(markers))
     parts, any_coded = [], np.zeros(len(rows.place), dtype=bool)
-    for source, column in zip(names if markers is None else renaming(markers), columns, strict=True):
+    for source, column in zip(sources, columns, strict=True):
         cells = rows.cells(column).rename(source)
         coded = missing.mark(cells, source, column.name)
         row = np.flatnonzero(~coded)
-        numbers = read_numbers(export, cells.iloc[row] if coded.any() else cells, decimal, mend)
-        coded[row] = missing.mark_read(numbers, source, column.name)
-        known = ~np.isnan(numbers) & ~coded[row]
-        parts.append(
-            (row[known], np.full(known.sum(), names.index(column.name), dtype=np.int32), numbers[known])
+        marker = np.full(len(row), names.index(column.name), dtype=np.int32)
+        cells = cells.iloc[row] if coded.any() else cells
+        # One column of words beside the numbers may well be the tests of a long table.
+        any_words = markers is not None or len(columns) > 2
+        part = _read_cells(
+            rows, cells, row, marker, names, notation, f"{LIST_AS_MISSING} {_WIDE_MEND}", any_words
         )
+        coded[row] = missing.mark_read(_numbers_of(part), source, column.name)
+        parts.append(part[~np.isnan(part.value) & ~coded[row]])
         any_coded |= coded
-    results = Results(names, *map(np.concatenate, zip(*parts, strict=True)))
+    results = _join(parts, [names.index(column.name) for column in columns])
     rows.note(any_coded, "left out", "a missing-value code")
     rows.note((np.bincount(results.row, minlength=len(any_coded)) == 0) & ~any_coded, "left out", "no value")
+    check_units(rows, results, None, dict(zip(sources, (names.index(c.name) for c in columns), strict=True)))
+    check_specimens(rows, results, results.marker, names, None)
     return results
+
+
+def find_limits(rows: Rows, results: Results) -> dict[Hashable, tuple[float | None, float | None]]:
+    """Report the results that were read as their detection limit, and give each marker's innermost limits."""
+    limits = {}
+    for j in np.unique(results.marker[results.side != 0]):
+        own, name = results[results.marker == j], results.names[j]
+        low, high = (np.unique(own.value[own.side == side]).tolist() for side in (-1, 1))
+        limits[name] = (max(low, default=None), min(high, default=None))
+        shown = messages.some([*(f"<{limit:g}" for limit in low), *(f">{limit:g}" for limit in high)], 12)
+        rows.note(
+            own.row[own.side != 0], "changed", f"detection limits of {name!r}, read as the limit: {shown}"
+        )
+    return limits
+
+
+def _read_cells(
+    rows: Rows,
+    cells: pd.Series,
+    row: IntArray,
+    marker: IntArray,
+    names: list[Hashable],
+    notation: Notation,
+    mend: str,
+    any_words: bool = True,
+) -> Results:
+    """Read each marker's cells as labels, if they all are, or else as numbers; NaN where there is no value."""
+    value, levels = read_labelled(rows[row], cells, marker, names, any_words)
+    numeric: Any = ~np.isin(marker, list(levels)) if levels else slice(None)
+    value[numeric] = read_numbers(
+        rows.export,
+        cells[numeric] if levels else cells,
+        notation.decimal,
+        mend,
+        limits=notation.limits,
+        marker=marker[numeric],
+    )
+    side = np.zeros(len(row), dtype=np.int8)
+    if notation.limits:
+        side[numeric] = limit_sides(cells)[numeric]
+    return Results(names, levels, row, marker, value, side)
+
+
+def _numbers_of(results: Results) -> Any:
+    """Give the values that a missing-value code could be: no label's code, and no detection limit."""
+    other = np.isin(results.marker, list(results.levels)) | (results.side != 0)
+    return np.where(other, np.nan, results.value)
+
+
+def _join(parts: list[Results], marker_of: list[int]) -> Results:
+    """Put the results of a wide table's columns together."""
+    levels: dict[int, Any] = {}
+    for j, part in zip(marker_of, parts, strict=True):
+        own = part.levels.get(j)
+        first = levels.setdefault(j, own) if len(part.row) else own
+        if (first is None) != (own is None) or (
+            own is not None and not first.categories.equals(own.categories)
+        ):
+            raise ValueError(
+                f"The columns that markers pools as {part.names[j]!r} do not hold the same labels. Give them one "
+                "categorical dtype, or separate names."
+            )
+    arrays = (
+        np.concatenate([getattr(p, name) for p in parts]) for name in ("row", "marker", "value", "side")
+    )
+    return Results(parts[0].names, {j: own for j, own in levels.items() if own is not None}, *arrays)
+
+
+def _qualify(codes: IntArray, tests: np.ndarray, qualifier: pd.Series) -> tuple[IntArray, np.ndarray]:
+    """Name each test by two cells, as in 'pH Urine'."""
+    other_codes, others = distinct(qualifier)
+    first, second = ([*map(spelling, values), ""] for values in (tests, others))
+    pair_code, pairs = pd.factorize(codes % len(first) * len(second) + other_codes % len(second))
+    joined = [f"{first[pair // len(second)]} {second[pair % len(second)]}".strip() for pair in pairs]
+    return pair_code, np.array(joined, dtype=object)
 
 
 def _match_tests(
@@ -166,71 +224,3 @@ def _match_tests(
     names = list(dict.fromkeys(wanted.values()))
     position = {name: j for j, name in enumerate(names)}
     return sources, names, [position[wanted[source]] if source != "" else -1 for source in sources]
-
-
-def _check_units(rows: Rows, results: Results) -> None:
-    """Refuse to pool results that a column of units shows to be on different scales."""
-    for header in filter(rows.export.has, _UNIT_HEADERS):
-        codes, units = distinct(rows.cells(rows.export.take(header, "the unit")).iloc[results.row])
-        shared, keys = pd.factorize(np.array([key(unit) or None for unit in units], dtype=object))
-        unit = spread(shared, codes, -1)
-        seen = np.zeros((len(results.names), len(keys) + 1), dtype=bool)
-        seen[results.marker, unit] = True
-        for j in np.flatnonzero(seen[:, :-1].sum(axis=1) > 1):
-            found = units[np.unique(codes[(results.marker == j) & (unit >= 0)])]
-            raise ValueError(
-                f"The results for {results.names[j]!r} are in several units: {messages.some(found)}. Convert "
-                f"them to one, or drop the column {header!r} if those units are equal."
-            )
-
-
-def merge_results(
-    rows: Rows, results: Results, measured: FloatArray, time: FloatArray, repeats: str
-) -> tuple[IntArray, FloatArray, FloatArray]:
-    """Give each visit's subject and time, sorted, and its markers.
-
-    Each of `rows` was `measured` at one time and counts from a `time` that is no earlier.
-    """
-    used = np.flatnonzero(np.bincount(results.row, minlength=len(time)))
-    time_code, times = pd.factorize(time[used], sort=True)
-    visit = np.empty(len(time), dtype=np.int64)
-    visit[used], visits = pd.factorize(rows.subject[used] * len(times) + time_code, sort=True)
-    n_cells = len(visits) * len(results.names)
-    require_memory(
-        2 * n_cells,
-        f"A table of {len(visits):,} visits and {len(results.names):,} markers",
-        "Choose the tests with markers=, or pool visits with round_to=.",
-    )
-    cell = results.marker * np.int64(len(visits)) + visit[results.row]
-    table = np.full(n_cells, np.nan)
-    table[cell] = results.value
-    shared = np.flatnonzero((np.bincount(cell, minlength=n_cells) > 1)[cell])
-    if len(shared):
-        row = results.row[shared]
-        clashes = pd.DataFrame({"cell": cell[shared], "when": measured[row], "value": results.value[shared]})
-        merged = _combine(rows[row], clashes, repeats)
-        table[merged.index] = merged.to_numpy()
-    return visits // len(times), times[visits % len(times)], table.reshape(-1, len(visits))
-
-
-def _combine(rows: Rows, clashes: pd.DataFrame, repeats: str) -> pd.Series:
-    """Reduce the results of one marker at one visit, in a way that does not depend on their order."""
-    clashes = clashes.sort_values(["cell", "when", "value"])
-    copy: BoolArray = np.r_[False, (np.diff(clashes.to_numpy(), axis=0) == 0).all(axis=1)]
-    rows.note(clashes.index[copy], "merged", "a copy of another result")
-    clashes = clashes[~copy]
-    # Results before the origin stand in for a missing one at the origin: the latest counts alone.
-    latest = clashes.groupby("cell")["when"].transform("max")
-    stale = (clashes["when"] < 0) & (clashes["when"] < latest)
-    rows.note(clashes.index[stale], "left out", "before the origin, and followed by a later result up to it")
-    clashes = clashes[~stale]
-    several = clashes.index[clashes["cell"].duplicated(keep=False)]
-    if repeats == "error" and len(several):
-        raise ValueError(
-            f"A marker has several results at one visit in {messages.rows(rows.ids[rows.subject[several]])}. "
-            f"Remove all but one, or set repeats to one of {messages.some(REPEATS[:-1])}."
-        )
-    rows.note(several, "merged", f"several results of a marker at one visit (repeats={repeats!r})")
-    if repeats == "last":
-        clashes = clashes[clashes["when"] == latest[~stale]]
-    return clashes.groupby("cell")["value"].agg("mean" if repeats in ("last", "error") else repeats)

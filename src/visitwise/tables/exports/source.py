@@ -1,4 +1,4 @@
-"""A table as pandas read it from a hospital's export: its headers, its empty rows, and how it went wrong."""
+"""A table from a hospital's export: its headers, its empty rows, and how it went wrong."""
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
@@ -11,29 +11,43 @@ import pandas as pd
 from visitwise._numerics.arrays import BoolArray, IntArray
 from visitwise.tables import messages
 from visitwise.tables.columns import as_frame
+from visitwise.tables.exports.decoding import decode_cells
+from visitwise.tables.exports.files import read_file
 from visitwise.tables.exports.report import Report
-from visitwise.tables.exports.text import ENCODING_HINT, clean, distinct, key, spread
+from visitwise.tables.exports.text import ENCODING_HINT, MISSING_WORDS, clean, distinct, key, spread
 
 _UNNAMED = re.compile(r"(unnamed:\d+)?")
+_SAS_ZERO = 16.0**-65  # what pandas.read_sas makes of a 0 in a transport file
 
 
 class Export:
     """A table whose columns are found whatever their case and spaces, without its empty rows.
 
     The index of `frame`, and so of each column, is the row's position in the user's table.
+    `expected` holds the arguments that name its columns and labels, by which a file's header and code page
+    are found.
     """
 
-    def __init__(self, table: Any, name: str, report: Report) -> None:
-        self.name, self.report = name, report
-        if table is None or isinstance(table, str | PathLike | pd.Series):
+    def __init__(
+        self, table: Any, name: str, report: Report, encoding: str | None = None, expected: Any = ()
+    ) -> None:
+        self.name, self.report, self.encoding = name, report, encoding
+        self.is_text_file, self.decimal = False, None
+        if isinstance(table, str | PathLike):
+            table, self.is_text_file, self.decimal = read_file(
+                table, name, encoding, _texts(expected), report
+            )
+        if table is None or isinstance(table, pd.Series) or hasattr(table, "read"):
             raise TypeError(
-                f"{name} must be a DataFrame, such as pandas.read_csv gives; got {type(table).__name__}."
+                f"{name} must be a DataFrame, such as pandas.read_csv gives, or a path; got "
+                f"{type(table).__name__}."
             )
         if len(table) == 0:
             raise ValueError(f"{name} has no rows. Check the export, and any filter applied to it.")
         frame = as_frame(pd.DataFrame(table) if isinstance(table, dict) else table)
         for column in table.get_columns() if hasattr(table, "get_columns") else []:
-            if getattr(column.dtype, "time_zone", None):  # polars hands these over in UTC, without the zone
+            # Polars hands these over in UTC, without the zone.
+            if getattr(column.dtype, "time_zone", None) and frame[column.name].dt.tz is None:
                 frame[column.name] = frame[column.name].dt.tz_localize("UTC")
         if isinstance(frame.columns, pd.MultiIndex):
             raise ValueError(f"{name} has a header of several rows. Give each column one name.")
@@ -50,8 +64,8 @@ class Export:
         """Whether a column goes by this name."""
         return key(name) in self._keys
 
-    def take(self, name: Hashable, argument: str) -> pd.Series:
-        """Fetch the column that `argument` names, under the caller's spelling."""
+    def take(self, name: Hashable, argument: str, *, as_given: bool = False) -> pd.Series:
+        """Fetch the column that `argument` names, under the caller's spelling. Ids are kept `as_given`."""
         found = [j for j, shared in enumerate(self._keys) if shared == key(name)]
         if len(found) > 1:
             found = [j for j in found if self.headers[j] == name] or found
@@ -70,7 +84,16 @@ class Export:
                 "noted", f"the file may have had two columns {name!r}; pandas calls the second '{name}.1'"
             )
         self._taken.add(found[0])
-        return self.frame[found[0]].rename(name)
+        return (self.frame[found[0]] if as_given else self._column(found[0])).rename(name)
+
+    def take_one_or_two(
+        self, names: Any, argument: str, pair: str = "a date and a time of day"
+    ) -> list[pd.Series]:
+        """Fetch one column, or the two of a list."""
+        listed = list(names) if isinstance(names, list | tuple) else [names]
+        if len(listed) not in (1, 2):
+            raise ValueError(f"{argument} must name one column, or {pair}; got {names!r}.")
+        return [self.take(name, argument) for name in listed]
 
     def set_aside(self, name: Hashable, reason: str) -> None:
         """Keep a column out of `rest`, if there is one of this name."""
@@ -83,6 +106,10 @@ class Export:
         """Give every column, without taking any."""
         return [self.frame[j].rename(header) for j, header in enumerate(self.headers)]
 
+    def unused(self) -> list[pd.Series]:
+        """Give the columns that nothing has taken, without taking them."""
+        return [column for j, column in enumerate(self.columns()) if j not in self._taken]
+
     def rest(self) -> list[pd.Series]:
         """Fetch the named columns that nothing has taken."""
         columns = []
@@ -90,7 +117,7 @@ class Export:
             if j in self._taken:
                 continue
             if not _UNNAMED.fullmatch(self._keys[j]):
-                columns.append(self.frame[j].rename(header))
+                columns.append(self._column(j).rename(header))
             elif not blank(self.frame[j]).all():
                 self._taken.add(j)
                 self.note("left out", f"column {j + 1} has no name")
@@ -105,6 +132,10 @@ class Export:
     def note(self, action: str, reason: str, rows: Any = (), ids: Any = ()) -> None:
         """Add to the report."""
         self.report.add(self.name, action, reason, rows, ids)
+
+    def doubt(self, reason: str) -> None:
+        """Report, and warn of, a second reading."""
+        self.report.doubt(self.name, reason)
 
     def label(self, column: pd.Series) -> str:
         """Name a column for a message."""
@@ -133,6 +164,20 @@ class Export:
             f" The last column of {self.name} is empty: if its rows end in a separator, pandas has shifted "
             "the columns, and index_col=False prevents that."
         )
+
+    def _column(self, j: int) -> pd.Series:
+        """Give a column without what pandas.read_sas leaves in it: bytes for text, and 5e-79 for 0."""
+        column = self.frame[j]
+        if column.dtype == object and pd.api.types.infer_dtype(column, skipna=True) == "bytes":
+            codes, values = distinct(column)
+            label = f"column {self.headers[j]!r}"
+            texts = decode_cells(values, self.encoding, label, self.name, self.report)
+            self.frame[j] = pd.Series(np.array([*texts, None], dtype=object)[codes], index=column.index)
+        elif column.dtype == np.float64 and (zero := column == _SAS_ZERO).any():
+            reason = f"{_SAS_ZERO:.1e} in {self.headers[j]!r}, a rounding error of pandas.read_sas, now 0"
+            self.note("changed", reason, column.index[zero])
+            self.frame[j] = column.mask(zero, 0.0)
+        return self.frame[j]
 
     def _drop_filler_rows(self) -> None:
         """Leave out rows with nothing in them, and the headers that joined files repeat."""
@@ -195,6 +240,23 @@ def blank(column: pd.Series) -> BoolArray:
         return column.isna().to_numpy(copy=True)
     codes, values = distinct(column)
     return spread([isinstance(v, str) and not v[:1].isalnum() and not clean(v) for v in values], codes, True)
+
+
+def unknown(column: pd.Series) -> BoolArray:
+    """Mark the cells that are blank, or hold a word for missing such as NULL."""
+    if column.dtype.kind in "iufbmM":
+        return blank(column)
+    codes, values = distinct(column)
+    words = [isinstance(v, str) and not v[:1].isdigit() and key(v) in MISSING_WORDS for v in values]
+    return spread(words, codes, True)
+
+
+def _texts(argument: Any) -> list[str]:
+    """Gather the text in nested lists, and in the keys of dicts."""
+    if isinstance(argument, str):
+        return [argument]
+    listed = isinstance(argument, list | tuple | set | Mapping | pd.Index)
+    return [text for part in argument for text in _texts(part)] if listed else []
 
 
 def renaming(names: Any) -> dict[Hashable, Hashable]:

@@ -21,6 +21,11 @@ GARBLED = re.compile("[\x80-\x9f]|[\xa1-\xff]{4}|[ÂÃ][\xa0-\xbf]")
 
 ENCODING_HINT = "Read the file again with its encoding, such as encoding='cp1252', 'utf-8' or 'utf-16'."
 
+# What programs write for a missing value. The first are never a label; 'NA' may be North America.
+NULL_WORDS = {"", "#n/a", "nan", "nat", "<na>", "null", "(null)", "\\n"}
+MISSING_WORDS = NULL_WORDS | {"na", "n/a"}
+BOOLEANS = {"false": 0.0, "true": 1.0}
+
 
 def repair(text: str) -> str:
     """Undo the reading of UTF-8 as a Western code page: 'Ã©' was 'é'. Other text never decodes that way."""
@@ -33,6 +38,8 @@ def repair(text: str) -> str:
 
 def clean(text: str) -> str:
     """Remove what nobody meant to type, and keep the letter case."""
+    if text.isalnum() and text.isascii():
+        return text
     if not (text.isascii() and text.isprintable()):
         text = unicodedata.normalize("NFC", repair(text)).translate(_INVISIBLE)
     text = " ".join(text.split())
@@ -44,6 +51,8 @@ def spelling(value: Any) -> str:
     """Write a cell as clean text; 2.0 is '2', since an empty cell turns a column of codes into floats."""
     if isinstance(value, str):
         return clean(value)
+    if isinstance(value, bytes):
+        return repair(clean(value.decode("cp1252", "replace")))
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value)

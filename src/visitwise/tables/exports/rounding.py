@@ -1,0 +1,82 @@
+"""Make times that differ only by rounding equal, before any two of them are compared."""
+
+from fractions import Fraction
+
+import numpy as np
+import pandas as pd
+
+from visitwise._numerics.arrays import FloatArray, IntArray
+
+# Relative errors: a few operations in float32, and many in float64 or a file's 15 digits.
+_SINGLE = 2.0**-22
+_DOUBLE = 1e-12
+
+
+def rounding_error(values: FloatArray, *, single: bool = False) -> FloatArray:
+    """Bound each number's rounding error. `single` says that the column's type is float32."""
+    size = np.nan_to_num(np.abs(values))
+    if not (size % 1).any() and not (single and size.max(initial=0) > 2**24):
+        return np.zeros(len(size))
+    return np.where(single or _printed_from_single(size) or _widened(size), _SINGLE, _DOUBLE) * size
+
+
+def _widened(values: FloatArray) -> np.ndarray:
+    """Mark float32 values held as float64, if some fill all their digits, as halves and quarters do not."""
+    with np.errstate(over="ignore"):
+        narrow = values.astype(np.float32)
+    fits = narrow == values
+    return fits & (fits & (values % 1 > 0) & (narrow.view(np.uint32) % 16 > 0)).any()
+
+
+def _printed_from_single(values: FloatArray) -> bool:
+    """Whether numbers of eight or nine digits are just as a float32 column is written to a file."""
+    sample = values[(values % 1 > 0) & (values < 1e7)]
+    sample = sample[:: max(1, len(sample) // 100)].tolist()
+    long = any(float(f"{value:.7g}") != value for value in sample)
+    return long and all(float(str(np.float32(value))) == value for value in sample)
+
+
+def difference(later: FloatArray, earlier: FloatArray) -> FloatArray:
+    """Subtract, so that 2010.3 - 2010.1 is 0.2 and not 0.20000000000005."""
+    exact = later - earlier
+    short, lost = np.round(exact, 6), np.spacing(np.maximum(np.abs(later), np.abs(earlier)))
+    return np.where((np.abs(short - exact) <= lost) & (earlier != 0), short, exact)
+
+
+def snap(values: FloatArray, target: FloatArray | float, error: FloatArray) -> FloatArray:
+    """Move the values that are within `error` of their target onto it."""
+    return np.where(np.abs(values - target) <= error, target, values)
+
+
+def equate(*columns: tuple[IntArray, FloatArray, FloatArray]) -> list[FloatArray]:
+    """Give one value to a subject's times that differ by rounding: the first column's, and its latest.
+
+    Each column is the subjects, the times and their rounding errors.
+    """
+    subject, time, error = (np.concatenate(part) for part in zip(*columns, strict=True))
+    sizes = [len(column[0]) for column in columns]
+    # Few times have a close neighbour in any subject, and only those need sorting by subject.
+    ordered = np.unique(time[np.isfinite(time)])
+    close = np.flatnonzero(np.diff(ordered) <= 2 * error.max(initial=0))
+    if len(close):
+        rows = np.flatnonzero(pd.Series(time).isin(np.r_[ordered[close], ordered[close + 1]]))
+        rows = rows[np.lexsort((time[rows], subject[rows]))]
+        apart = (np.diff(subject[rows]) != 0) | (np.diff(time[rows]) > error[rows][1:] + error[rows][:-1])
+        first = np.r_[True, apart]
+        group, source = np.cumsum(first) - 1, np.searchsorted(np.cumsum(sizes), rows, side="right")
+        preferred = rows[np.lexsort((-time[rows], source, group))[first]]
+        time[rows] = time[preferred[group]]
+    return np.split(time, np.cumsum(sizes)[:-1])
+
+
+def round_up(subject: IntArray, time: FloatArray, step: Fraction, error: FloatArray) -> FloatArray:
+    """Move each time to the first multiple of `step` that is not before it, but for rounding."""
+    # Dividing whole numbers rounds as the times themselves were rounded, so one on the grid stays there.
+    above, below = float(step.numerator), float(step.denominator)
+    multiple = np.round(time * below / above)
+    rounded = (multiple + (multiple * above / below < time - error)) * above / below + 0.0
+    # No result moves back, even by a last digit: 3 * 0.1 stays as it is, and its visit joins it there.
+    past = (time > rounded) & (time - rounded <= _DOUBLE * np.abs(time))
+    if not past.any():
+        return rounded
+    return equate((subject, np.where(past, time, rounded), _DOUBLE * np.abs(rounded)))[0]
