@@ -63,7 +63,9 @@ def are_event_times(name: Hashable, values: FloatArray, last_seen: FloatArray) -
     if says_time(name) and (values[known].max() > MAX_CAUSES or not are_codes(values)):
         return True
     both = known & ~np.isnan(last_seen)
-    return not known.all() and both.any() and np.allclose(values[both], last_seen[both], rtol=1e-6, atol=0)
+    return (
+        bool(both.any()) and not known.all() and np.allclose(values[both], last_seen[both], rtol=1e-6, atol=0)
+    )
 
 
 def until_event(event_time: FloatArray, last_seen: FloatArray) -> tuple[IntArray, FloatArray]:

@@ -33,6 +33,17 @@ def decode(data: bytes, encoding: str | None, expected: list[str], table: str, r
         return _decode_as(data, chosen, table)
     with suppress(UnicodeDecodeError):
         return data.decode("utf-8")
+    text = data.decode("utf-8", "surrogateescape")
+    stray = [found.start() for found in re.finditer("[\udc80-\udcff]", text)]
+    # Other encodings seldom give valid UTF-8, and then mostly outside the Latin alphabets.
+    if len(re.findall("[\xa0-\u017f]", text)) >= len(stray):
+        line = text.count("\n", 0, stray[0]) + 1
+        report.add(
+            table,
+            "noted",
+            f"the file's encoding is UTF-8 but for some bytes, first on line {line:,}, which were read as cp1252",
+        )
+        return text.translate({0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)})
     return _decode_as(data, _guess_code_page(data, expected, "the file", table, report), table)
 
 

@@ -73,10 +73,10 @@ def _check_coding(export: Export, column: pd.Series, events: IntArray) -> None:
     """Refuse, or warn of, codes that may not have 0 for censored."""
     label, found = export.label(column), np.unique(events).tolist()
     if doubt := event_coding.censoring_doubt(label, column.name):
-        opposite = {0: 1} | dict.fromkeys([code for code in found if code] or [1], 0)
+        opposite: dict[int, int] = {0: 1} | dict.fromkeys([code for code in found if code] or [1], 0)
         same = {code: code for code in opposite}
         if is_flag := bool(BOOLEANS.keys() & set(map(key, distinct(column)[1]))):
-            opposite, same = ({bool(k): code for k, code in coding.items()} for coding in (opposite, same))
+            opposite, same = {False: 1, True: 0}, {False: 0, True: 1}
         mend = f"event_labels={opposite} if 0 is the event, or event_labels={same} if it is censored"
         if "cnsr" in words(column.name) and not is_flag:
             raise ValueError(f"{label} has CDISC's name for a flag that is 0 for an event. Give {mend}.")

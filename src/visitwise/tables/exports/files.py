@@ -101,10 +101,11 @@ def _decompress(data: bytes, table: str) -> bytes:
 def _parse(text: str, table: str, expected: list[str], report: Report) -> File:
     if not text.strip():
         raise ValueError(f"{table} has no rows. Check the export, and any filter applied to it.")
-    if "\0" in text[:2000]:
+    if text.count("\0", 0, 2000) > 5:
         raise ValueError(
             f"{table} is not a text file. Give CSV, TSV or Parquet, or its encoding with encoding=."
         )
+    text = text.replace("\0", "")  # pandas would cut a cell short there
     lines = text[:1_000_000].split("\n", _TOP_LINES)[:_TOP_LINES]
     separator, n_above, width = _find_layout(lines, expected)
     above = [line for line in lines[:n_above] if clean(line.replace(separator, " ").replace('"', ""))]

@@ -172,10 +172,7 @@ def _join(parts: list[Results], marker_of: list[int]) -> Results:
     levels: dict[int, Any] = {}
     for j, part in zip(marker_of, parts, strict=True):
         own = part.levels.get(j)
-        first = levels.setdefault(j, own) if len(part.row) else own
-        if (first is None) != (own is None) or (
-            own is not None and not first.categories.equals(own.categories)
-        ):
+        if len(part.row) and levels.setdefault(j, own) != own:
             raise ValueError(
                 f"The columns that markers pools as {part.names[j]!r} do not hold the same labels. Give them one "
                 "categorical dtype, or separate names."

@@ -146,7 +146,7 @@ class PatientList:
         """Whether `event_col` holds the time of the event, and a blank for those without one."""
         if self.clock.kind_of(flag) != "numbers" or (unknown(flag).all() and says_date(flag.name)):
             return True
-        return event_coding.are_event_times(flag.name, _as_numbers(flag), _as_numbers(last_seen))
+        return event_coding.are_event_times(flag.name, self._as_numbers(flag), self._as_numbers(last_seen))
 
     def _until_events(
         self, flag: pd.Series, events: Ends, cells: pd.Series, ends: Ends
@@ -161,9 +161,9 @@ class PatientList:
 
     def _check_order(self, flag: pd.Series, cells: pd.Series) -> None:
         """Refuse an event and a time that were given the wrong way round."""
-        first, second = _as_numbers(flag), _as_numbers(cells)
+        first, second = self._as_numbers(flag), self._as_numbers(cells)
         if self.clock.kind_of(flag) != "numbers":
-            swapped = np.isin(second, [0, 1, 2]).all()
+            swapped = bool(np.isin(second, [0, 1, 2]).all())
         else:  # blanks are those of the censored, beside the time at which they were last seen
             blanks = np.isnan(first).any() and not np.isin(second, [0, 1, 2]).all()
             swapped = not blanks and event_coding.time_comes_first((flag.name, cells.name), first, second)
@@ -177,12 +177,12 @@ class PatientList:
     def _refuse(self, cells: pd.Series, marked: BoolArray, problem: str, mend: str) -> None:
         self.export.refuse(cells, marked, f"{problem} for {messages.subjects(self.found.ids[marked])},", mend)
 
-
-def _as_numbers(cells: pd.Series) -> FloatArray:
-    """Read a column roughly, to judge what it holds: NaN for whatever is no number."""
-    if cells.dtype.kind in "iufb":
-        return cells.to_numpy(dtype=float, na_value=np.nan)
-    codes, values = distinct(cells)
-    return spread(
-        [BOOLEANS.get(key(v), readings(spelling(v).replace(",", "."))[0]) for v in values], codes, np.nan
-    )
+    def _as_numbers(self, cells: pd.Series) -> FloatArray:
+        """Read a column roughly, to judge what it holds: NaN for whatever is no number."""
+        if cells.dtype.kind in "iufb":
+            return cells.to_numpy(dtype=float, na_value=np.nan)
+        if self.clock.kind_of(cells) != "numbers":
+            return np.full(len(cells), np.nan)
+        codes, values = distinct(cells)
+        texts = [spelling(value).lower().replace(",", ".") for value in values]
+        return spread([BOOLEANS.get(text, readings(text)[0]) for text in texts], codes, np.nan)
