@@ -11,7 +11,7 @@ from sklearn.utils import column_or_1d
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise.tables import event_coding, messages
-from visitwise.tables.columns import Column, as_frame, as_series, read_ids, read_values
+from visitwise.tables.columns import Column, as_frame, as_series, get_column, read_ids, read_values
 from visitwise.tables.headers import says_flag, says_time, words
 from visitwise.tables.visits import VisitTable
 
@@ -161,9 +161,9 @@ def _warn_if_reordered(y: Any, frame: pd.DataFrame, id_col: Hashable | None, val
         return
     if isinstance(frame.columns, pd.RangeIndex) and isinstance(frame.index, pd.RangeIndex):
         return  # an array, which has no labels
-    if id_col in frame.columns and y.index.equals(pd.Index(frame[id_col])):
+    if id_col in frame.columns and y.index.equals(pd.Index(get_column(frame, id_col))):
         return  # labelled by subject, in the order of X
-    labels = np.r_[frame.index.to_numpy(dtype=object), y.index.to_numpy(dtype=object)]
+    labels = frame.index.to_flat_index().append(y.index.to_flat_index())
     codes = pd.factorize(labels)[0].reshape(2, -1)
     in_X, in_y = np.argsort(codes, axis=1, kind="stable")
     if (codes[0, in_X] != codes[1, in_y]).any():

@@ -85,9 +85,7 @@ class Clock:
         """Read a column, to which another may add the time of day. Only with `blanks` may cells be empty."""
         if blanks and (empty := unknown(column)).any():
             filled = None if time_of_day is None else time_of_day[~empty]
-            times = (
-                self._nothing(export, column) if empty.all() else self.read(export, column[~empty], filled)
-            )
+            times = _no_times(export, column) if empty.all() else self.read(export, column[~empty], filled)
             codes = np.where(empty, -1, np.cumsum(~empty) - 1)
             return times._replace(
                 value=spread(times.value, codes, np.nan),
@@ -113,7 +111,7 @@ class Clock:
         return Times(kind, value, error, np.zeros(len(value), dtype=bool), column.name, export.name)
 
     def check_numbers(self, times: Times, origin: Times | None, *, any_unit: bool = False) -> None:
-        """Refuse, or warn of, numbers that seem to be dates. With `any_unit`, even counts are only warned of."""
+        """Refuse, or warn of, numbers that seem to be dates. With `any_unit`, counts of time only warn."""
         if self.format_of(times.name) == "numbers":
             return
         if suspicion := suspect_dates(times, origin, self.unit):
@@ -188,9 +186,6 @@ class Clock:
                 votes["dates" if dated and not (plain and text.isdigit()) else "numbers"] += 1
         return max(votes, key=votes.__getitem__) if any(votes.values()) else "numbers"
 
-    def _nothing(self, export: Export, column: pd.Series) -> Times:
-        return Times("numbers", np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool), column.name, export.name)
-
     def _read_numbers(self, export: Export, column: pd.Series) -> tuple[FloatArray, FloatArray]:
         mend = "Correct them, or drop those rows. A time is a number, a date or a duration like 31:05."
         value = read_numbers(export, column, self.decimal, mend)
@@ -261,6 +256,10 @@ class Clock:
             "its ambiguous= and nonexistent=.",
         )
         return value
+
+
+def _no_times(export: Export, column: pd.Series) -> Times:
+    return Times("numbers", np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool), column.name, export.name)
 
 
 def _has_year_first(column: pd.Series) -> bool:

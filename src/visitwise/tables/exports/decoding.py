@@ -96,7 +96,7 @@ def _guess_code_page(data: bytes, expected: list[str], label: str, table: str, r
         page = others[0] if guess is None else guess.encoding
     text = sample.decode(page)
     confirmed = set("".join(name for name in names if name in key(text)))
-    unconfirmed = {letter for letter in key(text) if not letter.isascii()} - confirmed
+    unconfirmed = {letter for letter in text if not letter.isascii() and key(letter) not in confirmed}
     if unconfirmed and (page != "cp1252" or foreign or not {b for b in sample if b > 127} <= _SHARED):
         report.add(
             table,

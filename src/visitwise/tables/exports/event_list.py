@@ -20,7 +20,7 @@ from visitwise.tables.exports.report import Note
 from visitwise.tables.exports.rounding import equate, rounding_error
 from visitwise.tables.exports.source import Export, present, unknown
 from visitwise.tables.exports.text import BOOLEANS, distinct, key, spread
-from visitwise.tables.exports.times import DAY, Times
+from visitwise.tables.exports.times import DAY, LIFETIME, UNITS, Times
 from visitwise.tables.headers import says_censored
 
 
@@ -69,7 +69,8 @@ class EventList:
             bounds["begin"], from_zero = self._first_starts(by_row["start"]), False
         origin = bounds["begin"] if bounds["begin"].kind == "dates" else None
 
-        check_short_durations(self.events, by_row["time"], clock, "")
+        if cells.dtype.kind != "m":
+            check_short_durations(self.events, by_row["time"], clock, "")
         check_digit_clocks(self.events, cells, by_row["time"], origin, self.subject, clock, "")
         axis = by_row.get("start") if from_zero else bounds["begin"]
         columns = {}
@@ -79,9 +80,15 @@ class EventList:
                     f"{times.label} holds dates. Subtract each subject's origin from them, or give "
                     "start_of_followup: the column of the dates on which follow-up starts, or one date for all."
                 )
-            clock.check_numbers(times, axis, any_unit=clock.unit == "days")
+            if origin is not None or isinstance({"begin": begin, "end": end}.get(name, ""), str):
+                clock.check_numbers(times, axis, any_unit=clock.unit == "days")
             subject = everyone if name in bounds else self.subject
             columns[name] = (subject, *clock.since(times, origin, subject))
+            if times.kind == "dates" and (far := columns[name][1] > LIFETIME / UNITS[clock.unit]).any():
+                raise ValueError(
+                    f"{times.label} is over 120 years after the start of follow-up for "
+                    f"{messages.subjects(self.ids[subject[far]])}. One of them may be a placeholder: correct it."
+                )
         found = dict(zip(columns, equate(*columns.values()), strict=True))
         return Timeline(
             found.get("end"), found["begin"], found["time"], found.get("start"), found.get("resume")

@@ -127,6 +127,7 @@ def _suspect_beside_dates(times: Times, origin: Times, unit: str) -> Suspicion |
         )
     # An origin this recent is no date of birth, and as dates the numbers would all follow it.
     counted = _DAY_COUNTS <= origin.known.min() / DAY <= known.min() <= known.max() <= SERIAL_DATES[1]
+    counted &= UNITS[unit] >= UNITS["hours"] or says_date(times.name)  # as minutes, they are a few weeks
     digits = _digit_dates(known, UNITS[unit], paired=False)
     if not (counted or digits):
         return None

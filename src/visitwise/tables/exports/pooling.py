@@ -18,8 +18,11 @@ _UNIT_WORD = re.compile(
 )
 # The names in CDISC, eICU and OMOP.
 _UNIT_HEADER = re.compile(r".*(orresu|stresu)|avalu|labmeasurename.*|unit_(concept_id|source_value)")
+# A ward is a unit too, so other headers count only if they, or the cells, speak of measuring.
+_MEASURE_HEADER = re.compile(r"result|value|measure|test|obs|uom|ucum|lab(?!o)")
 _UNIT_CELL = re.compile(
-    r".*[/%°^].*|[munpµμk]?(g|mol|l|m|eq|iu|u)|cm|lbs?|in|oz|fl|s|sec|[cf]|deg.*|celsius|fahrenheit|mmhg|kpa|bpm"
+    r".*[%°^].*|.*/[\d.]*([mdμunpf]?(l|g|mol|m)|kg|s|sec|min|h|hr|d|day|mm|[hl]pf)\d?|"
+    r"[munpμk]?(g|mol|l|m|eq|iu|u)|cm|lbs?|in|oz|fl|s|sec|[cf]|deg.*|celsius|fahrenheit|mmhg|kpa|bpm"
 )
 _SPECIMEN_HEADER = re.compile(
     r"(lab|lb)?(fluid|spec|specimen|material|matrix|bodyfluid|(specimen|spec|sample)(type|source|name|material)"
@@ -52,18 +55,19 @@ def check_units(
     for column in rows.export.columns():
         if not _names_units(column.name) or key(column.name) in map(key, sources or [value_col]):
             continue
-        own = _described(column.name, results, value_col, sources)
+        header, own = key(column.name), _described(column.name, results, value_col, sources)
         for j, units, values in _mixtures(rows, column, own, own.marker):
-            plain = sources is None and key(column.name) in _PLAIN_UNIT_HEADERS
-            measures = _UNIT_HEADER.fullmatch(key(column.name)) or any(
-                _UNIT_CELL.fullmatch(key(u)) for u in units
+            plain = sources is None and header in _PLAIN_UNIT_HEADERS
+            measures = _UNIT_HEADER.fullmatch(header) or _MEASURE_HEADER.search(header)
+            measures = measures or 2 * sum(bool(_UNIT_CELL.fullmatch(key(unit))) for unit in units) >= len(
+                units
             )
             found = f"The results for {results.names[j]!r} are in several units: {messages.some(units)}."
             if plain or (measures and _differ(values)):
                 raise ValueError(
                     f"{found} Convert them to one, or drop the column {column.name!r} if those units are equal."
                 )
-            if measures:  # and not wards, which are units too
+            if measures:
                 rows.export.doubt(
                     f"{found} Their values are alike, so they were pooled. Convert them to one, or drop the "
                     f"column {column.name!r} if those units are equal."

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
+from io import IOBase
 from os import PathLike
 from typing import Any
 
@@ -37,7 +38,7 @@ class Export:
             table, self.is_text_file, self.decimal = read_file(
                 table, name, encoding, _texts(expected), report
             )
-        if table is None or isinstance(table, pd.Series) or hasattr(table, "read"):
+        if table is None or isinstance(table, pd.Series | IOBase):
             raise TypeError(
                 f"{name} must be a DataFrame, such as pandas.read_csv gives, or a path; got "
                 f"{type(table).__name__}."
