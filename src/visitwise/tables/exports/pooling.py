@@ -58,7 +58,7 @@ def check_units(
         header, own = key(column.name), _described(column.name, results, value_col, sources)
         for j, units, values in _mixtures(rows, column, own, own.marker):
             plain = sources is None and header in _PLAIN_UNIT_HEADERS
-            measures = _UNIT_HEADER.fullmatch(header) or _MEASURE_HEADER.search(header)
+            measures = bool(_UNIT_HEADER.fullmatch(header) or _MEASURE_HEADER.search(header))
             measures = measures or 2 * sum(bool(_UNIT_CELL.fullmatch(key(unit))) for unit in units) >= len(
                 units
             )
