@@ -10,6 +10,7 @@ from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.memory import require_memory
 from visitwise.tables import messages
 from visitwise.tables.exports.rows import Results, Rows
+from visitwise.tables.exports.sorting import rank_keys, sort_keys
 
 REPEATS = ["mean", "median", "min", "max", "last", "error"]
 
@@ -24,7 +25,7 @@ def merge_results(
     used = np.flatnonzero(np.bincount(results.row, minlength=len(time)))
     visit = np.empty(len(time), dtype=np.int64)
     time_code, times = pd.factorize(time[used], sort=True)
-    visits, visit[used] = _unique(rows.subject[used] * len(times) + time_code)
+    visits, visit[used] = rank_keys(rows.subject[used] * len(times) + time_code)
     n_cells = len(visits) * len(results.names)
     require_memory(
         2 * n_cells,
@@ -52,31 +53,11 @@ def merge_results(
     return visits // len(times), times[visits % len(times)], columns
 
 
-def _unique(keys: IntArray) -> tuple[IntArray, IntArray]:
-    """Give the sorted distinct keys, and each key's position among them."""
-    order, ordered = _sort(keys)
-    first, position = np.r_[True, ordered[1:] != ordered[:-1]], np.empty(len(keys), dtype=np.int64)
-    position[order] = np.cumsum(first) - 1
-    return ordered[first], position
-
-
-def _sort(keys: IntArray) -> tuple[IntArray, IntArray]:
-    """Give the stable order of some whole numbers from 0 up, and the numbers in that order."""
-    bits = len(keys).bit_length()
-    if int(keys.max()).bit_length() + bits > 63:
-        order = np.argsort(keys, kind="stable")
-        return order, keys[order]
-    # With each row's number in its key's last bits, the sort reads memory in order; hashing and argsort
-    # jump about in it, and slow down once a table outgrows the processor's cache.
-    packed = np.sort(keys.astype(np.int64) << bits | np.arange(len(keys)))
-    return packed & (1 << bits) - 1, packed >> bits
-
-
 def _drop_superseded(rows: Rows, clashes: pd.DataFrame, lookback: bool) -> pd.DataFrame:
     """Sort the results that share a marker and a visit, so that their order never matters, and drop copies."""
     when, value = (pd.factorize(clashes[name], sort=True)[0] for name in ("when", "value"))
-    order = _sort(when * (value.max() + 1) + value)[0]
-    clashes = clashes.iloc[order[_sort(clashes["cell"].to_numpy()[order])[0]]]
+    order = sort_keys(when * (value.max() + 1) + value)[0]
+    clashes = clashes.iloc[order[sort_keys(clashes["cell"].to_numpy()[order])[0]]]
     copy: BoolArray = np.r_[False, (np.diff(clashes.to_numpy(), axis=0) == 0).all(axis=1)]
     rows.note(clashes.index[copy], "merged", "a copy of another result")
     clashes = clashes[~copy]

@@ -9,6 +9,7 @@ import pandas as pd
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise.tables import messages
 from visitwise.tables.exports.event_list import EventList
+from visitwise.tables.exports.sorting import sort_keys
 
 
 @dataclass
@@ -114,7 +115,11 @@ def read_periods(
 ) -> Periods:
     """Sort and check start-stop rows, and add what the end of follow-up implies."""
     reader.refuse(stop < start, "A period stops before it starts in {}. time_col is its end, not its length.")
-    order = np.lexsort((event, stop, start, reader.subject))
+    order = np.argsort(start)
+    by_subject, subject = sort_keys(reader.subject[order])
+    order = order[by_subject]
+    if ((np.diff(subject) == 0) & (np.diff(start[order]) == 0)).any():  # a period of no length comes first
+        order = np.lexsort((event, stop, start, reader.subject))
     periods = Periods(reader.subject, start, stop, event, np.arange(len(start)))[order]
     reader.refuse(
         order[~periods.first & (periods.start < np.roll(periods.stop, 1))],

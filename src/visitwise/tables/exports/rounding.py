@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pandas as pd
 
-from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 
 # Relative errors: a few operations in float32, and many in float64 or a file's 15 digits.
 _SINGLE = 2.0**-22
@@ -15,23 +15,25 @@ _DOUBLE = 1e-12
 def rounding_error(values: FloatArray, *, single: bool = False) -> FloatArray:
     """Bound each number's rounding error. `single` says that the column's type is float32."""
     size = np.nan_to_num(np.abs(values))
-    if not (size % 1).any() and not (single and size.max(initial=0) > 2**24):
+    fractions = size[size != np.floor(size)]
+    if len(fractions) == 0 and not (single and size.max(initial=0) > 2**24):
         return np.zeros(len(size))
-    return np.where(single or _printed_from_single(size) or _widened(size), _SINGLE, _DOUBLE) * size
+    if single or _printed_from_single(fractions):
+        return _SINGLE * size
+    # Of float32 values held as float64, some fill all their digits, as halves and quarters do not.
+    if (fractions[_fit_single(fractions)].astype(np.float32).view(np.uint32) % 16).any():
+        return np.where(_fit_single(size), _SINGLE, _DOUBLE) * size
+    return _DOUBLE * size
 
 
-def _widened(values: FloatArray) -> np.ndarray:
-    """Mark float32 values held as float64, if some fill all their digits, as halves and quarters do not."""
+def _fit_single(values: FloatArray) -> BoolArray:
     with np.errstate(over="ignore"):
-        narrow = values.astype(np.float32)
-    fits = narrow == values
-    return fits & (fits & (values % 1 > 0) & (narrow.view(np.uint32) % 16 > 0)).any()
+        return values.astype(np.float32) == values
 
 
 def _printed_from_single(values: FloatArray) -> bool:
     """Whether numbers of eight or nine digits are just as a float32 column is written to a file."""
-    sample = values[(values % 1 > 0) & (values < 1e7)]
-    sample = sample[:: max(1, len(sample) // 100)].tolist()
+    sample = [value for value in values[:: max(1, len(values) // 100)].tolist() if value < 1e7]
     long = any(float(f"{value:.7g}") != value for value in sample)
     return long and all(float(str(np.float32(value))) == value for value in sample)
 
