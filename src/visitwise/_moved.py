@@ -32,6 +32,7 @@ MOVED = {
     "survival._learner": "survival.stacked._default_learner",
     "survival._stacked": "survival.stacked._predictor",
     "survival._wrapped": "survival.stacked._any_learner",
+    "tables.gap_table": "tables.exports.recurrent_events",
     "trajectories._fitted": "trajectories._forecaster",
 }
 

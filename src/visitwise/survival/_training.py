@@ -57,7 +57,7 @@ class Training:
         given = np.zeros(0) if estimator.landmarks is None else read_times(estimator.landmarks, "landmarks")
         outcomes, share = align_outcomes(all_outcomes, given, horizon), precision(all_outcomes.time)
         table, outcomes = within_followup(whole.aligned(np.r_[given, outcomes.time], share), outcomes)
-        cause = read_cause(estimator.cause, outcomes.code)
+        cause = read_cause(estimator.cause, outcomes.code, y=y)
         _check_events(table, outcomes, cause, named=bool(estimator.cause))
         check_leaks(table, outcomes, specification.markers, estimator.time_col)
         landmarks = choose_landmarks(estimator.landmarks, table, outcomes, horizon)
