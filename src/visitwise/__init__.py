@@ -18,7 +18,13 @@ from visitwise.survival.stacked._predictor import StackedLandmarkPredictor
 from visitwise.tables.exports.recurrent_events import make_gap_table
 from visitwise.tables.exports.visits import make_visit_table
 from visitwise.trajectories._model import TrajectoryModel
-from visitwise.trajectories._processes import Brownian, CarryForward, LinearMixed, OrnsteinUhlenbeck
+from visitwise.trajectories._processes import (
+    Brownian,
+    CarryForward,
+    LinearMixed,
+    MultiScale,
+    OrnsteinUhlenbeck,
+)
 
 _register_old_names()
 
@@ -33,6 +39,7 @@ __all__ = [
     "LinearMixed",
     "MomentFunction",
     "MomentRegressor",
+    "MultiScale",
     "MultipleOutputationRegressor",
     "OrnsteinUhlenbeck",
     "PairwiseLikelihoodRegressor",

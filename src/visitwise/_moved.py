@@ -33,7 +33,7 @@ MOVED = {
     "survival._stacked": "survival.stacked._predictor",
     "survival._wrapped": "survival.stacked._any_learner",
     "tables.gap_table": "tables.exports.recurrent_events",
-    "trajectories._fitted": "trajectories._forecaster",
+    "trajectories._fitted": "trajectories._gaussian",
 }
 
 

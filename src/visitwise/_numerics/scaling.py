@@ -20,14 +20,20 @@ class Scaling:
     intercept: int | None
 
     @classmethod
-    def of(cls, design: FloatArray, *, baseline: bool = False) -> "Scaling":
-        """Measure a design. With `baseline`, it is centred even without an intercept."""
+    def of(
+        cls, design: FloatArray, *, baseline: bool = False, weights: FloatArray | None = None
+    ) -> "Scaling":
+        """Measure a design, whose rows may have weights. With `baseline`, it is centred even without an intercept."""
         ones = [j for j in np.flatnonzero(design[0] == 1) if (design[:, j] == 1).all()]
         intercept = int(ones[0]) if ones and not baseline else None
-        center = design.mean(axis=0) if baseline or ones else np.zeros(design.shape[1])
+        center = (
+            np.average(design, axis=0, weights=weights) if baseline or ones else np.zeros(design.shape[1])
+        )
         if intercept is not None:
             center[intercept] = 0.0
         deviation = design - center
+        if weights is not None:
+            deviation = deviation * np.sqrt(weights / weights.mean())[:, None]
         scale = np.sqrt(np.einsum("ij,ij->j", deviation, deviation) / len(design))
         # The spread of a constant column is the rounding error of its mean.
         return cls(center, np.where(scale > 1e-11 * np.abs(center), scale, np.abs(center) + 1), intercept)
@@ -63,3 +69,14 @@ def independent_columns(gram: FloatArray, *, tolerance: float) -> BoolArray:
         kept[j] = True
         kept[j] = not dependent_columns(gram[np.ix_(kept, kept)], tolerance=tolerance).any()
     return kept
+
+
+def weighted_quantile(values: FloatArray, share: float, weights: FloatArray, *, lower: bool = False) -> float:
+    """Give NumPy's linear or lower quantile of values that are each repeated by their weight."""
+    order = np.argsort(values)
+    total = np.cumsum(weights[order] / min(weights.min(), 1.0))
+    position = share * (total[-1] - 1)
+    below, above = values[
+        order[np.minimum(np.searchsorted(total, np.floor(position) + np.array([0.5, 1.5])), len(order) - 1)]
+    ]
+    return float(below if lower else below + (above - below) * (position % 1))

@@ -1,6 +1,5 @@
 """What the dynamic survival predictors share: reading the input, the prediction methods and the score."""
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,14 @@ from visitwise._numerics.evaluation.scores import landmark_brier
 from visitwise._numerics.hazards.incidence import incidence
 from visitwise._numerics.memory import require_memory
 from visitwise._numerics.times import precision, time_slack
-from visitwise.survival._cohort import Cohort, align_outcomes, read_horizon
+from visitwise.survival._cohort import (
+    Cohort,
+    align_outcomes,
+    at_risk,
+    entry_columns,
+    read_entry,
+    read_horizon,
+)
 from visitwise.survival._fit_checks import warn_if_immortal, warn_if_miscalibrated
 from visitwise.survival._landmark_mean import mean_over_landmarks
 from visitwise.survival._risk_intervals import Intervals
@@ -22,7 +28,8 @@ from visitwise.survival._training import Training
 from visitwise.tables import messages
 from visitwise.tables.columns import Column, read_time, read_times
 from visitwise.tables.outcomes import read_cause, read_subject_outcomes
-from visitwise.trajectories._forecaster import FittedProcess, Forecaster
+from visitwise.tables.subject_weights import read_subject_weights
+from visitwise.trajectories._forecaster import Forecaster, Trajectories
 from visitwise.trajectories._model import TrajectoryModel
 from visitwise.trajectories._processes import ProcessEstimator
 
@@ -50,7 +57,7 @@ class DynamicPredictor(ProcessEstimator):
     horizon: Any
     landmarks: Any
     cause: int | None
-    memory: Any
+    entry: Any = None  # models of format 1 have none
     trajectory_: TrajectoryModel
     _time_precision = 0.0  # of the training outcomes, whose times are the baseline's; format 1 has none
 
@@ -86,7 +93,9 @@ class DynamicPredictor(ProcessEstimator):
             query = PredictionQuery(forecaster, stack.row[chosen], stack.origin[chosen])
             return self._curves(query, np.array([data.horizon]), risk=True)[:, 0]
 
-        warn_if_miscalibrated(stack, data.cause, data.horizon, predict, data.table.n_subjects)
+        warn_if_miscalibrated(
+            stack, data.weights_of(stack), data.cause, data.horizon, predict, data.table.n_subjects
+        )
 
     def predict(self, X: Any) -> FloatArray:
         """Give each row's risk of the event within `horizon` of that row's time.
@@ -157,36 +166,65 @@ class DynamicPredictor(ProcessEstimator):
         Returns
         -------
         Series
-            Indexed by id, for the subjects seen by the landmark.
+            Indexed by id, for the subjects who have entered and have a row by the landmark.
         """
         times = [self._fitted_horizon() if horizon is None else read_horizon(horizon)]
         return self._risk_curves(X, landmark, times, y, along_visits).iloc[:, 0].rename("risk")
 
-    def score(self, X: Any, y: Any) -> float:
-        """Give minus the IPCW Brier score at `horizon`, averaged over `landmarks_`."""
+    def predict_restricted_mean(
+        self, X: Any, *, landmark: float, horizon: float | None = None, y: Any = None
+    ) -> pd.Series:
+        """Give the expected time free of all events within `horizon` of a landmark, given none by then.
+
+        The arguments are those of `predict_risk`.
+
+        Returns
+        -------
+        Series
+            Indexed by id, in the unit of time. It is the area under the survival curve.
+        """
+        horizon = self._fitted_horizon() if horizon is None else read_horizon(horizon)
+        query, ids = self._at_landmark(X, landmark, y)
+        self._warn_if_beyond(query, np.array([horizon]))
+        # With the curves' own steps among the edges, the midpoint rule is exact.
+        edges = np.union1d(np.linspace(0, horizon, 513), self.unique_times_[self.unique_times_ < horizon])
+        area = np.empty(len(ids))
+        for part in batches(np.ones(len(ids), dtype=int), 2000):
+            some = query._replace(row=query.row[part], start=query.start[part])
+            area[part] = np.exp(-self._curves(some, (edges[:-1] + edges[1:]) / 2, risk=False)) @ np.diff(
+                edges
+            )
+        return pd.Series(area, index=ids, name="restricted_mean")
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Give minus the IPCW Brier score at `horizon`, averaged over `landmarks_`.
+
+        `sample_weight` is each subject's weight, repeated on their rows.
+        """
         frame = self._read_frame(X)
-        table = self._read_visits(frame, self._columns)
+        table = self._read_visits(frame, [*self._columns, *entry_columns(self.entry)])
+        entry, weights = read_entry(self.entry, table), read_subject_weights(sample_weight, table)
         outcomes = read_subject_outcomes(y, frame, table)
         read_cause(self.cause, outcomes.code)
         self._warn_if_split(table, outcomes.time)
         outcomes = align_outcomes(outcomes, self.landmarks_, self._horizon)
-        forecaster, scores = Forecaster(self._process, table), []
+        forecaster, scores = self._process.forecaster(table), []
         for landmark in self.landmarks_:
             rows = table.last_row_by(landmark)
-            at_risk = (rows >= 0) & (outcomes.time > landmark)
-            query = PredictionQuery(forecaster, rows[at_risk], np.full(at_risk.sum(), landmark))
+            scored = (rows >= 0) & at_risk(entry, outcomes.time, landmark) & (weights > 0)
+            query = PredictionQuery(forecaster, rows[scored], np.full(scored.sum(), landmark))
             risk = self._curves(query, np.array([self._horizon]), risk=True)[:, 0]
-            own = outcomes[at_risk]
+            own = outcomes[scored]
             settings = {"landmark": landmark, "horizon": self._horizon, "cause": self._cause}
-            scores.append(landmark_brier(own.time, own.code, risk, **settings))
+            scores.append(landmark_brier(own.time, own.code, risk, **settings, weights=weights[scored]))
         return -mean_over_landmarks(np.array(scores), self.landmarks_, "Brier score")
 
     @property
-    def _process(self) -> FittedProcess:
+    def _process(self) -> Trajectories:
         return self.trajectory_._process
 
     @property
-    def _columns(self) -> Iterable[Column]:
+    def _columns(self) -> list[Column]:
         return self._process.columns + self._covariates.columns
 
     def _fitted_horizon(self) -> float:
@@ -221,7 +259,7 @@ class DynamicPredictor(ProcessEstimator):
             landmark, cohort.table.precision
         )
         start = np.full(table.n_subjects, landmark)
-        forecaster = Forecaster(self._process, table)
+        forecaster = self._process.forecaster(table)
         return PredictionQuery(
             forecaster, np.maximum(table.last_row_by(landmark), table.first_rows), start, follow is not None
         ), table.ids
@@ -232,7 +270,7 @@ class DynamicPredictor(ProcessEstimator):
         times = times if return_array else np.unique(times)
         mend = "Give fewer times=, predict for some subjects at a time, or use predict_risk at a landmark."
         require_memory(2 * len(table.user_rows) * len(times), "These curves", mend)
-        query = PredictionQuery(Forecaster(self._process, table), np.arange(table.n_rows), table.time)
+        query = PredictionQuery(self._process.forecaster(table), np.arange(table.n_rows), table.time)
         self._warn_if_beyond(query, times)
         values = self._curves(query, times, risk=risk)[table.user_rows]
         values = then(values) if then else values

@@ -36,7 +36,12 @@ def warn_if_immortal(table: VisitTable, outcomes: Outcomes, intervals: Intervals
 
 
 def warn_if_miscalibrated(
-    stack: Intervals, cause: int, horizon: float, predict: Callable[[IntArray], FloatArray], n_subjects: int
+    stack: Intervals,
+    weights: FloatArray,
+    cause: int,
+    horizon: float,
+    predict: Callable[[IntArray], FloatArray],
+    n_subjects: int,
 ) -> None:
     """Warn if the mean risk over the stacked landmarks is far from the observed one.
 
@@ -45,15 +50,20 @@ def warn_if_miscalibrated(
     observed = np.full(len(stack.row), np.nan)
     for landmark in np.unique(stack.origin):
         own = stack.origin == landmark
-        observed[own] = observed_incidence(
-            KaplanMeierWindow(stack.stop[own], stack.code[own], 0.0, horizon), cause
-        )
+        window = KaplanMeierWindow(stack.stop[own], stack.code[own], 0.0, horizon, weights[own])
+        observed[own] = observed_incidence(window, cause)
     known = np.flatnonzero(~np.isnan(observed))
     if len(known) == 0:
         return
-    chosen = known[np.unique(np.linspace(0, len(known) - 1, _CHECKED_PREDICTIONS).astype(int))]
-    risks, expected = predict(chosen), float(observed[known].mean())
-    error = np.sqrt(expected * (1 - expected) / n_subjects + risks.var() * (1 / len(chosen) - 1 / len(known)))
+    # Intervals are drawn in proportion to their weights, at even steps.
+    total = np.cumsum(weights[known])
+    places = np.searchsorted(
+        total, total[-1] * (np.arange(_CHECKED_PREDICTIONS) + 0.5) / _CHECKED_PREDICTIONS
+    )
+    chosen, position = np.unique(known[places], return_inverse=True)
+    risks, expected = predict(chosen)[position], float(np.average(observed[known], weights=weights[known]))
+    n_effective = n_subjects * weights.mean() ** 2 / np.mean(weights**2)
+    error = np.sqrt(expected * (1 - expected) / n_effective + risks.var() / _CHECKED_PREDICTIONS)
     # Far is half as much again, or five points; and beyond chance.
     if abs(risks.mean() - expected) > max(3.5 * error, 0.01, min(0.05, min(risks.mean(), expected) / 2)):
         messages.warn(

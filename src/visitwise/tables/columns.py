@@ -15,6 +15,8 @@ from sklearn.utils import check_array
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise.tables.messages import PIPELINE_HINT, count, rows, some
 
+# Marks a frame whose index was made up, and so says nothing about the order of its rows.
+HAS_OWN_INDEX = "has_own_index"
 _NUMBER_AS_TEXT = re.compile(r"\s*[<>≤≥~]?=?\s*[-+−]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*%?\s*")
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DATE_KINDS = {"datetime64", "datetime", "date", "period", "time"}
@@ -23,11 +25,15 @@ _MAX_NUMERAL_LEVELS = 30
 
 
 class Column(NamedTuple):
-    """A column that a model reads, what it must hold, and whether it may have missing values."""
+    """A column that a model reads, what it must hold, and whether it may have missing values.
+
+    With `levels`, labels are read as their positions among those.
+    """
 
     name: Hashable
     kind: Literal["number", "label", "any"] = "number"
     allow_missing: bool = False
+    levels: tuple[Any, ...] = ()
 
 
 def as_frame(X: Any) -> pd.DataFrame:
@@ -46,6 +52,8 @@ def as_frame(X: Any) -> pd.DataFrame:
         frame = pd.DataFrame(check_array(X, dtype=None, ensure_all_finite=False, input_name="X"))
     if len(frame) == 0:
         raise ValueError("X has no rows. Give one row per visit.")
+    if frame is not X:
+        frame.attrs[HAS_OWN_INDEX] = False
     return frame
 
 
@@ -142,6 +150,8 @@ def read_values(series: pd.Series, column: Column, row_ids: Any) -> FloatArray |
     `row_ids(mask)` gives the ids of the marked rows, for messages.
     """
     name, dtype = column.name, series.dtype
+    if column.levels and dtype.kind not in "fiub":
+        return _read_positions(series, column, row_ids)
     if isinstance(dtype, pd.CategoricalDtype):
         if column.kind != "number":
             return _read_labels(series, column, row_ids)
@@ -170,6 +180,20 @@ def read_values(series: pd.Series, column: Column, row_ids: Any) -> FloatArray |
         raise ValueError(
             f"Column {name!r} is infinite in {rows(row_ids(np.isinf(values)))}, as the log of a zero is. "
             "Correct those values, or set them to NaN where they are unknown."
+        )
+    return values
+
+
+def _read_positions(series: pd.Series, column: Column, row_ids: Any) -> FloatArray:
+    codes, found = pd.factorize(series)
+    known = {level: float(k) for k, level in enumerate(column.levels)}
+    positions = [known.get(label, -1.0) if str(label).strip() else np.nan for label in found]
+    values = np.array([*positions, np.nan])[codes]
+    if (unknown := values < 0).any():
+        raise ValueError(
+            f"The marker {column.name!r} has labels that training did not see in {rows(row_ids(unknown))}: "
+            f"{some(series[unknown].unique())}. Its labels are {some(column.levels)}. Recode the others, "
+            "or make them NaN."
         )
     return values
 

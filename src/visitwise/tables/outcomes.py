@@ -11,7 +11,15 @@ from sklearn.utils import column_or_1d
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise.tables import event_coding, messages
-from visitwise.tables.columns import Column, as_frame, as_series, get_column, read_ids, read_values
+from visitwise.tables.columns import (
+    HAS_OWN_INDEX,
+    Column,
+    as_frame,
+    as_series,
+    get_column,
+    read_ids,
+    read_values,
+)
 from visitwise.tables.headers import says_flag, says_time, words
 from visitwise.tables.visits import VisitTable
 
@@ -159,7 +167,7 @@ def _warn_if_reordered(y: Any, frame: pd.DataFrame, id_col: Hashable | None, val
     """Warn if matching y to X by pandas' labels would give other outcomes than matching by position."""
     if not isinstance(y, pd.Series | pd.DataFrame) or y.index.equals(frame.index):
         return
-    if isinstance(frame.columns, pd.RangeIndex) and isinstance(frame.index, pd.RangeIndex):
+    if not frame.attrs.get(HAS_OWN_INDEX, True):
         return  # an array, which has no labels
     if id_col in frame.columns and y.index.equals(pd.Index(get_column(frame, id_col))):
         return  # labelled by subject, in the order of X

@@ -128,6 +128,10 @@ class VisitTable:
             last = np.r_[-1, last[:-1]]
         return np.where(last >= self.first_rows[self.subject], last, -1)
 
+    def of_subjects(self, keep: BoolArray) -> "VisitTable":
+        """Keep the rows of some subjects."""
+        return self if keep.all() else self.select(keep[self.subject])
+
     def select(self, keep: BoolArray) -> "VisitTable":
         """Keep some rows, and the subjects who still have one. Other `user_rows` become -1."""
         counts = np.bincount(self.subject[keep], minlength=self.n_subjects)
@@ -209,7 +213,9 @@ def _strictest(columns: Iterable[Column]) -> list[Column]:
     for column in columns:
         other = wanted.get(column.name, column)
         kind = min(column.kind, other.kind, key=["number", "label", "any"].index)
-        wanted[column.name] = Column(column.name, kind, column.allow_missing and other.allow_missing)
+        wanted[column.name] = Column(
+            column.name, kind, column.allow_missing and other.allow_missing, column.levels or other.levels
+        )
     return list(wanted.values())
 
 

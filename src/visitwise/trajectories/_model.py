@@ -7,28 +7,32 @@ import numpy as np
 import pandas as pd
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
-from visitwise._base.estimator import warn_unconverged
 from visitwise._base.results import InferenceMixin
 from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges, symmetric
-from visitwise._numerics.markers.process_fit import log_likelihood
+from visitwise._numerics.markers.quantiles import normal_residuals, score_quantile
 from visitwise._numerics.memory import require_memory
 from visitwise._numerics.sandwich import sandwich
 from visitwise.tables.columns import read_time, read_times
 from visitwise.tables.formula import Terms
 from visitwise.tables.rows import with_columns
+from visitwise.tables.subject_weights import read_subject_weights
 from visitwise.tables.visits import VisitTable
-from visitwise.trajectories._forecaster import Forecaster
-from visitwise.trajectories._process_fit import Specification, fit_trajectories
-from visitwise.trajectories._processes import Process, ProcessEstimator
-from visitwise.trajectories._report import parameter_names, report
+from visitwise.trajectories._gaussian_fit import fit_gaussian
+from visitwise.trajectories._gaussian_report import report
+from visitwise.trajectories._multiscale_fit import fit_multiscale
+from visitwise.trajectories._multiscale_report import report_multiscale
+from visitwise.trajectories._processes import MultiScale, Process, ProcessEstimator
+from visitwise.trajectories._specification import Specification
 
 
 class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, ProcessEstimator):
     """Model correlated markers that are measured at irregular times, with gaps.
 
-    A subject's markers are a mean, plus a Gaussian process, plus measurement noise. The fit maximises
-    the Kalman filter's likelihood, so visits and gaps may depend on what was measured before.
+    A subject's markers are a mean, plus a Gaussian process, plus measurement noise; with `MultiScale`, their normal
+    scores are. The fit maximises the Kalman filter's likelihood, so visits and gaps may depend on what was measured
+    before.
 
     Parameters
     ----------
@@ -36,7 +40,7 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
         The columns to model; they may have gaps. By default, all that have no other role.
     covariates : str or list of str, optional
         Terms that join time in each marker's mean, unless the process has its own `mean`.
-    process : Brownian, OrnsteinUhlenbeck, LinearMixed or CarryForward, optional
+    process : MultiScale, Brownian, OrnsteinUhlenbeck, LinearMixed or CarryForward, optional
         How markers move around their mean. By default, ``Brownian()``.
     id_col, time_col : str or int, default="id" and "time"
         The key columns of `X`.
@@ -45,10 +49,12 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
     ----------
     markers_ : list
         The markers, in the order of every result's columns.
+    links_ : dict
+        Each marker's link: "identity", "rank" or "ordinal".
     terms_, coef_, covariance_ : list of str, ndarray, ndarray
         The rows of `summary`, their estimates and their sandwich covariance.
     log_likelihood_ : float
-        The Gaussian log-likelihood at its maximum, in the markers' own units.
+        The log-likelihood at the estimates, in the markers' own units.
     n_iter_, n_subjects_ : int
         The solver's iterations, and the number of training subjects.
 
@@ -85,27 +91,51 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
         tags.input_tags.allow_nan = True
         return tags
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit the process to all rows of `X`; `y` is ignored."""
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the process to all rows of `X`.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            One row for each visit, in any order.
+        y : ignored
+        sample_weight : array-like of shape (n_rows,), optional
+            Each subject's weight, repeated on their rows.
+        """
         frame = self._read_frame(X, fitting=True)
         specification = Specification.read(self, frame)
-        self._fit_table(frame, self._read_visits(frame, specification.columns), specification)
+        table = self._read_visits(frame, specification.columns)
+        weights = read_subject_weights(sample_weight, table)
+        self._fit_table(frame, table.of_subjects(weights > 0), specification, weights[weights > 0])
         return self
 
     def _fit_table(
-        self, frame: pd.DataFrame, table: VisitTable, spec: Specification, memory: Any = None
+        self,
+        frame: pd.DataFrame,
+        table: VisitTable,
+        spec: Specification,
+        weights: FloatArray,
+        memory: Any = None,
+        *,
+        errors: bool = True,
     ) -> FloatArray:
         """Fit a frame that has been read as a table, and return each subject's influence on the parameters."""
         self._record_columns(frame)
-        fitted, fit = fit_trajectories(table, spec, memory)
-        mend = "Try a simpler process or fewer markers."
-        warn_unconverged(fit.solution, parameter_names(fitted), "trajectory model", mend)
-
-        self._process, self.markers_ = fitted, spec.markers
-        self.terms_, self.coef_, self.covariance_ = report(fitted, sandwich(fit.influence))
-        self.log_likelihood_, self.n_iter_ = fit.log_likelihood, fit.solution.n_iter
+        if isinstance(spec.process, MultiScale):
+            fit = fit_multiscale(frame, table, spec, weights, memory, errors=errors)
+        else:
+            fit = fit_gaussian(table, spec, weights, memory)
+        describe: Any = report_multiscale if isinstance(spec.process, MultiScale) else report
+        self._process, self.markers_ = fit.process, spec.markers
+        self.terms_, self.coef_, self.covariance_ = describe(fit.process, sandwich(fit.influence))
+        self.log_likelihood_, self.n_iter_ = fit.log_likelihood, fit.n_iter
         self._finish_fit(table)
         return fit.influence
+
+    @property
+    def links_(self) -> dict[Hashable, str]:
+        """Each marker's link."""
+        return {name: link.name for name, link in zip(self.markers_, self._process.marker_links, strict=True)}
 
     def predict(self, X: Any) -> FloatArray:
         """Forecast each row's markers from its covariates and the subject's strictly earlier rows.
@@ -115,12 +145,13 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
         ndarray of shape (n_rows, n_markers)
         """
         table = self._read(X)
-        return self._forecast(table, np.arange(table.n_rows), table.time, before=True)[0][table.user_rows]
+        return self._expected(table, before=True)[table.user_rows]
 
     def residuals(self, X: Any) -> pd.DataFrame:
         """Standardise each measurement by its forecast from the subject's earlier rows.
 
-        Under the model they are standard normal, and those of different visits are independent.
+        Under the model they are standard normal, and those of different visits are independent. A binary, ordered or
+        censored value gets the middle of the normal quantiles that it covers, so those vary less.
 
         Returns
         -------
@@ -130,10 +161,14 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
         """
         frame = self._read_frame(X)
         table = self._read(frame)
-        rows = np.arange(table.n_rows)
-        mean, covariance = self._forecast(table, rows, table.time, variance=True, noise=True, before=True)
-        spread = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))
-        values = (table.numbers(self.markers_) - mean) / np.where(spread > 0, spread, np.nan)
+        process, values = self._process, table.numbers(self.markers_)
+        mean, deviation = self._new_scores(table, np.arange(table.n_rows), table.time, before=True)
+        for k, (link, share) in enumerate(zip(process.marker_links, process.outlier_shares, strict=True)):
+            values[~(deviation[:, k] > 0), k] = np.nan
+            rows = np.flatnonzero(~np.isnan(values[:, k]))
+            values[rows, k] = normal_residuals(
+                link.scores(values[rows, k]), mean[rows, k], deviation[rows, k], share
+            )
         return pd.DataFrame(values[table.user_rows], index=frame.index, columns=self.markers_)
 
     def transform(self, X: Any) -> Any:
@@ -142,18 +177,21 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
         Returns
         -------
         DataFrame or ndarray
-            A copy of `X`, of the same kind. A numeric marker that had gaps is float64; nothing else changes.
+            A copy of `X`, of the same kind. A numeric marker that had gaps is float64, and a marker of labels
+            becomes their positions; nothing else changes.
         """
         frame = self._read_frame(X)
         table = self._read(frame)
-        means = self._forecast(table, np.arange(table.n_rows), table.time)[0]
+        means = self._expected(table, before=False)
         filled = {}
-        for name, mean in zip(self.markers_, means.T, strict=True):
+        for (name, _, _, levels), mean in zip(self._process.columns, means.T, strict=False):
             missing = frame[name].isna().to_numpy()
-            if missing.any():
+            if missing.any() or levels:
                 # Another row of the same visit may hold the measurement itself.
                 best = np.where(np.isnan(table.columns[name]), mean, table.columns[name])[table.user_rows]
-                if frame[name].dtype.kind == "m":
+                if levels:
+                    filled[name] = best
+                elif frame[name].dtype.kind == "m":
                     filled[name] = frame[name].where(~missing, pd.to_timedelta(best, unit="D")).to_numpy()
                 else:
                     filled[name] = np.where(missing, best, frame[name].to_numpy(dtype=float, na_value=np.nan))
@@ -162,7 +200,7 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
     def forecast(
         self, X: Any, times: Any, *, landmark: float | None = None, noise: bool = False
     ) -> tuple[pd.DataFrame, FloatArray]:
-        """Give the law of each subject's markers at some times, from the rows at or before each time.
+        """Give the means and covariances of each subject's markers at some times, from the rows at or before each time.
 
         Parameters
         ----------
@@ -180,42 +218,104 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
         mean : DataFrame
             Indexed by id and time, with one column for each marker.
         covariance : ndarray of shape (len(mean), n_markers, n_markers)
+            Under a link that is not the identity, all but a new measurement's variance is a linear approximation.
         """
-        table, times = self._read(X), np.unique(read_times(times, "times"))
-        if landmark is not None:
-            table = table.select(table.by(read_time(landmark, "landmark")))
-        table = table.aligned(times)
-        size = table.n_subjects * len(times) * (len(self.markers_) + 1) ** 2
-        require_memory(2 * size, "These forecasts", "Ask for fewer times, or for some subjects at a time.")
-        first = np.searchsorted(times, table.time)
-        last = np.roll(first, -1)
-        last[table.last_rows] = len(times)
-        rows, chosen = expand_ranges(first, last - first)
-        mean, covariance = self._forecast(table, rows, times[chosen], variance=True, noise=noise)
-        keys = [table.ids[table.subject[rows]], times[chosen]]
-        index = pd.MultiIndex.from_arrays(keys, names=[self.id_col, self.time_col])
+        check_is_fitted(self)
+        table, rows, time, index = self._at_times(X, times, landmark, 2 * (len(self.markers_) + 1) ** 2)
+        process = self._process
+        mean, triangles = process.forecaster(table).forecast(rows, time, variance=True)
+        covariance, diagonal = symmetric(triangles), np.arange(len(self.markers_))
+        deviation = np.sqrt(np.maximum(covariance[:, diagonal, diagonal], 0) + np.diag(process.noise))
+        moments = [link.moments(mean[:, k], deviation[:, k]) for k, link in enumerate(process.marker_links)]
+        mean, variance, slope = (np.column_stack(part) for part in zip(*moments, strict=True))
+        covariance += noise * process.noise
+        covariance *= slope[:, :, None] * slope[:, None, :]
+        if noise:
+            covariance[:, diagonal, diagonal] = variance
         return pd.DataFrame(mean, index=index, columns=self.markers_), covariance
 
-    def score(self, X: Any, y: Any = None) -> float:
-        """Give the log-likelihood of all measurements in `X`; `y` is ignored.
+    def forecast_quantiles(
+        self, X: Any, times: Any, *, quantiles: Any = (0.1, 0.5, 0.9), landmark: float | None = None
+    ) -> pd.DataFrame:
+        """Give the quantiles of a new measurement of each marker at some times, from the rows at or before each time.
 
-        It compares processes and means for the same markers, and the same `condition_on_first`.
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table. Covariates keep the values of the last row that is used.
+        times : float or array-like
+            When to forecast, on the scale of the time column. Times before a subject's first row are skipped.
+        quantiles : float or array-like, default=(0.1, 0.5, 0.9)
+            The probabilities, between 0 and 1. The default gives the median and an 80% band.
+        landmark : float, optional
+            Use no row after this time.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by id, time and quantile, with one column for each marker, in its own units.
+        """
+        levels = np.ravel(quantiles)
+        if levels.dtype.kind not in "fi" or len(levels) == 0 or not ((levels > 0) & (levels < 1)).all():
+            raise ValueError(f"quantiles must lie between 0 and 1, as in (0.1, 0.5, 0.9); got {quantiles!r}.")
+        check_is_fitted(self)
+        process, d = self._process, len(self.markers_)
+        table, rows, time, index = self._at_times(X, times, landmark, (len(levels) + 4) * (d + 1))
+        mean, deviation = self._new_scores(table, rows, time, before=False)
+        values = np.empty((len(rows), len(levels), d))
+        for k, (link, share) in enumerate(zip(process.marker_links, process.outlier_shares, strict=True)):
+            for j, level in enumerate(levels):
+                values[:, j, k] = link.inverse(score_quantile(mean[:, k], deviation[:, k], share, level))
+        keys = [index.get_level_values(j).repeat(len(levels)) for j in range(2)]
+        index = pd.MultiIndex.from_arrays(
+            [*keys, np.tile(levels, len(rows))], names=[*index.names, "quantile"]
+        )
+        return pd.DataFrame(values.reshape(-1, d), index=index, columns=self.markers_)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Give the log-likelihood of all measurements in `X`, on the markers' own scale; `y` is ignored.
+
+        It compares processes, means and links for the same markers, `limits` and `condition_on_first`. An ordinal
+        link gives probabilities and the others densities, which compare only where the values are whole numbers.
         """
         table = self._read(X)
         self._warn_if_split(table)
-        process, data = self._process, self._process.histories(table)
-        return log_likelihood(process.space, process.params, data)[0] + process.log_jacobian(data)
+        return self._process.log_likelihood(table, read_subject_weights(sample_weight, table))
 
     def _read(self, X: Any) -> VisitTable:
         return self._read_visits(self._read_frame(X), self._process.columns)
 
-    def _forecast(
-        self, table: VisitTable, rows: IntArray, time: FloatArray, *, noise: bool = False, **options: bool
+    def _at_times(
+        self, X: Any, times: Any, landmark: Any, width: int
+    ) -> tuple[VisitTable, IntArray, FloatArray, Any]:
+        """Give the table, the row and the time of each forecast, and their index. Each will take `width` numbers."""
+        table, times = self._read(X), np.unique(read_times(times, "times"))
+        if landmark is not None:
+            table = table.select(table.by(read_time(landmark, "landmark")))
+        table = table.aligned(times)
+        size = table.n_subjects * len(times) * width
+        require_memory(size, "These forecasts", "Ask for fewer times, or for some subjects at a time.")
+        first = np.searchsorted(times, table.time)
+        last = np.roll(first, -1)
+        last[table.last_rows] = len(times)
+        rows, chosen = expand_ranges(first, last - first)
+        keys = [table.ids[table.subject[rows]], times[chosen]]
+        return table, rows, times[chosen], pd.MultiIndex.from_arrays(keys, names=[self.id_col, self.time_col])
+
+    def _new_scores(
+        self, table: VisitTable, rows: IntArray, time: FloatArray, *, before: bool
     ) -> tuple[FloatArray, FloatArray]:
-        """Forecast in the markers' own units."""
-        forecaster, scaling = Forecaster(self._process, table), self._process.marker_scaling
-        mean, covariance = forecaster.forecast(rows, time, **options)
-        if options.get("variance"):
-            covariance = symmetric(covariance) + noise * np.diag(forecaster.model.noise)
-            covariance *= np.outer(scaling.scale, scaling.scale)
-        return mean * scaling.scale + scaling.center, covariance
+        """Give the mean and the standard deviation of a new measurement's normal scores."""
+        mean, variance = self._process.forecaster(table).marginals(rows, time, before=before)
+        return mean, np.sqrt(variance + np.diag(self._process.noise))
+
+    def _expected(self, table: VisitTable, *, before: bool) -> FloatArray:
+        """Give the markers' means at each row, in their own units."""
+        links, rows = self._process.marker_links, np.arange(table.n_rows)
+        if all(link.is_linear for link in links):
+            mean = self._process.forecaster(table).forecast(rows, table.time, before=before)[0]
+            return np.column_stack([link.inverse(own) for link, own in zip(links, mean.T, strict=True)])
+        mean, deviation = self._new_scores(table, rows, table.time, before=before)
+        return np.column_stack(
+            [link.moments(mean[:, k], deviation[:, k]).mean for k, link in enumerate(links)]
+        )

@@ -1,5 +1,6 @@
 """Descriptions of how markers move. They hold settings only; `TrajectoryModel` fits them."""
 
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 from sklearn.base import BaseEstimator
@@ -147,6 +148,56 @@ class LinearMixed(Process):
 
     def _state_space(self, n_markers: int, n_terms: int, time_scale: float) -> StateSpace:
         return StateSpace(n_markers, n_terms, n_blocks=2, slope=True, noisy=True)
+
+
+class MultiScale(Process):
+    """Markers of any kind move on several time scales, and inform each other.
+
+    A marker is linked to a normal score. That is its mean, plus the subject's own level, plus components that revert
+    to zero at their own rates, plus noise. It suits real records: dozens of markers that are skewed, bounded, binary
+    or ordered, with outliers. Booleans, ordered categoricals and labels with two values are markers as they are, and
+    count from 0 in their order.
+
+    Parameters
+    ----------
+    mean : str or list of str, optional
+        The terms of each normal score's mean. By default, time and the model's covariates.
+    n_scales : int, default=2
+        The number of mean-reverting components of each marker.
+    link : {"auto", "identity", "rank", "ordinal"} or dict, default="auto"
+        "identity" takes a marker as normal. "rank" learns a monotone map to a normal scale, and trusts a surprising
+        value less. "ordinal" learns thresholds on that scale, for binary and ordered markers and small counts. "auto"
+        is "ordinal" for labels and for at most ten distinct values, and else "rank". A dict gives links by marker.
+    limits : dict, optional
+        From marker to ``(low, high)``, either of which may be None. A value at or beyond a limit means "at most" or
+        "at least" that, as with a detection limit.
+    correlated : bool, default=True
+        Whether markers inform each other. More than twelve do so within blocks of up to twelve.
+
+    Examples
+    --------
+    >>> from visitwise import MultiScale, TrajectoryModel
+    >>> from visitwise.datasets import load_pbc
+    >>> X, _ = load_pbc(return_X_y=True)
+    >>> model = TrajectoryModel(["platelet", "ascites"], process=MultiScale()).fit(X)
+    >>> model.links_
+    {'platelet': 'rank', 'ascites': 'ordinal'}
+    """
+
+    def __init__(
+        self,
+        mean: Terms = None,
+        *,
+        n_scales: int = 2,
+        link: str | Mapping[Hashable, str] = "auto",
+        limits: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
+        correlated: bool = True,
+    ) -> None:
+        self.mean = mean
+        self.n_scales = n_scales
+        self.link = link
+        self.limits = limits
+        self.correlated = correlated
 
 
 class CarryForward(Process):

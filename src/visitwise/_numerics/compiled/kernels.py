@@ -3,7 +3,7 @@
 import os
 import re
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -94,6 +94,17 @@ def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> It
     with _thread_pools().limit(limits=1, user_api="blas"):
         run = joblib.Parallel(n_threads, backend="threading", return_as="generator")
         yield from run(joblib.delayed(function)(item) for item in items)
+
+
+def map_jobs(function: Callable[..., Result], arguments: Iterable[tuple[Any, ...]]) -> Iterator[Result]:
+    """Yield the results of independent fits in order, from the user's joblib backend or else from threads."""
+    backend, n_jobs = joblib.parallel.get_active_backend()
+    if backend.nesting_level or (n_jobs in (None, 1) and isinstance(backend, joblib.parallel.LokyBackend)):
+        run = joblib.Parallel(thread_count(), backend="threading", return_as="generator")
+    else:
+        run = joblib.Parallel(n_jobs or -1)
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield from run(joblib.delayed(function)(*own) for own in arguments)
 
 
 @cache

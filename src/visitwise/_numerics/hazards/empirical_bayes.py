@@ -16,10 +16,14 @@ _PRIOR_PENALTY = 200.0
 
 @dataclass(frozen=True)
 class RightCensoredSample:
-    """When each row ends, and whether in an event. `repeats` is the rows that one real event is counted in."""
+    """When each row ends, whether in an event, and its weight.
+
+    `repeats` is the rows that one real event is counted in.
+    """
 
     stop: FloatArray
     event: BoolArray
+    weights: FloatArray
     repeats: float = 1.0
 
     @property
@@ -30,9 +34,13 @@ class RightCensoredSample:
     def likelihood(self, terms: FloatArray) -> PartialLikelihood:
         """Give Cox's partial likelihood for some terms."""
         times = self.times
-        exposure = Exposure.of(terms, RiskSets.of(np.zeros(len(terms)), self.stop, times))
+        exposure = Exposure.of(terms, RiskSets.of(np.zeros(len(terms)), self.stop, times)).weighted(
+            self.weights
+        )
         index = np.searchsorted(times, self.stop[self.event])
-        return PartialLikelihood(exposure, np.flatnonzero(self.event), index, terms[self.event])
+        return PartialLikelihood(
+            exposure, np.flatnonzero(self.event), index, terms[self.event], weights=self.weights[self.event]
+        )
 
     def baseline(self, score: FloatArray | None = None) -> FloatArray:
         """Give Breslow's cumulative hazard at `times`, for a log relative hazard; without one, Nelson-Aalen's."""

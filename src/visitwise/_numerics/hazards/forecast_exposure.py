@@ -24,12 +24,13 @@ Result = TypeVar("Result")
 class HazardTermProvider(Protocol):
     """Evaluates intervals, given in increasing order, at times on the baseline's clock.
 
-    The first `n_uncertain` of the terms have a covariance.
+    The first `n_uncertain` of the terms have a covariance. Interpolating the terms may be off by `tolerance`.
     """
 
     method: Method
     n_terms: int
     n_uncertain: int
+    tolerance: float
 
     def terms(self, intervals: IntArray, time: FloatArray) -> ForecastMoments:
         """Give the standardised terms."""
@@ -143,7 +144,9 @@ class ForecastExposure:
 
     def refine(self, coef: FloatArray) -> bool:
         """Make the panels fine enough at `coef`, and say whether they changed."""
-        panels = self.panels.refine(self.sets, partial(probe, self.provider, coef), self.max_width)
+        panels = self.panels.refine(
+            self.sets, partial(probe, self.provider, coef), self.max_width, self.provider.tolerance
+        )
         if panels is self.panels and self.parts:
             return False
         costs, widths = panels.cost(self.sets), _widths(self.provider)

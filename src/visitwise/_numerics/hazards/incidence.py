@@ -24,7 +24,8 @@ class Hazards:
     """One hazard for each cause; part of saved models.
 
     `coef` is (n_causes, n_terms), and `increments` (n_times, n_causes). The baseline's clock was watched
-    from `start` to `end`.
+    from `start` to `end`. With strata, the k-th has the times ``bounds[k] : bounds[k + 1]``, and was watched over
+    ``spans[k]``.
     """
 
     panels: Panels
@@ -32,6 +33,15 @@ class Hazards:
     increments: FloatArray
     start: float
     end: float
+    bounds: IntArray | None = None
+    spans: FloatArray | None = None
+
+    def stratum(self, k: int) -> "Hazards":
+        """Give one stratum's hazards, which `cumulative` needs."""
+        if self.bounds is None or self.spans is None:
+            return self
+        first, stop = self.bounds[k : k + 2]
+        return Hazards(self.panels.part(first, stop), self.coef, self.increments[first:stop], *self.spans[k])
 
     @property
     def recent_rates(self) -> FloatArray:
@@ -69,7 +79,7 @@ class Hazards:
         sets = RiskSets.of(start + slack, reach, times)
         panels = self.panels
         for coef in self.coef if refine else ():
-            panels = panels.refine(sets, partial(probe, provider, coef), np.inf)
+            panels = panels.refine(sets, partial(probe, provider, coef), np.inf, provider.tolerance)
         total = running_total(panels.spread(self.increments))
         passed = np.searchsorted(times, until + slack, side="right").astype(float)
         for part in batches(panels.cost(sets), at_once):

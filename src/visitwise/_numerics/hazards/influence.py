@@ -5,24 +5,41 @@ a = b = z − z̄; for the total of a block of the baseline's increments, a = b 
 with c = Σ r dΛ · b takes c from its subject's score, and c ∂η from the score's derivative.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
+from visitwise._numerics.arrays import FloatArray, IntArray, batches, sum_by_group
 from visitwise._numerics.hazards.cox import PartialLikelihood, RiskSetMeans
-from visitwise._numerics.hazards.forecast_exposure import Batch, ForecastExposure
+from visitwise._numerics.hazards.forecast_exposure import (
+    BATCH_POINTS,
+    Batch,
+    ForecastExposure,
+    HazardTermProvider,
+    batch_points,
+    make_batch,
+)
+from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise._numerics.sandwich import influence
 from visitwise._numerics.solver import Solution
 
-# A saved model keeps the baseline's covariance for this many runs of event times, not for each time.
-N_BLOCKS = 24
+# A saved model keeps the baseline's covariance for runs of event times, not for each time. The strata share this many,
+# but each gets a few while that makes no more than the most.
+N_BLOCKS, _FEW_BLOCKS, _MOST_BLOCKS = 24, 3, 150
 
 
-def baseline_blocks(increments: FloatArray) -> IntArray:
-    """Number the event times by block, with equally many of the cause's own times in each."""
-    rank = np.maximum(np.cumsum(increments > 0) - 1, 0)
-    return rank * min(N_BLOCKS, rank[-1] + 1) // (rank[-1] + 1)
+def baseline_blocks(increments: FloatArray, bounds: IntArray | None = None) -> IntArray:
+    """Number the event times by block, with equally many of the cause's own times in each block of a stratum."""
+    parts = [increments] if bounds is None else np.split(increments, bounds[1:-1])
+    each = max(N_BLOCKS // len(parts), min(_FEW_BLOCKS, _MOST_BLOCKS // len(parts)), 1)
+    blocks, n_blocks = [], 0
+    for own in parts:
+        rank = np.maximum(np.cumsum(own > 0) - 1, 0)
+        blocks.append(n_blocks + rank * min(each, rank[-1] + 1) // (rank[-1] + 1))
+        n_blocks = blocks[-1][-1] + 1
+    return np.concatenate(blocks)
 
 
 class Shares(NamedTuple):
@@ -71,27 +88,35 @@ class ScoreEquations:
         return values * events.event_weights[:, None]
 
 
-def hazard_influence(
+class HazardScores(NamedTuple):
+    """Each subject's scores, and the derivatives of their sums in the process's parameters and of the blocks' in κ."""
+
+    scores: FloatArray
+    by_process: FloatArray
+    by_coef: FloatArray
+
+
+def hazard_scores(
     equations: ScoreEquations,
     subject: IntArray,
-    process_influence: FloatArray,
-    provider: Any,
-    stretch: FloatArray,
-) -> FloatArray:
-    """Give influence values for κ, and then for the log of the baseline's total in each block.
+    n_subjects: int,
+    sensitivity: Callable[..., Any] | None = None,
+) -> HazardScores:
+    """Add up the shares. `subject` is each interval's.
 
-    `subject` is each interval's, and `provider.sensitivity` differentiates the terms in the process's parameters.
-    `stretch` is how much more than Breslow's the baseline's step at each time moves with its events.
+    ``sensitivity(intervals, times, coef, weights)`` differentiates in the process's parameters: the first terms' z,
+    summed with the first column of `weights`, and η, summed with each of the others. Without it there are none.
     """
     events, coef, p = equations.likelihood, equations.coef, len(equations.coef)
-    n_subjects, d = len(process_influence), provider.n_uncertain
 
     def sums(
         interval: IntArray, time: FloatArray, shares: Shares
     ) -> tuple[int, FloatArray, FloatArray, FloatArray]:
-        weighted, by_process = provider.sensitivity(interval, time, coef, shares.values)
-        by_process[:d] += weighted
         owner, c = subject[interval], shares.values[:, 1:]
+        by_process = np.zeros((c.shape[1], 0))
+        if sensitivity is not None:
+            of_terms, by_process = sensitivity(interval, time, coef, shares.values)
+            by_process[: len(of_terms)] += of_terms
         low, high = (int(owner[0]), int(owner[-1]) + 1) if len(owner) else (0, 0)
         return low, sum_by_group(c, owner - low, high - low), by_process, c[:, p:].T @ shares.gradient
 
@@ -104,14 +129,43 @@ def hazard_influence(
     scores = sum_by_group(equations.observed(events), subject[events.interval], n_subjects)
     for low, own, _, _ in parts:
         scores[low : low + len(own)] -= own
-    by_process, by_coef = (
-        -np.sum([part[2] for part in parts], axis=0),
-        -np.sum([part[3] for part in parts], axis=0),
+    return HazardScores(
+        scores, -np.sum([part[2] for part in parts], axis=0), -np.sum([part[3] for part in parts], axis=0)
     )
-    scores -= scores.mean(axis=0)  # under a penalty they add up to alpha κ, not to zero
 
+
+def total_score(equations: ScoreEquations, provider: HazardTermProvider, counts: FloatArray) -> FloatArray:
+    """Add up the scores of the intervals, each counted so many times, with another provider's terms.
+
+    The risk sets' means and the baseline stay as they are. To first order, their changes cancel from the sums.
+    """
+    exposure, events = equations.exposure, equations.likelihood
+    ended = np.flatnonzero(counts[events.interval])
+    interval, time = events.interval[ended], events.time[ended]
+    mean, covariance = provider.terms(interval, exposure.panels.times[time])
+    weights = events.event_weights[ended] * counts[interval]
+    moved = replace(
+        events, interval=interval, time=time, covariates=mean, variance=covariance, weights=weights
+    )
+    total = (equations.observed(moved) - equations.forgone(moved).values[:, 1:]).sum(axis=0)
+    sets, intervals = exposure.sets, np.flatnonzero(counts)
+    costs = exposure.panels.cost(RiskSets(sets.first[intervals], sets.last[intervals], sets.n_times))
+    for part in batches(costs, batch_points(provider, 2 * BATCH_POINTS)):
+        batch = make_batch(provider, exposure.panels, sets, intervals[part])
+        total -= counts[batch.interval] @ equations.at_risk(batch).values[:, 1:]
+    return total
+
+
+def hazard_influence(
+    equations: ScoreEquations, sums: HazardScores, process_influence: FloatArray, stretch: FloatArray
+) -> FloatArray:
+    """Give influence values for κ, and then for the log of the baseline's total in each block.
+
+    `stretch` is how much more than Breslow's the baseline's step at each time moves with its events.
+    """
+    (scores, by_process, by_coef), p, increments = sums, len(equations.coef), equations.means.increments
     on_coef = influence(scores[:, :p], equations.information, [(by_process[:p], process_influence)])
+    totals = np.bincount(equations.block, weights=increments)
+    stretched = np.bincount(equations.block, weights=stretch * increments) / np.where(totals > 0, totals, 1)
     earlier = [(by_process[p:], process_influence), (by_coef, on_coef)]
-    block_totals = np.bincount(equations.block, weights=equations.means.increments)
-    scores[:, p:] *= np.bincount(equations.block, weights=stretch * equations.means.increments) / block_totals
-    return np.hstack([on_coef, influence(scores[:, p:], np.diag(block_totals), earlier)])
+    return np.hstack([on_coef, influence(scores[:, p:] * stretched, np.diag(totals), earlier)])

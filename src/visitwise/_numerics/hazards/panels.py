@@ -36,7 +36,10 @@ class Points(NamedTuple):
 
 @dataclass(frozen=True)
 class Panels:
-    """Panel p holds ``times[edges[p] : edges[p + 1]]``; `basis[k]` is Lₖ at each time, and its last row 1."""
+    """Panel p holds ``times[edges[p] : edges[p + 1]]``; `basis[k]` is Lₖ at each time, and its last row 1.
+
+    The times rise within a panel. Strata are runs of whole panels, each with its own times.
+    """
 
     times: FloatArray
     edges: IntArray
@@ -61,6 +64,13 @@ class Panels:
     def n_nodes(self) -> int:
         """The nodes of each panel."""
         return self.nodes.shape[1]
+
+    def part(self, first: int, stop: int) -> "Panels":
+        """Keep a run of whole panels, given by its times' positions."""
+        a, b = np.searchsorted(self.edges, [first, stop])
+        return Panels(
+            self.times[first:stop], self.edges[a : b + 1] - first, self.nodes[a:b], self.basis[:, first:stop]
+        )
 
     def cost(self, sets: RiskSets) -> IntArray:
         """Count the points that each interval needs."""
@@ -95,7 +105,11 @@ class Panels:
         return (self.basis[:, :, None] * values).reshape(self.basis.size, -1)
 
     def refine(
-        self, sets: RiskSets, evaluate: Callable[[IntArray, FloatArray], FloatArray], max_width: float
+        self,
+        sets: RiskSets,
+        evaluate: Callable[[IntArray, FloatArray], FloatArray],
+        max_width: float,
+        tolerance: float = TOLERANCE,
     ) -> "Panels":
         """Halve panels until they are narrow enough and interpolate well; return self if they are.
 
@@ -109,11 +123,12 @@ class Panels:
             failed = interpolated & (high - low > max_width)
             unknown = interpolated & ~failed
             if unknown.any():
-                failed[unknown] = ~(panels._errors(suspect[unknown], sets, evaluate) <= TOLERANCE)
+                failed[unknown] = ~(panels._errors(suspect[unknown], sets, evaluate) <= tolerance)
             if not failed.any():
                 break
             # Just off the middle, so that rounding cannot move a time of a regular grid across the cut.
-            cuts = np.searchsorted(self.times, (low + 0.5000313 * (high - low))[failed])
+            halves = zip(first[failed], last[failed], (low + 0.5000313 * (high - low))[failed], strict=True)
+            cuts = np.array([a + np.searchsorted(self.times[a:b], middle) for a, b, middle in halves])
             cuts = np.clip(cuts, first[failed] + 1, last[failed] - 1)
             panels = Panels.of(self.times, np.union1d(panels.edges, cuts), self.n_nodes)
             suspect = np.searchsorted(panels.edges, np.union1d(first[failed], cuts))

@@ -44,11 +44,12 @@ def likelihood_pass(
     w: Work,
     rows: Rows,
     offsets: IntArray,
+    weights: FloatArray,
     scores: FloatArray,
     by_mean: FloatArray,
     by_variance: FloatArray,
 ) -> float:
-    """Return the log-likelihood, and add up each subject's `scores` if `w` has room for derivatives.
+    """Return the weighted log-likelihood, and add up each subject's weighted `scores` if `w` has room for derivatives.
 
     Given the past, a measurement's information is dv dv' / F + dF dF' / 2F². The two factors go into
     a row each of `by_mean` and `by_variance`, for BLAS to multiply out.
@@ -58,6 +59,7 @@ def likelihood_pass(
     total, n = 0.0, 0
     for subject in range(len(offsets) - 1):
         reset(model, w)
+        weight = weights[subject]
         for row in range(offsets[subject], offsets[subject + 1]):
             advance(model, w, rows, row)
             for k in range(len(w.seen)):
@@ -67,17 +69,17 @@ def likelihood_pass(
                 if counts and not F > NO_VARIANCE:
                     return -np.inf
                 if counts:
-                    total -= (np.log(2 * np.pi * F) + v * v / F) / 2
+                    total -= weight * (np.log(2 * np.pi * F) + v * v / F) / 2
                 if not tangents:
                     continue
                 precision = 1 / F if counts else 0.0
-                pull, root = v * precision, np.sqrt(precision)
+                pull, root = v * precision, np.sqrt(weight * precision)
                 observe_tangents(model, w, rows, row, k, pull)
                 own, of_covariance = scores[subject], scores[subject, n_mean:]
-                add_scaled(own, -pull, dv)
-                add_scaled(of_covariance, (pull * pull - precision) / 2, dF)
+                add_scaled(own, -weight * pull, dv)
+                add_scaled(of_covariance, weight * (pull * pull - precision) / 2, dF)
                 set_scaled(by_mean[n], root, dv)
-                set_scaled(by_variance[n], precision * np.sqrt(0.5), dF)
+                set_scaled(by_variance[n], precision * np.sqrt(weight / 2), dF)
                 n += 1
     return total
 

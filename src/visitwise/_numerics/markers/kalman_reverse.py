@@ -49,9 +49,9 @@ def blank_tape(n_rows: int, d: int, s: int) -> Tape:
 
 @kernel(allocates=False)
 def gradient_pass(
-    model: Dynamics, w: Work, rows: Rows, offsets: IntArray, tape: Tape, slopes: Slopes
+    model: Dynamics, w: Work, rows: Rows, offsets: IntArray, weights: FloatArray, tape: Tape, slopes: Slopes
 ) -> float:
-    """Return the log-likelihood, and add its derivatives to `slopes`."""
+    """Return the weighted log-likelihood, and add its derivatives to `slopes`."""
     s, d, total = len(w.m), len(w.seen), 0.0
     for subject in range(len(offsets) - 1):
         first, n_rows = offsets[subject], offsets[subject + 1] - offsets[subject]
@@ -69,7 +69,7 @@ def gradient_pass(
                 if counts and not F > NO_VARIANCE:
                     return -np.inf
                 if counts:
-                    total -= (np.log(2 * np.pi * F) + v * v / F) / 2
+                    total -= weights[subject] * (np.log(2 * np.pi * F) + v * v / F) / 2
                 tape.precision[r, k] = 1 / F if counts else 0.0
                 tape.pull[r, k] = v * tape.precision[r, k]
                 for i in range(s):
@@ -82,7 +82,7 @@ def gradient_pass(
                 w.P[i, j] = 0.0
         for r in range(n_rows - 1, -1, -1):
             if not np.isnan(tape.gap[r]):
-                _undo_row(model, w, rows, first + r, tape, r, slopes)
+                _undo_row(model, w, rows, first + r, tape, r, weights[subject], slopes)
         for i in range(s):
             for j in range(s):
                 slopes.initial[i, j] += w.P[i, j]
@@ -90,7 +90,9 @@ def gradient_pass(
 
 
 @kernel(inline=True, allocates=False)
-def _undo_row(model: Dynamics, w: Work, rows: Rows, row: int, tape: Tape, r: int, slopes: Slopes) -> None:
+def _undo_row(
+    model: Dynamics, w: Work, rows: Rows, row: int, tape: Tape, r: int, weight: float, slopes: Slopes
+) -> None:
     """Carry the derivatives back through a row's measurements, and then through the gap before it."""
     m, P, by_cross, (blocks, d), s = w.m, w.P, w.cross, w.load.shape, len(w.m)
     for k in range(d - 1, -1, -1):
@@ -98,7 +100,7 @@ def _undo_row(model: Dynamics, w: Work, rows: Rows, row: int, tape: Tape, r: int
             continue
         # The step was m += K v and P −= K F K', with K = M / F, M = P h and F = h'M + noise.
         K, pull = tape.gain[r, k], tape.pull[r, k]
-        by_v, by_F = -pull, (pull * pull - tape.precision[r, k]) / 2
+        by_v, by_F = -weight * pull, weight * (pull * pull - tape.precision[r, k]) / 2
         for i in range(s):
             along_gain = 0.0
             for j in range(s):

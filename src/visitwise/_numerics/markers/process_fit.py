@@ -21,6 +21,7 @@ from visitwise._numerics.markers.kalman import REPLACE_ALL, REPLACE_NONE, Rows, 
 from visitwise._numerics.markers.kalman_passes import likelihood_pass
 from visitwise._numerics.markers.kalman_reverse import Slopes, blank_tape, gradient_pass
 from visitwise._numerics.markers.state_space import StateSpace
+from visitwise._numerics.quasi_newton import climb
 from visitwise._numerics.sandwich import influence
 from visitwise._numerics.solver import Evaluation, Solution, invert
 from visitwise._numerics.trust_region import maximise
@@ -29,21 +30,30 @@ from visitwise._numerics.trust_region import maximise
 _BATCH_VALUES = 1_000_000
 # Above this many subjects, a pilot of a third to an eighth of them supplies the start and the information.
 _PILOT_SUBJECTS = 2000
+# With more parameters than this, the information costs as much as dozens of gradients. The search then takes rounds of
+# quasi-Newton steps, and works the information out once a round.
+_MANY_PARAMETERS, _ROUNDS = 150, (15, 40, 100, 200, 200, 200)
 
 
 @dataclass(frozen=True)
 class Histories:
-    """Standardised visits, sorted by subject and time."""
+    """Standardised visits, sorted by subject and time, and the subjects' weights."""
 
     offsets: IntArray
     time: FloatArray
     markers: FloatArray
     design: FloatArray
+    weights: FloatArray
 
     @property
     def subject(self) -> IntArray:
         """Each row's subject."""
         return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+
+    @property
+    def size(self) -> float:
+        """The weighted number of rows."""
+        return float(self.weights @ np.diff(self.offsets))
 
     def rows(self, coef: FloatArray, part: slice = slice(None)) -> Rows:
         """Subtract the mean, for the filter."""
@@ -61,7 +71,13 @@ class Histories:
         chosen = np.argsort(sums, kind="stable")[step // 2 :: step]
         counts = np.diff(self.offsets)[chosen]
         _, rows = expand_ranges(self.offsets[chosen], counts)
-        return Histories(np.r_[0, np.cumsum(counts)], self.time[rows], self.markers[rows], self.design[rows])
+        return Histories(
+            np.r_[0, np.cumsum(counts)],
+            self.time[rows],
+            self.markers[rows],
+            self.design[rows],
+            self.weights[chosen],
+        )
 
 
 @dataclass(frozen=True)
@@ -91,7 +107,9 @@ def log_likelihood(
         n_measured = np.count_nonzero(~np.isnan(rows.deviation))
         factors = np.empty((n_measured, n_all)), np.empty((n_measured, n_cov))
         work = workspace(model, space.n_terms, tangents=tangents)
-        value = likelihood_pass(model, work, rows, offsets - offsets[0], scores[subjects], *factors)
+        value = likelihood_pass(
+            model, work, rows, offsets - offsets[0], data.weights[subjects], scores[subjects], *factors
+        )
         if not np.isfinite(value):
             return -np.inf, np.zeros((n_all, n_all))
         information = factors[0].T @ factors[0]
@@ -118,12 +136,13 @@ def gradient(space: StateSpace, params: FloatArray, data: Histories) -> tuple[fl
         slopes = Slopes(
             np.zeros(coef.shape), np.zeros(len(params) - coef.size), np.zeros(model.initial.shape)
         )
-        value = gradient_pass(model, work, rows, offsets - offsets[0], tape, slopes)
+        value = gradient_pass(model, work, rows, offsets - offsets[0], data.weights[subjects], tape, slopes)
         return value, np.r_[
             slopes.mean.ravel(), slopes.covariance + np.tensordot(slopes.initial, model.initial_tangent)
         ]
 
-    values, scores = zip(*map_threads(one_batch, batches(np.diff(data.offsets), 10_000)), strict=True)
+    n_rows = min(10_000, _BATCH_VALUES // model.initial.size)
+    values, scores = zip(*map_threads(one_batch, batches(np.diff(data.offsets), n_rows)), strict=True)
     return sum(values), np.sum(scores, axis=0)
 
 
@@ -173,8 +192,16 @@ def _maximise(space: StateSpace, data: Histories, free: BoolArray, remember: Cal
 
         return evaluate
 
+    def by_gradient(chosen: FloatArray) -> tuple[float, FloatArray]:
+        trial = working.copy()
+        trial[free] = chosen
+        value, score = gradient(space, space.natural(trial), data)
+        return value, (score @ space.chain_rule(trial, score)[0])[free]
+
     # The gain is in squared standard errors; the likelihood's own rounding grows with the data.
-    climb = partial(maximise, max_iter=500, max_step=2.0, gain_tolerance=3e-13 * n_measured)
+    to_top = partial(
+        maximise, max_iter=500, max_step=2.0, gain_tolerance=3e-13 * n_measured * data.weights.mean()
+    )
     exact = evaluator(partial(log_likelihood, space, data=data, tangents=True))
     at_top: list[Evaluation] = []
 
@@ -182,13 +209,19 @@ def _maximise(space: StateSpace, data: Histories, free: BoolArray, remember: Cal
         n_subjects = len(data.offsets) - 1
         pilot = data.every(min(8, n_subjects // 600)) if n_subjects > _PILOT_SUBJECTS else None
         # A rare marker or term could leave the pilot with too little, and send it to a variance of zero.
-        if pilot is None or not all(_is_ample(pilot, k) for k in range(space.n_markers)):
-            found = climb(exact, working[free])
-            at_top.append(found.evaluation)
-        else:
-            on_pilot = evaluator(partial(log_likelihood, space, data=pilot, tangents=True))
-            start = climb(on_pilot, working[free], max_iter=40, gain_tolerance=1.0).params
-            found = climb(evaluator(_PilotInformation(space, data, pilot)), start)
+        if pilot is not None and not all(_is_ample(pilot, k) for k in range(space.n_markers)):
+            pilot = None
+        on_pilot = evaluator(partial(log_likelihood, space, data=pilot or data, tangents=True))
+        start = working[free]
+        if space.n_params > _MANY_PARAMETERS:
+            scale = data.size / (pilot or data).size
+            start, _, _ = climb(
+                by_gradient, lambda at: on_pilot(at).information * scale, start, _ROUNDS, 1e-5
+            )
+        elif pilot is not None:
+            start = to_top(on_pilot, start, max_iter=40, gain_tolerance=1.0).params
+        found = to_top(exact if pilot is None else evaluator(_PilotInformation(space, data, pilot)), start)
+        at_top.extend([found.evaluation] if pilot is None else [])
         return found.params, found.n_iter, found.unsettled
 
     # The evaluation holds a score for each subject, so it is not remembered.
@@ -211,7 +244,7 @@ class _PilotInformation:
             information = log_likelihood(self.space, params, self.pilot, tangents=True)[2]
             self.anchor[:], self.information = (
                 params,
-                information * len(self.data.time) / len(self.pilot.time),
+                information * self.data.size / self.pilot.size,
             )
         value, score = gradient(self.space, params, self.data)
         return value, score[None], self.information
@@ -271,13 +304,15 @@ def _fit_levels(
             rows = rows[np.r_[True, np.diff(subject[rows]) > 0]]
         fixed, moving = data.design[np.ix_(rows, levels)], data.design[np.ix_(rows, ~levels)]
         target = data.markers[rows, k] - moving @ params[own[~levels]]
-        params[own[levels]] = invert(fixed.T @ fixed) @ (target @ fixed)
+        weight = data.weights[subject[rows]]
+        weighted = fixed * weight[:, None]
+        params[own[levels]] = invert(weighted.T @ fixed) @ (target @ weighted)
         residual = target - fixed @ params[own[levels]]
-        scores = sum_by_group(fixed * residual[:, None], subject[rows], n_subjects)
-        earlier = [(-fixed.T @ moving, values[:, own[~levels]])]
-        values[:, own[levels]] = influence(scores, fixed.T @ fixed, earlier)
-        residuals[subject[rows], k] = residual / np.sqrt(len(rows))
-        variances[k] = np.mean(residual**2)
+        scores = sum_by_group(weighted * residual[:, None], subject[rows], n_subjects)
+        earlier = [(-weighted.T @ moving, values[:, own[~levels]])]
+        values[:, own[levels]] = influence(scores, weighted.T @ fixed, earlier)
+        residuals[subject[rows], k] = residual * np.sqrt(weight / weight.sum())
+        variances[k] = np.average(residual**2, weights=weight)
     if space.replace != REPLACE_ALL:
         if space.noisy:
             noise = params[space.parts["noise"]]

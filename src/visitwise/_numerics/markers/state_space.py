@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, lower_triangle, symmetric, triangle_index
-from visitwise._numerics.markers.kalman import REPLACE_NONE, Dynamics
+from visitwise._numerics.markers.kalman import REPLACE_ALL, REPLACE_NONE, Dynamics
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class StateSpace:
     @property
     def n_free_states(self) -> int:
         """How many states, counted from the last, have a freely estimated initial covariance."""
-        return self.n_markers * (self.n_blocks - self.reverts)
+        return 0 if self.replace == REPLACE_ALL else self.n_markers * (self.n_blocks - self.reverts)
 
     @property
     def parts(self) -> dict[str, slice]:

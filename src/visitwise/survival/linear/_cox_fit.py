@@ -1,75 +1,143 @@
 """The Cox fit of `LandmarkSurvivalPredictor`: one hazard for each cause, on the same risk sets."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from visitwise._base.estimator import warn_unconverged
-from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
 from visitwise._numerics.hazards.cox import PartialLikelihood
 from visitwise._numerics.hazards.forecast_exposure import ForecastExposure
 from visitwise._numerics.hazards.forecast_moments import Method
 from visitwise._numerics.hazards.incidence import Hazards
-from visitwise._numerics.hazards.influence import ScoreEquations, baseline_blocks, hazard_influence
+from visitwise._numerics.hazards.influence import (
+    ScoreEquations,
+    baseline_blocks,
+    hazard_influence,
+    hazard_scores,
+)
 from visitwise._numerics.hazards.panels import N_NODES, Panels
-from visitwise._numerics.hazards.risk_sets import RiskSets
+from visitwise._numerics.hazards.strata import stratified_risk_sets
 from visitwise._numerics.hazards.tied_baseline import HeavyTies
 from visitwise._numerics.solver import Solution, solve
 from visitwise.survival._risk_intervals import Intervals
+from visitwise.survival.linear._first_stage_error import choose_directions, score_derivatives
 from visitwise.survival.linear._terms import HazardTerms
 from visitwise.tables.design import refuse_dependent
 
 
 class HazardFit(NamedTuple):
-    """The hazards, with each cause's solution, events at each time, and the subjects' influence on it."""
+    """The hazards, each cause's solution and effective number of events at each time, and the influence values.
+
+    `influences` are those on the process and then on each cause. The first are along `directions`, if there are any.
+    """
 
     hazards: Hazards
     solutions: list[Solution]
     counts: FloatArray
     influences: list[FloatArray]
+    directions: FloatArray | None
+
+
+class RiskModel(NamedTuple):
+    """Intervals with their terms, weights and strata, and each subject's cluster."""
+
+    terms: HazardTerms
+    intervals: Intervals
+    weights: FloatArray
+    stratum: IntArray
+    cluster: IntArray
+    stacked: bool
+
+    @property
+    def subject(self) -> IntArray:
+        """Each interval's subject."""
+        return self.terms.forecaster.table.subject[self.intervals.row]
+
+    def exposure(self, provider: Any) -> tuple[ForecastExposure, IntArray]:
+        """Lay out the time at risk for some terms, and say where each stratum's times begin."""
+        intervals = self.intervals
+        times, bounds, sets = stratified_risk_sets(
+            intervals.start, intervals.stop, intervals.code > 0, self.stratum
+        )
+        panels = Panels.of(times, np.unique(bounds), 1 if provider.is_constant else N_NODES)
+        # Only along the visits can a panel begin before the forecast does.
+        max_width = np.inf if self.stacked else self.terms.smooth_span
+        return ForecastExposure(provider, sets, self.weights, panels, max_width), bounds
+
+    def by_cluster(self, values: FloatArray) -> FloatArray:
+        """Add up the subjects' values within their clusters."""
+        n_clusters = int(self.cluster.max()) + 1
+        return values if n_clusters == len(values) else sum_by_group(values, self.cluster, n_clusters)
 
 
 def fit_hazards(
-    terms: HazardTerms,
-    names: Sequence[str],
-    intervals: Intervals,
-    process_influence: FloatArray,
-    *,
-    cause: int,
-    alpha: float,
-    max_width: float,
+    model: RiskModel, process_influence: FloatArray, *, cause: int, alpha: float, ties: str
 ) -> HazardFit:
-    """Fit every cause that has events. `cause` is the one of interest, and no panel is wider than `max_width`."""
-    times, causes = np.unique(intervals.stop[intervals.code > 0]), intervals.causes
-    sets = RiskSets.of(intervals.start, intervals.stop, times)
-    panels = Panels.of(times, np.array([0, len(times)]), 1 if terms.is_constant else N_NODES)
-    exposure = ForecastExposure(terms, sets, np.ones(len(intervals.row)), panels, max_width)
-    subject = terms.forecaster.table.subject[intervals.row]
-
-    likelihoods = [_likelihood(exposure, np.flatnonzero(intervals.code == code), alpha) for code in causes]
+    """Fit every cause that has events. `cause` is the one of interest."""
+    intervals, names, causes = model.intervals, model.terms.names, model.intervals.causes
+    exposure, bounds = model.exposure(model.terms)
+    likelihoods = [
+        likelihood_of(exposure, np.flatnonzero(intervals.code == code), ties, alpha) for code in causes
+    ]
     solutions = []
     for code, likelihood in zip(causes, likelihoods, strict=True):
         if code == cause and alpha == 0:
-            refuse_dependent(likelihood.flat_terms(), names, "the hazard, among those at risk,", len(subject))
+            refuse_dependent(
+                likelihood.flat_terms(), names, "the hazard, among those at risk,", len(intervals.row)
+            )
         solutions.append(_solve(likelihood))
         which = f"hazard of cause {code}" if len(causes) > 1 else "hazard"
-        warn_unconverged(solutions[-1], names, which, _advice(terms.method))
+        warn_unconverged(solutions[-1], names, which, _advice(model.terms.method))
     increments, stretch = _baselines(exposure, likelihoods, solutions)
 
-    influences = []
-    for code, likelihood, solution, own in zip(causes, likelihoods, solutions, increments.T, strict=True):
-        equations = ScoreEquations(likelihood, solution, baseline_blocks(own))
-        influence = hazard_influence(equations, subject, process_influence, terms, stretch)
-        # An infinite estimate has no standard error, and must not spoil the others'.
-        influences.append(influence if solution.converged or code == cause else np.zeros_like(influence))
+    equations = [
+        ScoreEquations(likelihood, solution, baseline_blocks(own, bounds))
+        for likelihood, solution, own in zip(likelihoods, solutions, increments.T, strict=True)
+    ]
+    influences, directions = _influences(model, equations, process_influence, stretch)
+    for k, solution in enumerate(solutions):
+        if not solution.converged and causes[k] != cause:
+            influences[1 + k][:] = (
+                0  # an infinite estimate has no standard error, and must not spoil the others'
+            )
 
-    coef = np.array([solution.params for solution in solutions])
-    hazards = Hazards(
-        exposure.panels, coef, increments, float(intervals.start.min()), float(intervals.stop.max())
+    spans = np.array([[np.inf, -np.inf]] * (len(bounds) - 1))
+    np.minimum.at(spans[:, 0], model.stratum, intervals.start)
+    np.maximum.at(spans[:, 1], model.stratum, intervals.stop)
+    coef, watched = (
+        np.array([solution.params for solution in solutions]),
+        (float(spans.min()), float(spans.max())),
     )
-    counts = np.column_stack([likelihood.counts for likelihood in likelihoods])
-    return HazardFit(hazards, solutions, counts, influences)
+    hazards = Hazards(exposure.panels, coef, increments, *watched, bounds, spans)
+    squares = [np.bincount(own.time, own.event_weights**2, exposure.n_times) for own in likelihoods]
+    counts = np.array([own.counts**2 for own in likelihoods]) / np.maximum(squares, 1e-300)
+    return HazardFit(hazards, solutions, counts.T, influences, directions)
+
+
+def _influences(
+    model: RiskModel, equations: list[ScoreEquations], process_influence: FloatArray, stretch: FloatArray
+) -> tuple[list[FloatArray], FloatArray | None]:
+    """Give the clusters' influence on the process and on each cause, and the process's directions if it has some."""
+    terms, subject = model.terms, model.subject
+    sums = [hazard_scores(own, subject, len(model.cluster), terms.sensitivity) for own in equations]
+    # Under a penalty the scores add up to alpha κ, not to zero.
+    scores = [model.by_cluster(own.scores - own.scores.mean(axis=0)) for own in sums]
+    first_stage, steps = model.by_cluster(process_influence), None
+    if terms.sensitivity is None:
+        first_stage, steps = choose_directions(
+            first_stage, np.hstack([own[:, : terms.n_terms] for own in scores])
+        )
+        scores = [np.pad(own, [(0, len(first_stage) - len(own)), (0, 0)]) for own in scores]
+        sums = [
+            own._replace(by_process=score_derivatives(of_cause, terms, subject, own.scores, steps))
+            for of_cause, own in zip(equations, sums, strict=True)
+        ]
+    of_causes = [
+        hazard_influence(of_cause, own._replace(scores=summed), first_stage, stretch)
+        for of_cause, own, summed in zip(equations, sums, scores, strict=True)
+    ]
+    return [first_stage, *of_causes], steps
 
 
 def _baselines(
@@ -92,12 +160,20 @@ def _baselines(
     return breslow * ties.factors(hazard)[:, None], ties.stretch
 
 
-def _likelihood(exposure: ForecastExposure, ended: IntArray, alpha: float) -> PartialLikelihood:
+def likelihood_of(exposure: ForecastExposure, ended: IntArray, ties: str, alpha: float) -> PartialLikelihood:
     """Set up the partial likelihood of the events that end some intervals."""
     time = exposure.sets.last[ended] - 1
     mean, covariance = exposure.provider.terms(ended, exposure.panels.times[time])
     return PartialLikelihood(
-        exposure, ended, time, mean, ridge=alpha, variance=covariance, method=exposure.provider.method
+        exposure,
+        ended,
+        time,
+        mean,
+        ties,
+        exposure.weights[ended],
+        ridge=alpha,
+        variance=covariance,
+        method=exposure.provider.method,
     )
 
 

@@ -15,16 +15,23 @@ _WITHIN_BLOCK_DIRECTIONS = 32
 
 
 def nudged_models(
-    params: FloatArray, hazards: Hazards, covariance: FloatArray, counts: FloatArray
+    params: FloatArray,
+    hazards: Hazards,
+    covariance: FloatArray,
+    counts: FloatArray,
+    directions: FloatArray | None,
 ) -> Iterator[tuple[float, FloatArray, Hazards]]:
     """Yield steps and models: a prediction's changes over the steps, squared, add up to its variance.
 
     `covariance` is that of the process's `params` and then, for each cause, of κ and the baseline's blocks.
-    `counts` are the events behind the baseline's increments.
+    `counts` are the events behind the baseline's increments. With `directions`, the process's part is that of the
+    steps along those.
     """
-    blocks = [baseline_blocks(increments) for increments in hazards.increments.T]
+    blocks = [baseline_blocks(increments, hazards.bounds) for increments in hazards.increments.T]
     n_terms = hazards.coef.shape[1]
-    cuts = np.cumsum([len(params)] + [n_terms + block[-1] + 1 for block in blocks])[:-1]
+    cuts = np.cumsum(
+        [len(params if directions is None else directions)] + [n_terms + block[-1] + 1 for block in blocks]
+    )[:-1]
     # Through the correlations, since a rare cause's variances can dwarf all others.
     errors = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / np.maximum(np.outer(errors, errors), 1e-300))
@@ -32,6 +39,7 @@ def nudged_models(
         step = _STEP / max(1.0, np.abs(whole).max())
         direction = step * whole
         in_process, *in_causes = np.split(direction, cuts)
+        in_process = in_process if directions is None else in_process @ directions
         coef = hazards.coef + np.array([part[:n_terms] for part in in_causes])
         factor = 1 + np.column_stack(
             [part[n_terms:][block] for part, block in zip(in_causes, blocks, strict=True)]
@@ -48,5 +56,5 @@ def nudged_models(
         noise = spread * rng.choice([-1.0, 1.0], size=spread.shape)
         for own, increments, block in zip(noise.T, hazards.increments.T, blocks, strict=True):
             totals = sum_by_group(np.column_stack([own, increments]), block, block[-1] + 1)
-            own -= increments * (totals[:, 0] / totals[:, 1])[block]
+            own -= increments * (totals[:, 0] / np.maximum(totals[:, 1], 1e-300))[block]
         yield _STEP, params, replace(hazards, increments=hazards.increments + noise)

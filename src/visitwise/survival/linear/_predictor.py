@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Sequence
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
@@ -9,21 +10,29 @@ import pandas as pd
 
 from visitwise._base.results import InferenceMixin, normal_quantile
 from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges
+from visitwise._numerics.hazards.cox import TIES
 from visitwise._numerics.hazards.forecast_moments import Method
 from visitwise._numerics.hazards.incidence import Hazards
 from visitwise._numerics.memory import require_memory
 from visitwise._numerics.sandwich import sandwich
+from visitwise.survival._cohort import entry_columns
 from visitwise.survival._dynamic_predictor import DynamicPredictor, PredictionQuery
-from visitwise.survival._risk_intervals import next_visit
+from visitwise.survival._risk_intervals import Intervals, next_visit
 from visitwise.survival._training import Training
-from visitwise.survival.linear._cox_fit import fit_hazards
+from visitwise.survival.linear._check_fit import check_constant_effects
+from visitwise.survival.linear._cox_fit import RiskModel, fit_hazards
+from visitwise.survival.linear._hazard_formula import HazardFormula
 from visitwise.survival.linear._intervals import nudged_models
-from visitwise.survival.linear._terms import HazardTerms, covariate_scaling
+from visitwise.survival.linear._strata import Strata, read_clusters, strata_columns
+from visitwise.survival.linear._terms import TermSettings, learn_terms
 from visitwise.tables import messages
-from visitwise.tables.formula import Terms, column_label
+from visitwise.tables.columns import Column
+from visitwise.tables.design import Design
+from visitwise.tables.formula import Terms
 from visitwise.tables.messages import check_option
 from visitwise.trajectories._forecaster import Forecaster
 from visitwise.trajectories._processes import Process
+from visitwise.trajectories._specification import Specification
 
 _METHODS = {
     "landmark": Method.LANDMARK,
@@ -36,7 +45,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
     """Predict the risk of an event from any moment on, from marker trajectories and covariates.
 
     A `TrajectoryModel` forecasts each subject's markers from their visits so far, and the hazard is
-    proportional in those forecasts. A subject is at risk from the first visit on.
+    proportional in those forecasts. A subject is at risk from `entry` on.
 
     Parameters
     ----------
@@ -46,12 +55,23 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
     covariates : str or list of str, optional
         Further terms of the hazard, and by default of the markers' mean. A row's values hold until
         the next row, and in a prediction from then on.
-    process : Brownian, OrnsteinUhlenbeck, LinearMixed or CarryForward, optional
+    process : MultiScale, Brownian, OrnsteinUhlenbeck, LinearMixed or CarryForward, optional
         How markers move. By default, ``Brownian()``.
     method : {"landmark", "expected-hazard", "partial-likelihood"}, default="landmark"
         "landmark" stacks the risk sets of `landmarks` and fits the forecasts made there, which is what
         prediction needs. The others estimate the effect of the markers' true current values, allowing
         for the forecasts' variance.
+    hazard_formula : str, optional
+        The hazard's terms, in place of the markers and `covariates`, which then only shape the markers' mean. A
+        marker's name is its forecast, ``slope(m)`` that forecast's rate of change and ``average(m)`` its mean since
+        the first row. With the "landmark" method, ``landmark`` is the time of prediction and a marker may pass
+        through any function; the other methods need terms that are linear in the markers.
+    strata : str or list of str, optional
+        Columns whose every combination of values gets its own baseline.
+    cluster_col : str, optional
+        A column of groups of subjects, such as centres, within which standard errors allow for any dependence.
+    ties : {"breslow", "efron"}, default="breslow"
+        The partial likelihood's rule for tied events.
     horizon : float
         How far ahead `predict` looks, in the unit of the time column. It must be given.
     landmarks : array-like, optional
@@ -60,6 +80,8 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
     alpha : float, default=0
         Subtracts ``alpha / 2`` times the sum of squared coefficients from the log partial likelihood,
         with markers and covariates scaled to unit variance over the visits.
+    entry : float or str, optional
+        When subjects come at risk: a time, or a column. Earlier rows are history. By default, at the first row.
     cause : int, optional
         The event code that `predict` and `summary` report. It is required when causes compete.
     memory : str or joblib.Memory, optional
@@ -92,6 +114,16 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
     202
     """
 
+    # What models of format 1 lack.
+    hazard_formula: Terms = None
+    strata: Any = None
+    cluster_col: Hashable | None = None
+    ties = "breslow"
+    _formula: HazardFormula | None = None
+    _formula_design: Design | None = None
+    _strata = Strata()
+    _directions: FloatArray | None = None
+
     def __init__(
         self,
         markers: Sequence[Hashable] | None = None,
@@ -99,9 +131,14 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         covariates: Terms = None,
         process: Process | None = None,
         method: str = "landmark",
+        hazard_formula: Terms = None,
+        strata: Any = None,
+        cluster_col: Hashable | None = None,
+        ties: str = "breslow",
         horizon: float | None = None,
         landmarks: Any = None,
         alpha: float = 0.0,
+        entry: Any = None,
         cause: int | None = None,
         memory: Any = None,
         id_col: Hashable = "id",
@@ -111,15 +148,20 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         self.covariates = covariates
         self.process = process
         self.method = method
+        self.hazard_formula = hazard_formula
+        self.strata = strata
+        self.cluster_col = cluster_col
+        self.ties = ties
         self.horizon = horizon
         self.landmarks = landmarks
         self.alpha = alpha
+        self.entry = entry
         self.cause = cause
         self.memory = memory
         self.id_col = id_col
         self.time_col = time_col
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the trajectories, and then one hazard for each cause.
 
         Parameters
@@ -128,45 +170,124 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
             One row for each visit, in any order.
         y : structured array or DataFrame
             The subject's event indicator or code, and its time, on each of their rows.
+        sample_weight : array-like of shape (n_rows,), optional
+            Each subject's weight, repeated on their rows, such as the inverse of their chance of being sampled.
         """
         check_option("method", self.method, _METHODS)
         if not isinstance(self.alpha, int | float | np.number) or not 0 <= self.alpha < np.inf:
             raise ValueError(f"alpha must be a number of at least 0; got {self.alpha!r}.")
-        data = Training.read(self, self._read_frame(X, fitting=True), y, penalised=self.alpha > 0)
-        stacked = self.method == "landmark"
+        check_option("ties", self.ties, TIES)
+        frame, stacked = self._read_frame(X, fitting=True), self.method == "landmark"
+        data, formula = self._read_training(frame, y, sample_weight)
         intervals = data.stacked() if stacked else data.along_visits()
+        strata = Strata.learn(self.strata, data.table, intervals, data.cause)
 
-        trajectory, process_influence = data.fit_trajectories(self)
-        process = trajectory._process
-        method = Method.LANDMARK if process.is_constant else _METHODS[self.method]
-        scaling = covariate_scaling(data.covariates, data.table)
-        terms = HazardTerms(
-            Forecaster(process, data.table), data.covariates, scaling, method, intervals.row, intervals.origin
-        )
-        names = [column_label(name) for name in process.markers] + data.covariates.names
+        trajectory, process_influence = data.fit_trajectories(self, self.memory)
+        forecaster = trajectory._process.forecaster(data.table)
+        method = Method.LANDMARK if forecaster.process.is_constant else _METHODS[self.method]
+        settings = learn_terms(data, forecaster, intervals, formula, method)
+        if formula is not None and method != Method.LANDMARK:
+            formula.require_linear(settings.design, self.method)
 
-        # Only along the visits can a panel begin before the forecast does.
-        max_width = np.inf if stacked else process.smooth_span
-        fit = fit_hazards(
-            terms,
-            names,
-            intervals,
-            process_influence,
-            cause=data.cause,
-            alpha=float(self.alpha),
-            max_width=max_width,
-        )
+        model = self._risk_model(data, intervals, settings, forecaster, strata, stacked)
+        fit = fit_hazards(model, process_influence, cause=data.cause, alpha=float(self.alpha), ties=self.ties)
 
-        own = int(np.searchsorted(intervals.causes, data.cause))
-        scale = np.r_[process.marker_scaling.scale, scaling.scale]
-        self.trajectory_, self.terms_, self.n_iter_ = trajectory, names, fit.solutions[own].n_iter
+        own, scale = int(np.searchsorted(intervals.causes, data.cause)), model.terms.scale
+        self.trajectory_, self.terms_, self.n_iter_ = trajectory, model.terms.names, fit.solutions[own].n_iter
         self.coef_ = fit.hazards.coef[own] / scale
-        self.covariance_ = sandwich(fit.influences[own][:, : len(scale)] / scale)
-        self._stacked, self._power, self._scaling = stacked, int(method), scaling
+        self.covariance_ = sandwich(fit.influences[1 + own][:, : len(scale)] / scale)
+        self._stacked, self._power, self._scaling, self._strata = (
+            stacked,
+            int(method),
+            settings.scaling,
+            strata,
+        )
+        self._formula, self._formula_design = formula, settings.design if formula else None
         self._hazards, self._event_counts = fit.hazards, fit.counts
-        self._joint_covariance = sandwich(np.hstack([process_influence, *fit.influences]))
-        self._finish_training(data, intervals, terms.forecaster, common_steps=stacked)
+        self._joint_covariance, self._directions = sandwich(np.hstack(fit.influences)), fit.directions
+        self._finish_training(data, intervals, forecaster, common_steps=stacked)
         return self
+
+    def _read_training(
+        self, frame: pd.DataFrame, y: Any, sample_weight: Any
+    ) -> tuple[Training, HazardFormula | None]:
+        others = strata_columns(self.strata)
+        reserved = [column.name for column in others + entry_columns(self.entry)] + [self.cluster_col]
+        specification, formula = (
+            Specification.read(self, frame, penalised=self.alpha > 0, reserved=reserved),
+            None,
+        )
+        if self.hazard_formula is not None:
+            formula = HazardFormula.parse(
+                self.hazard_formula, frame, specification, stacked=self.method == "landmark"
+            )
+            others += formula.held.columns
+        return Training.read(self, frame, y, sample_weight, specification, others), formula
+
+    def _risk_model(
+        self,
+        data: Training,
+        intervals: Intervals,
+        settings: TermSettings,
+        forecaster: Forecaster,
+        strata: Strata,
+        stacked: bool,
+    ) -> RiskModel:
+        terms = settings.provider(forecaster, intervals.row, intervals.origin)
+        cluster = read_clusters(self.cluster_col, data.frame, data.hashed[0], data.table.ids)
+        stratum = strata.of_rows(data.table, intervals.row)
+        return RiskModel(terms, intervals, data.weights_of(intervals), stratum, cluster, stacked)
+
+    def summary(self, *, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
+        """Tabulate the log hazard ratios of `cause`, with standard errors that include the first stage.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The coverage of the intervals.
+        exponentiate : bool, default=False
+            Add the hazard ratios and their intervals, as ``ratio, ratio_low, ratio_high``.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by term, with ``coef, se, z, p_value, ci_low, ci_high``. If a marker's link is not the identity,
+            ``per_normal_sd`` marks the terms that are per standard deviation of its normal scale.
+        """
+        table = super().summary(level=level, exponentiate=exponentiate)
+        linked = np.array([name != "identity" for name in self.trajectory_.links_.values()] + [False])
+        marker: IntArray = np.pad(
+            np.arange(len(linked) - 1), (0, len(self._covariates.names)), constant_values=-1
+        )
+        if self._formula is not None:
+            marker = self._formula.marker_of_terms(self._settings.design, ("value", "slope", "average"))
+        return table.assign(per_normal_sd=linked[marker]) if linked.any() else table
+
+    def check_fit(self, X: Any, y: Any, sample_weight: Any = None) -> pd.DataFrame:
+        """Test that each term's effect on `cause` is constant over follow-up and over landmarks.
+
+        These are robust score tests of a term's product with time. Follow-up is the time since the landmark for the
+        "landmark" method, and the time itself for the others, which have no landmarks to check.
+
+        Parameters
+        ----------
+        X, y, sample_weight : array-like
+            As in `fit`, and usually the same.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by check, "follow-up" or "landmark", and by term, with a row "all terms" for each check. It has
+            the ``statistic``, ``df`` and ``p_value`` of a χ² test. A small p-value says that the effect changes.
+        """
+        frame, same = self._read_frame(X), copy.copy(self)
+        same.markers, same.landmarks = self._process.markers, self.landmarks_
+        data, _ = same._read_training(frame, y, sample_weight)
+        intervals = data.stacked() if self._stacked else data.along_visits()
+        forecaster = self._process.forecaster(data.table)
+        model = self._risk_model(data, intervals, self._settings, forecaster, self._strata, self._stacked)
+        coef = self._hazards.coef[np.searchsorted(self._causes, self._cause)]
+        return check_constant_effects(model, coef, self._cause, self.ties)
 
     def predict_interval(
         self, X: Any, *, landmark: float, times: Any = None, y: Any = None, level: float = 0.95
@@ -204,7 +325,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         curves = self._on_hazard_scale(query, times)
         log_variance = np.zeros_like(curves)
         models = nudged_models(
-            self._process.params, self._hazards, self._joint_covariance, self._event_counts
+            self._process.params, self._hazards, self._joint_covariance, self._event_counts, self._directions
         )
         for step, params, hazards in models if len(ids) else ():
             nudged_query = query._replace(forecaster=query.forecaster.at(params))
@@ -235,6 +356,23 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         other._hazards = hazards
         return other
 
+    @property
+    def _settings(self) -> TermSettings:
+        return TermSettings(
+            Method(self._power), self._formula_design or self._covariates, self._scaling, self._formula
+        )
+
+    @property
+    def _columns(self) -> list[Column]:
+        design = self._settings.design
+        of_terms = design.columns if self._formula is None else self._formula.columns(design)
+        return self._process.columns + of_terms + strata_columns(self._strata.names)
+
+    def _terms_in_time(self) -> list[str]:
+        design = self._settings.design
+        clocks = {design.formula.time_alias, self._formula and self._formula.landmark}
+        return [name for name, source in zip(design.names, design.sources, strict=True) if source & clocks]
+
     def _warn_if_beyond(self, query: PredictionQuery, times: FloatArray) -> None:
         super()._warn_if_beyond(query, times)
         n_early = int(np.sum(query.start < self._hazards.start - self._horizon / 100))
@@ -260,12 +398,22 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
                 np.maximum(start[owner], table.time[row]),
                 next_visit(table)[row],
             )
-        terms = HazardTerms(
-            query.forecaster, self._covariates, self._scaling, Method(self._power), row, origin
-        )
-        options: dict[str, Any] = {"step": self._horizon / 64, "slack": self._slack(query)}
-        # On the landmark's clock, a spline's knots or a step in time lie elsewhere for each landmark.
-        shifts = self._stacked and any(
-            d.spec and d.uses_time.any() for d in (self._covariates, self._process.design)
-        )
-        return self._hazards.cumulative(terms, owner, start - origin, stop, until, refine=shifts, **options)
+        settings, stratum = self._settings, self._strata.of_rows(table, row)
+        # On the landmark's clock, a spline's knots or a step in time lie elsewhere for each landmark, and an average
+        # bends most for those who have just been seen for the first time.
+        shifts = any(d.spec and d.uses_time.any() for d in (settings.design, self._process.design))
+        shifts = shifts or (self._formula is not None and "average" in self._formula.kinds())
+        options: dict[str, Any] = {
+            "step": self._horizon / 64,
+            "slack": self._slack(query),
+            "refine": shifts and self._stacked,
+        }
+
+        def of_stratum(k: int) -> FloatArray:
+            own = np.flatnonzero(stratum == k)
+            terms = settings.provider(query.forecaster, row[own], origin[own])
+            return self._hazards.stratum(k).cumulative(
+                terms, owner[own], (start - origin)[own], stop[own], until, **options
+            )
+
+        return reduce(np.add, map(of_stratum, np.unique(stratum)))

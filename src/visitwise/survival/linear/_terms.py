@@ -1,54 +1,218 @@
-"""The terms of a hazard at any time: the markers' forecasts, and then the covariates."""
+"""The terms of a hazard at any time: the markers' forecasts and the covariates, or those of a `hazard_formula`."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, lower_triangle, triangle_index
 from visitwise._numerics.hazards.forecast_moments import ForecastMoments, Method
+from visitwise._numerics.hazards.panels import TOLERANCE
 from visitwise._numerics.scaling import Scaling
+from visitwise.survival._risk_intervals import Intervals
+from visitwise.survival._training import Training
+from visitwise.survival.linear._hazard_formula import HazardFormula
 from visitwise.tables.design import Design
-from visitwise.tables.visits import VisitTable
+from visitwise.tables.formula import column_label
 from visitwise.trajectories._forecaster import Forecaster
+from visitwise.trajectories._gaussian import GaussianForecaster
+from visitwise.trajectories._path import ForecastPath
+
+# A spline of a forecast has kinks in time, at other times for each subject, which no panel of a useful width follows.
+_KINKED_TOLERANCE = 1e-3
 
 
-class HazardTerms:
-    """The `HazardTermProvider` of intervals that each hold a `row`'s values, on a clock that starts at `origin`."""
+@dataclass(frozen=True)
+class TermSettings:
+    """What training learns of the terms. `design` and `scaling` are the covariates', or with a `formula` all terms'."""
+
+    method: Method
+    design: Design
+    scaling: Scaling
+    formula: HazardFormula | None
+
+    def provider(self, forecaster: Forecaster, row: IntArray, origin: FloatArray) -> "HazardTerms":
+        """Give the terms of intervals that each hold a `row`'s values, on a clock that starts at `origin`."""
+        return (PlainTerms if self.formula is None else FormulaTerms)(self, forecaster, row, origin)
+
+
+class HazardTerms(ABC):
+    """The `HazardTermProvider` of some intervals. `scale` is each term's unit, in the user's."""
+
+    n_terms: int
+    n_uncertain: int
+    names: list[str]
+    scale: FloatArray
+    tolerance = TOLERANCE
 
     def __init__(
-        self,
-        forecaster: Forecaster,
-        covariates: Design,
-        scaling: Scaling,
-        method: Method,
-        row: IntArray,
-        origin: FloatArray,
+        self, settings: TermSettings, forecaster: Forecaster, row: IntArray, origin: FloatArray
     ) -> None:
-        self.forecaster, self.covariates, self.scaling = forecaster, covariates, scaling
-        self.method, self.row, self.origin = method, row, origin
-        self.n_uncertain = len(forecaster.process.markers)
-        self.n_terms = self.n_uncertain + len(covariates.names)
-        self.values = covariates.formula.values(forecaster.table, after=True)
+        self.settings, self.forecaster, self.row, self.origin = settings, forecaster, row, origin
+        self.method, self.design = settings.method, settings.design
 
     @property
     def is_constant(self) -> bool:
         """Whether the terms stay as they are over each interval."""
-        return self.forecaster.process.is_constant and not self.covariates.uses_time.any()
+        return self.forecaster.process.is_constant and not self.design.uses_time.any()
+
+    @property
+    def smooth_span(self) -> float:
+        """How far back in time the terms' formulas can be continued and stay close to a polynomial."""
+        return self.forecaster.process.smooth_span
+
+    @property
+    def sensitivity(self) -> Any:
+        """The function that `hazard_scores` takes, or None if the terms have no analytic derivatives."""
+        return None
+
+    @abstractmethod
+    def terms(self, intervals: IntArray, time: FloatArray) -> ForecastMoments:
+        """Give the standardised terms."""
+
+    def at(self, params: FloatArray) -> "HazardTerms":
+        """Give the same terms at other parameters of the process."""
+        return self.settings.provider(self.forecaster.at(params), self.row, self.origin)
+
+    def of_subjects(self, keep: BoolArray) -> "HazardTerms":
+        """Give terms that are quicker to make anew, and serve the intervals of some subjects only."""
+        table = self.forecaster.table
+        row = np.cumsum(keep[table.subject])[self.row] - 1
+        return self.settings.provider(
+            self.forecaster.process.forecaster(table.of_subjects(keep)), row, self.origin
+        )
+
+
+class PlainTerms(HazardTerms):
+    """The markers' forecasts, and then the covariates."""
+
+    def __init__(
+        self, settings: TermSettings, forecaster: Forecaster, row: IntArray, origin: FloatArray
+    ) -> None:
+        super().__init__(settings, forecaster, row, origin)
+        process = forecaster.process
+        self.names = [column_label(name) for name in process.markers] + self.design.names
+        self.scale = np.r_[process.marker_scaling.scale, settings.scaling.scale]
+        self.n_terms, self.n_uncertain = len(self.names), len(process.markers)
+        self.values = self.design.formula.values(forecaster.table, after=True)
+
+    @property
+    def sensitivity(self) -> Any:
+        """The Kalman filter's derivatives, if that is the filter."""
+        forecaster = self.forecaster
+        if not isinstance(forecaster, GaussianForecaster):
+            return None
+
+        def differentiate(
+            intervals: IntArray, time: FloatArray, coef: FloatArray, weights: FloatArray
+        ) -> Any:
+            rows, time = self.row[intervals], self.origin[intervals] + time
+            return forecaster.sensitivity(rows, time, coef[: self.n_uncertain], self.method, weights)
+
+        return differentiate
 
     def terms(self, intervals: IntArray, time: FloatArray) -> ForecastMoments:
         """Give the standardised terms."""
         rows, time = self.row[intervals], self.origin[intervals] + time
         mean, covariance = self.forecaster.forecast(rows, time, variance=self.method != Method.LANDMARK)
-        covariates = self.covariates.evaluate(self.values, rows, time, table=self.forecaster.table)
-        return ForecastMoments(np.hstack([mean, self.scaling.apply(covariates)]), covariance)
-
-    def sensitivity(
-        self, intervals: IntArray, time: FloatArray, coef: FloatArray, weights: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        """Differentiate the terms in the process's parameters, as `Forecaster.sensitivity` does."""
-        rows, time = self.row[intervals], self.origin[intervals] + time
-        return self.forecaster.sensitivity(rows, time, coef[: self.n_uncertain], self.method, weights)
+        covariates = self.design.evaluate(self.values, rows, time, table=self.forecaster.table)
+        return ForecastMoments(np.hstack([mean, self.settings.scaling.apply(covariates)]), covariance)
 
 
-def covariate_scaling(covariates: Design, table: VisitTable) -> Scaling:
-    """Measure the covariates over the visits."""
-    held = covariates.formula.values(table, after=True)
-    return Scaling.of(covariates.evaluate(held, np.arange(table.n_rows), table=table), baseline=True)
+class FormulaVariables:
+    """The variables of a `hazard_formula` at any times, in the user's units."""
+
+    def __init__(self, formula: HazardFormula, forecaster: Forecaster) -> None:
+        self.formula, self.forecaster, self.path = formula, forecaster, ForecastPath(forecaster)
+        self.held = formula.held.values(forecaster.table, after=True)
+
+    def at(
+        self, rows: IntArray, origin: FloatArray, time: FloatArray, *, variance: bool = False
+    ) -> tuple[dict[str, Any], FloatArray]:
+        """Give each alias's values at a `time` since `origin`, and with `variance` the normal scores' covariances."""
+        formula, scaling, time = self.formula, self.forecaster.process.marker_scaling, origin + time
+        mean, covariance = self.forecaster.forecast(rows, time, variance=variance)
+        scores = {"value": mean}
+        if "slope" in formula.kinds():
+            scores["slope"] = self.path.slope(rows, time)
+        if "average" in formula.kinds():
+            scores["average"] = self.path.average(rows, time)
+        values = {alias: column[rows] for alias, column in self.held.items()}
+        for alias, (kind, k) in formula.forecasts.items():
+            values[alias] = scores[kind][:, k] * scaling.scale[k] + scaling.center[k] * (kind != "slope")
+        clocks = {formula.formula.time_alias: time, formula.landmark: origin}
+        return values | {alias: clock for alias, clock in clocks.items() if alias is not None}, covariance
+
+
+class FormulaTerms(HazardTerms):
+    """The terms of a `hazard_formula`. Slopes and averages count as known: only the markers' values have a variance."""
+
+    def __init__(
+        self, settings: TermSettings, forecaster: Forecaster, row: IntArray, origin: FloatArray
+    ) -> None:
+        super().__init__(settings, forecaster, row, origin)
+        assert settings.formula is not None
+        self.formula, self.variables = settings.formula, FormulaVariables(settings.formula, forecaster)
+        self.names, self.scale = self.design.names, settings.scaling.scale
+        self.n_terms = self.n_uncertain = len(self.names)
+        if self.formula.nonlinear(self.design) and not forecaster.process.is_constant:
+            self.tolerance = _KINKED_TOLERANCE
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the terms stay as they are over each interval."""
+        return super().is_constant and "average" not in self.formula.kinds()
+
+    @property
+    def smooth_span(self) -> float:
+        """An average cannot be continued back in time at all: it has a pole at the first visit."""
+        has_pole = "average" in self.formula.kinds() and not self.forecaster.process.knows_the_past
+        return 0.0 if has_pole else super().smooth_span
+
+    def terms(self, intervals: IntArray, time: FloatArray) -> ForecastMoments:
+        """Give the standardised terms."""
+        uncertain, points = self.method != Method.LANDMARK, np.arange(len(time))
+        values, covariance = self.variables.at(
+            self.row[intervals], self.origin[intervals], time, variance=uncertain
+        )
+        mean = self.settings.scaling.apply(self.design.evaluate(values, points))
+        if not uncertain:
+            return ForecastMoments.known(mean)
+        # A term is a marker times a factor, which is the term's value where all markers are 1.
+        marker, process = self.formula.marker_of_terms(self.design, ("value",)), self.forecaster.process
+        factors = self.design.evaluate(
+            values | dict.fromkeys(self.formula.forecasts, np.ones(len(time))), points
+        )
+        factors *= (marker >= 0) * process.marker_scaling.scale[marker] / self.scale
+        i, j = lower_triangle(self.n_terms)
+        of_markers = covariance[:, triangle_index(len(process.markers))[marker[i], marker[j]]]
+        return ForecastMoments(mean, of_markers * factors[:, i] * factors[:, j])
+
+
+def learn_terms(
+    data: Training,
+    forecaster: Forecaster,
+    intervals: Intervals,
+    formula: HazardFormula | None,
+    method: Method,
+) -> TermSettings:
+    """Measure the covariates over the visits, or learn a formula's levels, knots and sizes over the intervals."""
+    table = data.table
+    if formula is None:
+        design, rows = data.covariates, np.arange(table.n_rows)
+        matrix = design.evaluate(design.formula.values(table, after=True), rows, table=table)
+    else:
+        # A spline is flat beyond what it has seen, so it must see both ends of the intervals where the terms move.
+        rows, origin = np.repeat(intervals.row, 2), np.repeat(intervals.origin, 2)
+        ends = np.column_stack([intervals.start, intervals.stop]).ravel()
+        values, _ = FormulaVariables(formula, forecaster).at(rows, origin, ends)
+        design = Design.learn(
+            formula.formula, values, intercept=False, allow_constant=data.specification.penalised
+        )
+        if not design.names:
+            raise ValueError("hazard_formula has no terms. Name at least one marker or column.")
+        matrix = design.evaluate(values, np.arange(len(rows)))
+    return TermSettings(
+        method, design, Scaling.of(matrix, baseline=True, weights=data.weights[table.subject[rows]]), formula
+    )

@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.linalg import LinAlgWarning
+from sklearn import get_config
 from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import has_fit_parameter
 
 from visitwise._base.learners import comes_from, with_accepted_names
 from visitwise._base.unwrap import innermost, unwrap
@@ -35,8 +38,12 @@ def train(learner: Any, features: pd.DataFrame, sample: RightCensoredSample) -> 
     if innermost(learner).fit.__module__.startswith("hazardous."):
         target = pd.DataFrame({"event": sample.event.astype(int), "duration": sample.stop})
 
+    options = {} if (sample.weights == 1).all() else {_weight_argument(learner): sample.weights}
+
     def fit(columns: list[str]) -> Trained:
-        return Trained(clone(learner).fit(with_accepted_names(learner, features[columns]), target), columns)
+        return Trained(
+            clone(learner).fit(with_accepted_names(learner, features[columns]), target, **options), columns
+        )
 
     try:
         with warnings.catch_warnings():
@@ -53,6 +60,20 @@ def train(learner: Any, features: pd.DataFrame, sample: RightCensoredSample) -> 
         f"{messages.some(features.columns[~kept], 12)}. Give it a penalty to keep them all."
     )
     return trained
+
+
+def _weight_argument(learner: Any) -> str:
+    """Name the argument of ``fit`` by which weights reach the learner inside any Pipelines and searches."""
+    final, prefix = innermost(learner), ""
+    if not has_fit_parameter(final, "sample_weight"):
+        raise ValueError(
+            f"{type(final).__name__}.fit takes no sample_weight. Use a learner that does, such as the default or "
+            "RandomSurvivalForest, or fit without weights."
+        )
+    while learner is not final and not get_config()["enable_metadata_routing"]:
+        name, learner = learner.steps[-1] if isinstance(learner, Pipeline) else ("", learner.estimator)
+        prefix += name and f"{name}__"
+    return f"{prefix}sample_weight"
 
 
 def risks(learner: Any, features: pd.DataFrame, times: FloatArray) -> FloatArray:

@@ -14,7 +14,7 @@ from visitwise._numerics.compiled.kernels import thread_count
 from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample, shrunken_cox
 from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise._numerics.hazards.tied_baseline import HeavyTies
-from visitwise._numerics.scaling import Scaling
+from visitwise._numerics.scaling import Scaling, weighted_quantile
 
 
 class SmoothCoxAndForest(BaseEstimator):
@@ -29,11 +29,16 @@ class SmoothCoxAndForest(BaseEstimator):
 
     def fit(self, X: pd.DataFrame, sample: RightCensoredSample, kinds: IntArray) -> Self:
         """Learn both scores and their baselines. Features of one kind share a number in `kinds`."""
-        self._fit_scaling(X.to_numpy())
+        self._fit_scaling(X.to_numpy(), sample.weights)
         features = self._standardise(X.to_numpy())
-        self.limits_ = np.quantile(features, [0.005, 0.995], axis=0)
+        self.limits_ = np.array(
+            [
+                [weighted_quantile(column, share, sample.weights) for column in features.T]
+                for share in (0.005, 0.995)
+            ]
+        )
         terms = self._terms(features)
-        self.mean_ = terms.mean(axis=0)
+        self.mean_ = np.average(terms, axis=0, weights=sample.weights)
         terms -= self.mean_
         self.coef_ = shrunken_cox(sample, terms, np.tile(kinds, 2))
         self._fit_forest(features, terms @ self.coef_, sample)
@@ -64,12 +69,18 @@ class SmoothCoxAndForest(BaseEstimator):
         other.baselines_ = list(np.cumsum(steps[:, np.searchsorted(times, self.times_)], axis=1))
         return other
 
-    def _fit_scaling(self, values: FloatArray) -> None:
+    def _fit_scaling(self, values: FloatArray, weights: FloatArray) -> None:
         # Counts, spreads and levels drift as histories lengthen, so each is set against its own landmark.
-        self.landmarks_, overall = np.unique(values[:, -1]), Scaling.of(values, baseline=True)
-        at = [values[values[:, -1] == landmark] for landmark in self.landmarks_]
-        self.center_ = np.array([part.mean(axis=0) for part in at])
-        self.scale_ = np.array([np.maximum(part.std(axis=0), overall.scale / 2) for part in at])
+        self.landmarks_, overall = (
+            np.unique(values[:, -1]),
+            Scaling.of(values, baseline=True, weights=weights),
+        )
+        self.center_, self.scale_ = np.empty((2, len(self.landmarks_), values.shape[1]))
+        for k, landmark in enumerate(self.landmarks_):
+            at = values[:, -1] == landmark
+            self.center_[k] = np.average(values[at], axis=0, weights=weights[at])
+            variance = np.average((values[at] - self.center_[k]) ** 2, axis=0, weights=weights[at])
+            self.scale_[k] = np.maximum(np.sqrt(variance), overall.scale / 2)
         self.center_[:, -1], self.scale_[:, -1] = overall.center[-1], overall.scale[-1]
 
     def _fit_forest(self, features: FloatArray, smooth: FloatArray, sample: RightCensoredSample) -> None:
@@ -85,14 +96,16 @@ class SmoothCoxAndForest(BaseEstimator):
             200,
             max_features=1 / 3,
             # A leaf expects half an event, and a tree has at most 500 leaves.
-            min_weight_fraction_leaf=max(0.5 * sample.repeats / sample.event.sum(), 1 / 500),
+            min_weight_fraction_leaf=max(0.5 * sample.repeats / (sample.weights @ sample.event), 1 / 500),
             random_state=self.random_state,
             n_jobs=thread_count(),
         )
-        self.mean_expected_ = expected[exposed].mean()
+        self.mean_expected_ = np.average(expected[exposed], weights=sample.weights[exposed])
         weights = np.maximum(_coarse(expected[exposed] / self.mean_expected_, 16), 2.0**-16)
         inputs = _coarse(np.column_stack([features, smooth])[exposed], 8)
-        self.forest_.fit(inputs, _coarse(sample.event[exposed] / weights, 12), weights)
+        self.forest_.fit(
+            inputs, _coarse(sample.event[exposed] / weights, 12), weights * sample.weights[exposed]
+        )
         self.forest_.set_params(n_jobs=None)  # threads would add the trees up in any order
         vars(self.forest_).pop("_sample_weight", None)  # it would give away each training row's follow-up
 
@@ -121,7 +134,7 @@ def allow_for_ties(
     """Stretch the baselines of all causes' learners if ties are heavy."""
     stop, ended = samples[0].stop, np.flatnonzero(np.any([sample.event for sample in samples], axis=0))
     times = np.unique(stop[ended])
-    ties = HeavyTies.find(RiskSets.of(np.zeros(len(stop)), stop, times), np.ones(len(stop)), ended)
+    ties = HeavyTies.find(RiskSets.of(np.zeros(len(stop)), stop, times), samples[0].weights, ended)
     if ties is None:
         return learners
     # Both are indexed by member, cause, and then row or time.

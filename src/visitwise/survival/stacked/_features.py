@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from visitwise._numerics.arrays import FloatArray, IntArray, triangle_index
+from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample
 from visitwise.survival._risk_intervals import Intervals
+from visitwise.survival._training import Training
 from visitwise.tables.design import Design
 from visitwise.tables.formula import column_label
-from visitwise.tables.outcomes import Outcomes
 from visitwise.tables.visits import VisitTable
-from visitwise.trajectories._forecaster import FittedProcess, Forecaster
+from visitwise.trajectories._forecaster import Forecaster, Trajectories
 
 _OF_EACH_MARKER = ("level", "forecast", "uncertainty", "change", "spread", "time_since")
 
@@ -24,7 +24,7 @@ class Features:
     `kinds` numbers the features so that one summary of all markers shares a number.
     """
 
-    def __init__(self, process: FittedProcess, covariates: Design, horizon: float) -> None:
+    def __init__(self, process: Trajectories, covariates: Design, horizon: float) -> None:
         self.covariates, self.horizon = covariates, horizon
         self.names = [f"{column_label(name)}_{kind}" for kind in _OF_EACH_MARKER for name in process.markers]
         self.names += ["n_visits", *covariates.names, "landmark"]
@@ -37,14 +37,14 @@ class Features:
     def at(self, forecaster: Forecaster, rows: IntArray, landmark: FloatArray) -> pd.DataFrame:
         """Give the features, in the user's units, of increasing rows at their landmarks."""
         table, scaling = forecaster.table, forecaster.process.marker_scaling
-        level, covariance = forecaster.forecast(rows, landmark, variance=True)
+        level, variance = forecaster.marginals(rows, landmark)
         forecast, _ = forecaster.forecast(rows, landmark + self.horizon)
         change, spread, measured_at, n_visits = _summarise(table, forecaster.process.markers, rows)
         values = self.covariates.formula.values(table, after=True)
         features = [
             level * scaling.scale + scaling.center,
             forecast * scaling.scale + scaling.center,
-            np.sqrt(np.maximum(covariance[:, np.diag(triangle_index(level.shape[1]))], 0)) * scaling.scale,
+            np.sqrt(variance) * scaling.scale,
             change,
             spread,
             landmark[:, None] - measured_at,
@@ -56,17 +56,17 @@ class Features:
 
 
 def training_rows(
-    maker: Features, forecaster: Forecaster, stack: Intervals, outcomes: Outcomes
+    features: pd.DataFrame, stack: Intervals, data: Training
 ) -> tuple[pd.DataFrame, dict[int, RightCensoredSample]]:
-    """Give the features of the stacked intervals, and their outcomes for each cause."""
-    features, subject = maker.at(forecaster, stack.row, stack.origin), forecaster.table.subject[stack.row]
+    """Sort the features of the stacked intervals, and give their outcomes for each cause."""
+    subject = data.table.subject[stack.row]
     # Sorted by content, so that a learner that samples rows gives the same whatever the ids.
-    order = np.lexsort([*features.to_numpy(np.float32).T, outcomes.time[subject]])
-    samples = {}
+    order = np.lexsort([*features.to_numpy(np.float32).T, data.outcomes.time[subject]])
+    subject, samples = subject[order], {}
     for code in stack.causes:
         event = stack.code[order] == code
-        repeats = event.sum() / len(np.unique(subject[order][event]))
-        samples[code] = RightCensoredSample(stack.stop[order], event, repeats)
+        repeats = data.weights[subject[event]].sum() / data.weights[np.unique(subject[event])].sum()
+        samples[code] = RightCensoredSample(stack.stop[order], event, data.weights[subject], repeats)
     return features.iloc[order].reset_index(drop=True), samples
 
 

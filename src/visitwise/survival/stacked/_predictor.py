@@ -9,14 +9,15 @@ from sklearn.pipeline import Pipeline
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample
 from visitwise._numerics.hazards.incidence import recent_rate
+from visitwise.survival._cohort import entry_columns
 from visitwise.survival._dynamic_predictor import DynamicPredictor, PredictionQuery
 from visitwise.survival._training import Training
 from visitwise.survival.stacked._any_learner import Trained, risks, train
 from visitwise.survival.stacked._default_learner import SmoothCoxAndForest, allow_for_ties
 from visitwise.survival.stacked._features import Features, training_rows
 from visitwise.tables.formula import Terms
-from visitwise.trajectories._forecaster import Forecaster
 from visitwise.trajectories._processes import Process
+from visitwise.trajectories._specification import Specification
 
 # The default learner follows each landmark for this many horizons: a flexible score needs many events.
 _DEFAULT_FOLLOWUP = 2
@@ -42,13 +43,15 @@ class StackedLandmarkPredictor(DynamicPredictor):
         other role.
     covariates : str or list of str, optional
         Further features, and by default terms of the markers' mean.
-    process : Brownian, OrnsteinUhlenbeck, LinearMixed or CarryForward, optional
+    process : MultiScale, Brownian, OrnsteinUhlenbeck, LinearMixed or CarryForward, optional
         How markers move. By default, ``Brownian()``.
     horizon : float
         How far ahead `predict` looks, in the unit of the time column. It must be given.
     landmarks : array-like, optional
         The times of prediction that are stacked, and that `score` averages over. By default, an even grid
         over the time in which there are visits and subjects to follow.
+    entry : float or str, optional
+        When subjects come at risk: a time, or a column. Earlier rows are history. By default, at the first row.
     cause : int, optional
         The event code that `predict` reports. It is required when causes compete; each gets its own learners.
     memory : str or joblib.Memory, optional
@@ -96,6 +99,7 @@ class StackedLandmarkPredictor(DynamicPredictor):
         process: Process | None = None,
         horizon: float | None = None,
         landmarks: Any = None,
+        entry: Any = None,
         cause: int | None = None,
         memory: Any = None,
         random_state: Any = 0,
@@ -108,13 +112,14 @@ class StackedLandmarkPredictor(DynamicPredictor):
         self.process = process
         self.horizon = horizon
         self.landmarks = landmarks
+        self.entry = entry
         self.cause = cause
         self.memory = memory
         self.random_state = random_state
         self.id_col = id_col
         self.time_col = time_col
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the trajectories, stack the landmarks, and train the learners of each cause.
 
         Parameters
@@ -123,16 +128,22 @@ class StackedLandmarkPredictor(DynamicPredictor):
             One row for each visit, in any order.
         y : structured array or DataFrame
             The subject's event indicator or code, and its time, on each of their rows.
+        sample_weight : array-like of shape (n_rows,), optional
+            Each subject's weight, repeated on their rows, such as the inverse of their chance of being sampled.
         """
         learners = self._read_learners()
-        data = Training.read(self, self._read_frame(X, fitting=True), y)
+        frame = self._read_frame(X, fitting=True)
+        specification = Specification.read(
+            self, frame, reserved=[column.name for column in entry_columns(self.entry)]
+        )
+        data = Training.read(self, frame, y, sample_weight, specification)
         within_horizon = data.stacked()
         stack = data.at_landmarks(_DEFAULT_FOLLOWUP) if self.estimator is None else within_horizon
 
-        trajectory, _ = data.fit_trajectories(self)
+        trajectory, _ = data.fit_trajectories(self, self.memory)
         maker = Features(trajectory._process, data.covariates, data.horizon)
-        forecaster = Forecaster(trajectory._process, data.table)
-        features, by_cause = training_rows(maker, forecaster, stack, data.outcomes)
+        forecaster = trajectory._process.forecaster(data.table)
+        features, by_cause = training_rows(maker.at(forecaster, stack.row, stack.origin), stack, data)
         samples = [by_cause[code] for code in within_horizon.causes]
 
         if self.estimator is None:

@@ -5,22 +5,20 @@ from typing import Any
 import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, lower_triangle, symmetric
+from visitwise._numerics.derivatives import complex_step
 from visitwise._numerics.markers.kalman import REPLACE_NONE
 from visitwise.tables.formula import column_label
-from visitwise.trajectories._forecaster import FittedProcess
-
-_IMAGINARY_STEP = 1e-100
+from visitwise.trajectories._gaussian import FittedProcess
 
 
 def report(fitted: FittedProcess, covariance: FloatArray) -> tuple[list[str], FloatArray, FloatArray]:
     """Give the names, values and covariance of the rows of `summary`."""
-    # The change of units is analytic, so an imaginary step gives its Jacobian to the last digit.
-    stepped = fitted.params + 1j * _IMAGINARY_STEP * np.eye(len(fitted.params))
     with np.errstate(invalid="ignore", divide="ignore"):  # a variance of zero has no correlations
-        rows = _in_user_units(fitted, stepped)
-    values = np.array(list(rows.values()))
-    jacobian = np.nan_to_num(values.imag) / _IMAGINARY_STEP
-    return list(rows), values[:, 0].real.copy(), jacobian @ covariance @ jacobian.T
+        names = list(_in_user_units(fitted, fitted.params[None]))
+        values, jacobian = complex_step(
+            lambda params: np.array([*_in_user_units(fitted, params).values()]).T, fitted.params
+        )
+    return names, values, jacobian @ covariance @ jacobian.T
 
 
 def parameter_names(fitted: FittedProcess) -> list[str]:

@@ -1,0 +1,121 @@
+"""`hazard_formula`: terms in the markers' forecasts, their slopes and averages, the landmark and other columns."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from visitwise._numerics.arrays import IntArray
+from visitwise.tables import messages
+from visitwise.tables.columns import Column
+from visitwise.tables.design import Design
+from visitwise.tables.formula import ALIAS, Formula, column_label
+from visitwise.trajectories._processes import Brownian, CarryForward
+from visitwise.trajectories._specification import Specification
+
+_SUMMARY = re.compile(r"(?<![\w.`])(slope|average)\(\s*(`[^`]*`|[^\W\d][\w.]*)\s*\)")
+
+
+@dataclass(frozen=True)
+class HazardFormula:
+    """A formula, and which of its aliases the table does not hold. It is part of saved models.
+
+    `forecasts` gives some of them a kind, "value", "slope" or "average", and a marker's position.
+    """
+
+    formula: Formula
+    forecasts: dict[str, tuple[str, int]]
+    landmark: str | None
+
+    @classmethod
+    def parse(cls, terms: Any, frame: pd.DataFrame, spec: Specification, *, stacked: bool) -> "HazardFormula":
+        """Read the argument against a table's columns and the markers."""
+        made: dict[Hashable, tuple[str, int]] = {name: ("value", k) for k, name in enumerate(spec.markers)}
+        labels = [column_label(name) for name in spec.markers]
+
+        def summary(match: re.Match[str]) -> str:
+            kind, label = match[1], match[2].strip("`")
+            if label not in labels:
+                raise ValueError(
+                    f"In hazard_formula, {kind} takes one of the markers, {messages.some(labels, 12)}; got {label!r}."
+                )
+            if kind == "slope" and isinstance(spec.process, Brownian | CarryForward):
+                raise ValueError(
+                    f"Under {type(spec.process).__name__}, slope({label}) is not a subject's own, so it is constant or "
+                    "collinear. Use process=LinearMixed() or OrnsteinUhlenbeck(random_effects='slope')."
+                )
+            made[f"{kind}({label})"] = kind, labels.index(label)
+            return f"`{kind}({label})`"
+
+        if isinstance(terms, str) and terms not in frame.columns:
+            terms = _SUMMARY.sub(summary, terms)
+            if re.search(r"(?<![\w.`])(slope|average)\(", terms):
+                raise ValueError(
+                    "In hazard_formula, slope and average take a marker's name alone, as in slope(m)."
+                )
+        names = pd.DataFrame(columns=list(dict.fromkeys([*frame.columns, *made, "landmark"])))
+        formula = Formula.parse(terms, names, time_col=spec.mean.time_col, argument="hazard_formula")
+        columns = {
+            variable.column: alias
+            for alias, variable in formula.variables.items()
+            if variable.kind == "column"
+        }
+        if "landmark" in columns and "landmark" in frame.columns:
+            raise ValueError(
+                "In hazard_formula, landmark is the time of prediction, but X has such a column too. Rename it."
+            )
+        if "landmark" in columns and not stacked:
+            raise ValueError(
+                "Only method='landmark' has a landmark. In hazard_formula, write the time column instead."
+            )
+        return cls(
+            formula, {columns[name]: made[name] for name in made if name in columns}, columns.get("landmark")
+        )
+
+    @property
+    def held(self) -> Formula:
+        """The variables that come from the table."""
+        made = {*self.forecasts, self.landmark}
+        return replace(
+            self.formula,
+            variables={alias: v for alias, v in self.formula.variables.items() if alias not in made},
+        )
+
+    def columns(self, design: Design) -> list[Column]:
+        """List the columns to ask `read_visits` for, each of the kind that it had in training."""
+        return replace(design, formula=self.held).columns
+
+    def kinds(self) -> set[str]:
+        """Give the kinds of forecast that the terms use."""
+        return {kind for kind, _ in self.forecasts.values()}
+
+    def nonlinear(self, design: Design) -> list[str]:
+        """Name the terms that are not one forecast times other things."""
+        if design.spec is None:
+            return []
+        found = []
+        for name, kept in zip(design.names, design.kept, strict=True):
+            coded = design.spec.column_names[kept]
+            used = [alias for alias in ALIAS.findall(coded) if alias in self.forecasts]
+            if len(used) > 1 or (used and used[0] not in coded.split(":")):
+                found.append(name)
+        return found
+
+    def require_linear(self, design: Design, method: str) -> None:
+        """Refuse the terms whose variance is not known from the forecasts'."""
+        if names := self.nonlinear(design):
+            raise ValueError(
+                f"method={method!r} needs a hazard_formula that is linear in the markers, and "
+                f"{messages.some(names)} is not. Use method='landmark', which takes any function, or make "
+                "the function a marker of its own in X."
+            )
+
+    def marker_of_terms(self, design: Design, kinds: tuple[str, ...]) -> IntArray:
+        """Give the position of the marker whose forecast of some kinds is in each term, or -1."""
+        markers = {alias: k for alias, (kind, k) in self.forecasts.items() if kind in kinds}
+        return np.array(
+            [max((markers.get(alias, -1) for alias in source), default=-1) for source in design.sources]
+        )

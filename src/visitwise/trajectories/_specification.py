@@ -1,0 +1,147 @@
+"""An estimator's markers, mean and process, read against a table."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.scaling import Scaling, dependent_columns, independent_columns
+from visitwise.tables import messages
+from visitwise.tables.columns import Column, get_column
+from visitwise.tables.design import Design, check_rank
+from visitwise.tables.formula import Formula, column_label
+from visitwise.tables.visits import VisitTable
+from visitwise.trajectories._marker_kinds import read_marker_levels
+from visitwise.trajectories._processes import Brownian, MultiScale, Process, ProcessEstimator
+
+# A marker is pure noise if its variance between subjects is below this share of its noise's.
+_NOISE_SHARE = 0.03
+
+
+@dataclass(frozen=True)
+class Specification:
+    """An estimator's markers, covariates and process, read against the columns of X.
+
+    `levels` are the labels of the markers that have some. If the hazard is `penalised`, it takes constant covariates,
+    and so the default mean does without them.
+    """
+
+    markers: list[Hashable]
+    covariates: Formula
+    mean: Formula
+    process: Process
+    levels: dict[Hashable, tuple[Any, ...]]
+    penalised: bool = False
+
+    @classmethod
+    def read(
+        cls,
+        estimator: ProcessEstimator,
+        frame: pd.DataFrame,
+        *,
+        penalised: bool = False,
+        reserved: Iterable[Hashable] = (),
+    ) -> "Specification":
+        """Check the arguments and parse the formulas. The `reserved` columns have other roles, and are no markers."""
+        keys, time_col = [estimator.id_col, estimator.time_col], estimator.time_col
+        if None in keys:
+            raise ValueError("Trajectories need both id_col and time_col. Name those columns of X.")
+        for argument, key in zip(("id_col", "time_col"), keys, strict=True):
+            get_column(frame, key, argument)
+        process = Brownian() if estimator.process is None else estimator.process
+        if not isinstance(process, Process):
+            raise ValueError(
+                "process must be an instance such as MultiScale(), Brownian(), OrnsteinUhlenbeck(), LinearMixed() or "
+                f"CarryForward(); got {process!r}."
+            )
+        covariates = Formula.parse(estimator.covariates, frame, time_col=time_col, argument="covariates")
+        if process.mean is None:
+            mean = covariates.with_time()
+        else:
+            mean = Formula.parse(process.mean, frame, time_col=time_col, argument="the process's mean")
+
+        taken = keys + [
+            column.name for column in covariates.columns + mean.columns if not column.allow_missing
+        ]
+        markers = estimator.markers
+        if markers is None:
+            markers = [name for name in frame.columns if name not in [*taken, *reserved]]
+        markers = (
+            [markers] if isinstance(markers, str) or not isinstance(markers, Iterable) else list(markers)
+        )
+        if not markers:
+            raise ValueError("There are no markers. Name at least one column of X in markers.")
+        if twice := [name for name in dict.fromkeys(markers) if name in taken or markers.count(name) > 1]:
+            raise ValueError(
+                f"The marker {messages.some(twice)} is listed twice, or is also a covariate or a key column. "
+                "Give each column one role."
+            )
+        levels = read_marker_levels(frame, markers) if isinstance(process, MultiScale) else {}
+        return cls(markers, covariates, mean, process, levels, penalised)
+
+    @property
+    def columns(self) -> list[Column]:
+        """The columns that the trajectories need."""
+        return marker_columns(self.markers, self.levels) + self.mean.columns
+
+
+def learn_mean(table: VisitTable, spec: Specification) -> tuple[Design, FloatArray]:
+    """Learn the terms of the markers' mean, and give their matrix."""
+    by_default = spec.mean.argument == "covariates"
+    design = Design.learn(spec.mean, table, allow_constant=by_default and spec.penalised)
+    matrix = design.matrix(table)
+    if by_default:
+        # The default mean has a term in time, which a spline in time or a single visit time makes redundant.
+        standard = Scaling.of(matrix).apply(matrix)
+        is_time = np.array(design.names) == column_label(spec.mean.time_col)
+        kept = ~(is_time & dependent_columns(standard.T @ standard / len(standard)))
+        for name in spec.markers if spec.penalised else ():
+            measured = standard[np.ix_(~pd.isna(table.columns[name]), kept)]
+            if len(measured) and dependent_columns(gram := measured.T @ measured / len(measured)).any():
+                kept[kept] = independent_columns(gram, tolerance=1e-12)
+        design, matrix = design.select(kept), matrix[:, kept]
+    check_rank(matrix, design.names, spec.mean.argument)
+    return design, matrix
+
+
+def marker_columns(markers: list[Hashable], levels: dict[Hashable, tuple[Any, ...]]) -> list[Column]:
+    """List the markers as columns to ask `read_visits` for."""
+    return [Column(name, allow_missing=True, levels=levels.get(name, ())) for name in markers]
+
+
+def usual_followup(table: VisitTable, weights: FloatArray) -> float:
+    """Give the mean time from a first visit to a last, which is the filters' unit."""
+    spans = table.time[table.last_rows] - table.time[table.first_rows]
+    if not spans.any():
+        return float(np.ptp(table.time)) or 1.0
+    return float(np.average(spans, weights=weights * (spans > 0)))
+
+
+def check_measured(name: Hashable, column: FloatArray) -> None:
+    """Refuse a marker without two different values."""
+    measured = column[~np.isnan(column)]
+    if len(measured) == 0:
+        raise ValueError(f"The marker {name!r} is never measured: it is NaN in all rows. Leave it out.")
+    if np.ptp(measured) == 0:
+        raise ValueError(f"The marker {name!r} is constant: it is always {measured[0]:g}. Leave it out.")
+
+
+def warn_never_repeated(name: Hashable) -> None:
+    """Warn about a marker that no subject has twice."""
+    messages.warn(
+        f"No subject has two measurements of {name!r}, so nothing is known about how it moves, and the "
+        "variances of its forecasts are arbitrary. Make it a covariate, or use CarryForward()."
+    )
+
+
+def warn_if_noise(markers: list[Hashable], own_variance: FloatArray, noise: FloatArray) -> None:
+    """Name the markers whose measurements a fit takes to say nothing of their subjects."""
+    if noisy := [name for k, name in enumerate(markers) if own_variance[k] < _NOISE_SHARE * noise[k]]:
+        messages.warn(
+            f"The marker {messages.some(noisy)} is fitted as pure noise: one measurement says almost nothing about the "
+            "next. Its forecast is then the mean formula, so in a hazard it takes over the covariates' effects. If it "
+            "records changes of state, use CarryForward() or make it a covariate; otherwise leave it out."
+        )
