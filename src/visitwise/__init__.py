@@ -12,6 +12,7 @@ from visitwise.regression.visits._intensity_glm import IntensityWeightedGLM
 from visitwise.regression.visits._outputation import MultipleOutputationRegressor
 from visitwise.regression.visits._semiparametric import SemiparametricRegressor
 from visitwise.regression.visits._visit_intensity import VisitIntensityModel
+from visitwise.survival._recalibrated import RecalibratedPredictor
 from visitwise.survival._risk import predict_risk
 from visitwise.survival.linear._predictor import LandmarkSurvivalPredictor
 from visitwise.survival.stacked._predictor import StackedLandmarkPredictor
@@ -36,6 +37,7 @@ __all__ = [
     "MultipleOutputationRegressor",
     "OrnsteinUhlenbeck",
     "PairwiseLikelihoodRegressor",
+    "RecalibratedPredictor",
     "SamplingWeightedGEE",
     "SemiparametricRegressor",
     "SequentialOffsetRegressor",

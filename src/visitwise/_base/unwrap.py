@@ -22,7 +22,7 @@ class Unwrapped(NamedTuple):
 
 
 def unwrap(estimator: Any) -> Unwrapped:
-    """Open any nesting of pipelines, fitted searches and frozen estimators."""
+    """Open any nesting of pipelines, fitted searches, and frozen and recalibrated estimators."""
     steps: list[Any] = []
     while True:
         if isinstance(estimator, FrozenEstimator):
@@ -30,6 +30,9 @@ def unwrap(estimator: Any) -> Unwrapped:
         elif isinstance(estimator, Pipeline):
             *earlier, estimator = (step for _, step in estimator.steps)
             steps += [step for step in earlier if step is not None and not isinstance(step, str)]
+        elif hasattr(estimator, "_recalibrated"):
+            inner = estimator._recalibrated()
+            return Unwrapped((*steps, *inner.steps), inner.final)
         elif hasattr(estimator, "best_estimator_"):
             estimator = estimator.best_estimator_
         elif hasattr(estimator, "refit") and hasattr(estimator, "cv"):
@@ -40,9 +43,11 @@ def unwrap(estimator: Any) -> Unwrapped:
 
 
 def innermost(estimator: Any) -> Any:
-    """Find the estimator inside pipelines, searches and frozen estimators, whether or not they are fitted."""
-    while isinstance(estimator, Pipeline | FrozenEstimator) or (
-        hasattr(estimator, "refit") and hasattr(estimator, "cv")
+    """Find the estimator inside all that `unwrap` opens, whether or not they are fitted."""
+    while (
+        isinstance(estimator, Pipeline | FrozenEstimator)
+        or hasattr(estimator, "_recalibrated")
+        or (hasattr(estimator, "refit") and hasattr(estimator, "cv"))
     ):
         if isinstance(estimator, Pipeline):
             estimator = estimator.steps[-1][1]

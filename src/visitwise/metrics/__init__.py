@@ -5,6 +5,7 @@ from visitwise.metrics._calibration import landmark_calibration
 from visitwise.metrics._compare import compare_landmark_risks
 from visitwise.metrics._importance import landmark_permutation_importance
 from visitwise.metrics._scorer import landmark_report, landmark_scorer
+from visitwise.metrics._thresholds import landmark_thresholds
 
 __all__ = [
     "compare_landmark_risks",
@@ -14,5 +15,6 @@ __all__ = [
     "landmark_permutation_importance",
     "landmark_report",
     "landmark_scorer",
+    "landmark_thresholds",
     "subject_outcomes",
 ]

@@ -13,7 +13,9 @@ from visitwise.tables.formula import Terms
 from visitwise.tables.outcomes import event_array
 
 
-def subject_outcomes(X: Any, y: Any, *, id_col: Hashable = "id", time_col: Hashable = "time") -> pd.DataFrame:
+def subject_outcomes(
+    X: Any, y: Any, *, entry: Any = None, id_col: Hashable = "id", time_col: Hashable = "time"
+) -> pd.DataFrame:
     """Reduce the outcomes on a visit table's rows to one for each subject.
 
     Parameters
@@ -22,14 +24,16 @@ def subject_outcomes(X: Any, y: Any, *, id_col: Hashable = "id", time_col: Hasha
         The visit table.
     y : array-like
         The ``(event, time)`` of each row's subject.
+    entry : float or str, optional
+        A time, or a column of `X` that holds each subject's, before which nobody is at risk. Give the predictor's.
     id_col, time_col : str or int, default="id" and "time"
         The key columns of `X`.
 
     Returns
     -------
     DataFrame
-        Indexed by sorted id, with ``event``, ``time``, and ``entry``, the time of the first visit. A
-        subject is at risk at the landmarks from ``entry`` until just before ``time``.
+        Indexed by sorted id, with ``event``, ``time``, and ``entry``, the time of the first visit or
+        `entry` if that is later. A subject is at risk at the landmarks from then until just before ``time``.
 
     Examples
     --------
@@ -41,7 +45,7 @@ def subject_outcomes(X: Any, y: Any, *, id_col: Hashable = "id", time_col: Hasha
     1    True   1.10    0.0
     2   False  14.15    0.0
     """
-    cohort = Cohort.read(X, y, id_col, time_col)
+    cohort = Cohort.read(X, y, id_col, time_col, entry=entry)
     events = event_array(cohort.outcomes.code, cohort.outcomes.time)
     return pd.DataFrame(events, index=cohort.table.ids).assign(entry=cohort.entry)
 
@@ -54,6 +58,7 @@ def landmark_brier_score(
     horizon: float,
     cause: int | None = None,
     return_se: bool = False,
+    sample_weight: Any = None,
     censoring_formula: Terms = None,
     X: Any = None,
     id_col: Hashable = "id",
@@ -76,6 +81,9 @@ def landmark_brier_score(
         The event code of interest; required when causes compete.
     return_se : bool, default=False
         Also give the standard error, which includes the estimation of the weights.
+    sample_weight : Series or array-like, optional
+        One sampling weight for each subject, aligned as `risk` is. It also weighs the estimate of censoring.
+        Whole numbers give the score of repeated subjects; the standard error still counts each subject once.
     censoring_formula : str or list, optional
         The terms of a Cox model of censoring, at each subject's latest visit. By default censoring
         depends on nothing, and the weights are Kaplan-Meier's.
@@ -104,6 +112,7 @@ def landmark_brier_score(
         landmark=landmark,
         horizon=horizon,
         cause=cause,
+        sample_weight=sample_weight,
         censoring_formula=censoring_formula,
         X=X,
         id_col=id_col,
@@ -123,6 +132,7 @@ def landmark_auc_score(
     horizon: float,
     cause: int | None = None,
     return_se: bool = False,
+    sample_weight: Any = None,
     censoring_formula: Terms = None,
     X: Any = None,
     id_col: Hashable = "id",
@@ -140,7 +150,7 @@ def landmark_auc_score(
     risk : Series or array-like
         Any numbers that rise with the risk. A Series is aligned with a frame of outcomes by id, anything
         else by position. Subjects who are not at risk need none.
-    landmark, horizon, cause, return_se, censoring_formula, X, id_col, time_col
+    landmark, horizon, cause, return_se, sample_weight, censoring_formula, X, id_col, time_col
         As in `landmark_brier_score`.
 
     Returns
@@ -162,6 +172,7 @@ def landmark_auc_score(
         landmark=landmark,
         horizon=horizon,
         cause=cause,
+        sample_weight=sample_weight,
         censoring_formula=censoring_formula,
         X=X,
         id_col=id_col,

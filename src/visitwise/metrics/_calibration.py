@@ -15,11 +15,12 @@ from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.evaluation.calibration import (
     Recalibration,
     choose_knots,
-    group_incidence,
+    equal_groups,
     log_odds,
     spline_basis,
 )
 from visitwise._numerics.evaluation.censoring import Window
+from visitwise._numerics.evaluation.proportions import proportion
 from visitwise._numerics.evaluation.scores import observed_incidence
 from visitwise.metrics._evaluator import read_predictions
 from visitwise.survival._landmark_mean import warn_undefined
@@ -39,6 +40,7 @@ def landmark_calibration(
     cause: int | None = None,
     n_bins: int = 5,
     level: float = 0.95,
+    sample_weight: Any = None,
     censoring_formula: Terms = None,
     X: Any = None,
     id_col: Hashable = "id",
@@ -53,10 +55,10 @@ def landmark_calibration(
     outcomes, risk, landmark, horizon, cause
         As in `landmark_brier_score`.
     n_bins : int, default=5
-        The number of groups of equal size by predicted risk; tied risks stay together.
+        The number of groups of equal size, or equal weight, by predicted risk; tied risks stay together.
     level : float, default=0.95
         The coverage of the pointwise intervals.
-    censoring_formula, X, id_col, time_col
+    sample_weight, censoring_formula, X, id_col, time_col
         As in `landmark_brier_score`.
 
     Returns
@@ -73,7 +75,7 @@ def landmark_calibration(
         ``ici``
             The integrated calibration index: the subjects' mean distance from that curve.
         ``bins``
-            The curve's columns and ``n_subjects`` for each group.
+            The curve's columns and ``n_subjects``, which is not weighted, for each group.
 
         Without cases or controls the numbers are NaN and the frames empty, with a warning.
 
@@ -96,6 +98,7 @@ def landmark_calibration(
         landmark=landmark,
         horizon=horizon,
         cause=cause,
+        sample_weight=sample_weight,
         censoring_formula=censoring_formula,
         X=X,
         id_col=id_col,
@@ -111,7 +114,7 @@ def landmark_calibration(
         return result
 
     x = log_odds(values)
-    knots = choose_knots(x)
+    knots = choose_knots(x, window.sample_weight)
     basis = spline_basis(x, knots)
     shift = Recalibration.of(window, cause, basis[:, :1], offset=x)
     line, spline = Recalibration.of(window, cause, basis[:, :2]), Recalibration.of(window, cause, basis)
@@ -121,11 +124,13 @@ def landmark_calibration(
         f"calibration curve at landmark {window.landmark:.10g}",
         "The risks separate the few cases from the controls: score more subjects, or read the bins instead.",
     )
-    result.update(predicted=float(values.mean()), observed=observed)
+    result.update(predicted=float(np.average(values, weights=window.sample_weight)), observed=observed)
     result.update(intercept=float(shift.coef[0]), intercept_se=float(np.sqrt(shift.covariance[0, 0])))
     if len(knots) > 1:
         result.update(slope=float(line.coef[1]), slope_se=float(np.sqrt(line.covariance[1, 1])))
-    result.ici = float(np.abs(special.expit(basis @ spline.coef) - values).mean())
+    result.ici = float(
+        np.average(np.abs(special.expit(basis @ spline.coef) - values), weights=window.sample_weight)
+    )
 
     grid = np.unique(np.linspace(special.expit(x.min()), special.expit(x.max()), _CURVE_POINTS))
     fitted, se = spline.log_odds(spline_basis(special.logit(grid), knots))
@@ -136,7 +141,11 @@ def landmark_calibration(
 
 
 def _bin_table(window: Window, risk: FloatArray, cause: int, n_bins: int, quantile: float) -> pd.DataFrame:
-    group = np.searchsorted(np.quantile(risk, np.arange(1, n_bins) / n_bins), risk)
-    members = (group == k for k in np.unique(group))
-    rows = [(risk[m].mean(), *group_incidence(window, cause, m, quantile), m.sum()) for m in members]
+    group, rows = equal_groups(risk, window.sample_weight, n_bins), []
+    for member in (group == k for k in np.unique(group)):
+        predicted = np.average(risk[member], weights=window.sample_weight[member])
+        observed, low, high = proportion(
+            window.cases(cause), window.weights() * member, quantile, window.influence
+        )
+        rows.append((predicted, observed.value, low, high, member.sum()))
     return pd.DataFrame(rows, columns=[*_CURVE_COLUMNS, "n_subjects"])

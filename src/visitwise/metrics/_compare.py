@@ -1,6 +1,6 @@
 """Paired comparisons of models' risks for the same subjects."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,14 @@ import pandas as pd
 from scipy import special
 
 from visitwise._base.results import normal_quantile
-from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.evaluation.scores import Estimate, observed_incidence
 from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.metrics._scorer import METRICS, Metric
 from visitwise.survival._cohort import Cohort, read_landmarks
-from visitwise.survival._landmark_mean import mean_over_landmarks
+from visitwise.survival._landmark_mean import mean_over_landmarks, warn_undefined
 from visitwise.tables import messages
+from visitwise.tables.columns import get_column
 from visitwise.tables.formula import Terms
 from visitwise.tables.messages import check_option
 
@@ -32,6 +33,9 @@ def compare_landmark_risks(
     reference: str = BASELINE,
     level: float = 0.95,
     cause: int | None = None,
+    by: Hashable | None = None,
+    entry: Any = None,
+    sample_weight: Any = None,
     censoring_formula: Terms = None,
     id_col: Hashable = "id",
     time_col: Hashable = "time",
@@ -56,6 +60,13 @@ def compare_landmark_risks(
         The model whose score is subtracted from the others'.
     level : float, default=0.95
         The coverage of the intervals.
+    by : str or int, optional
+        A column of `X` that is constant within subjects, such as sex or centre. Each of its levels is scored
+        alone, with its own baseline and censoring weights, and is the first level of the result's index.
+    entry : float or str, optional
+        A time, or a column of `X` that holds each subject's, before which nobody is at risk. Give the predictor's.
+    sample_weight : array-like of shape (n_rows,), optional
+        Each subject's sampling weight, repeated on their rows.
     cause, censoring_formula, id_col, time_col
         As in `landmark_brier_score`.
 
@@ -85,30 +96,81 @@ def compare_landmark_risks(
     frames, landmarks = _read_risks(risks)
     models = [BASELINE, *frames]
     check_option("reference", reference, models)
-    evaluator = LandmarkEvaluator.of_cohort(
-        Cohort.read(X, y, id_col, time_col), horizon, cause, censoring_formula
-    )
+    cohort = Cohort.read(X, y, id_col, time_col, entry=entry, sample_weight=sample_weight)
+    evaluator = LandmarkEvaluator.of_cohort(cohort, horizon, cause, censoring_formula)
+    rule = METRICS[metric]
 
-    # Each subject's influence on the mean is the mean of their influences, zero where they are not at risk.
-    rows: dict[Any, dict[str, float]] = {}
-    values, totals = [], np.zeros((len(models), len(evaluator.ids)))
-    for landmark in landmarks.tolist():
-        estimates = _score_models(frames, evaluator, METRICS[metric], landmark)
-        rows |= _contrast(landmark, estimates, reference, quantile, metric)
-        values.append([estimate.value for estimate in estimates.values()])
-        if not np.isnan(values[-1][0]):
-            totals[:, evaluator.at_risk(landmark)] += [estimate.influence for estimate in estimates.values()]
-    table = np.array(values)
-    mean_over_landmarks(table[:, 0], landmarks, METRICS[metric].label)  # for its warning or its error
-    scored = ~np.isnan(table[:, 0])
-    counted = np.any([evaluator.at_risk(landmark) for landmark in landmarks[scored]], axis=0)
-    means = map(Estimate, table[scored].mean(axis=0), totals[:, counted] / scored.sum())
-    rows |= _contrast("mean", dict(zip(models, means, strict=True)), reference, quantile, metric)
+    def compare(subjects: LandmarkEvaluator) -> pd.DataFrame:
+        rows: dict[Any, dict[str, float]] = {}
+        for landmark, estimates in _score_landmarks(frames, subjects, rule, landmarks):
+            rows |= _contrast(landmark, estimates, reference, quantile, metric)
+        return pd.DataFrame(rows.values())
 
     # Levels in the order of the rows keep the index sorted for pandas, though it mixes times and a word.
-    levels = [[*landmarks.tolist(), "mean"], models]
-    codes = np.divmod(np.arange(len(rows)), len(models))
-    return pd.DataFrame(rows.values(), index=pd.MultiIndex(levels, codes, names=["landmark", "model"]))
+    levels: list[Any] = [[*landmarks.tolist(), "mean"], models]
+    names: list[Hashable] = ["landmark", "model"]
+    if by is None:
+        table = compare(evaluator)
+    else:
+        group, labels = _read_groups(by, cohort)
+        table = pd.concat([compare(evaluator.among(group == k)) for k in range(len(labels))])
+        levels, names = [labels, *levels], [by, *names]
+    shape = [len(level) for level in levels]
+
+    # The baseline has a score wherever any model has one.
+    baseline = table["score"].to_numpy().reshape(-1, *shape[-2:])[:, :-1, 0]
+    if by is None or np.isnan(baseline).all():
+        mean_over_landmarks(baseline[0], landmarks, rule.label)  # for its warning or its error
+    else:
+        for label, own in zip(labels.tolist(), baseline, strict=True):
+            warn_undefined(own, landmarks, f"{rule.label} where {by!r} is {label!r}")
+    return table.set_axis(pd.MultiIndex(levels, np.unravel_index(np.arange(len(table)), shape), names=names))
+
+
+def _read_groups(by: Hashable, cohort: Cohort) -> tuple[IntArray, pd.Index]:
+    """Give each subject's position among the sorted levels of a column, and those levels."""
+    if not isinstance(by, Hashable):
+        raise TypeError(
+            f"by must be the name of one column of X; got a {type(by).__name__}. Add the groups to X."
+        )
+    table, (codes, levels) = cohort.table, pd.factorize(get_column(cohort.frame, by, "by"), sort=True)
+    subject = table.subject[table.user_rows]
+    if (codes < 0).any():
+        raise ValueError(
+            f"Column {by!r}, which by names, is missing (NaN) in {messages.rows(table.ids[subject[codes < 0]])}. "
+            "Fill it in, or give those subjects a level of their own."
+        )
+    group = np.empty(table.n_subjects, dtype=np.int64)
+    group[subject] = codes
+    if (differs := codes != group[subject]).any():
+        raise ValueError(
+            f"Column {by!r}, which by names, differs between the rows of "
+            f"{messages.subjects(table.ids[subject[differs]])}. Repeat one value, such as the first, on all of a "
+            "subject's rows."
+        )
+    return group, pd.Index(levels.tolist())
+
+
+def _score_landmarks(
+    frames: dict[str, pd.DataFrame], evaluator: LandmarkEvaluator, metric: Metric, landmarks: FloatArray
+) -> Iterator[tuple[Any, dict[str, Estimate]]]:
+    """Score the models at each landmark, and last give their means over the landmarks that have a score."""
+    # Each subject's influence on the mean is the mean of their influences, zero where they are not at risk.
+    values, totals = [], np.zeros((1 + len(frames), len(evaluator.ids)))
+    counted = np.zeros(len(evaluator.ids), dtype=bool)
+    for landmark in landmarks.tolist():
+        estimates = _score_models(frames, evaluator, metric, landmark)
+        yield landmark, estimates
+        if not np.isnan(estimates[BASELINE].value):
+            followed = evaluator.at_risk(landmark)
+            values.append([estimate.value for estimate in estimates.values()])
+            totals[:, followed] += [estimate.influence for estimate in estimates.values()]
+            counted |= followed
+    if not values:
+        yield "mean", dict.fromkeys(estimates, Estimate.undefined(0))
+        return
+    means = map(Estimate, np.mean(values, axis=0), totals[:, counted] / len(values))
+    yield "mean", dict(zip(estimates, means, strict=True))
 
 
 def _interval(estimate: Estimate, quantile: float, metric: str) -> tuple[float, float]:

@@ -55,7 +55,13 @@ class CensoringTerms:
         return cls(table, design.evaluate(values, np.arange(table.n_rows), table=table), design.names)
 
     def window(
-        self, ids: pd.Index, outcomes: Outcomes, landmark: float, horizon: float, share: float
+        self,
+        ids: pd.Index,
+        outcomes: Outcomes,
+        landmark: float,
+        horizon: float,
+        share: float,
+        weights: FloatArray | None,
     ) -> CoxWindow:
         """Fit the model to some subjects who are at risk at the landmark. `share` is their times' `precision`."""
         table = self.table.aligned(np.r_[landmark, outcomes.time], share)
@@ -68,7 +74,7 @@ class CensoringTerms:
             )
         rows = subject >= 0
         visits = {"subject": subject[rows], "visit_time": table.time[rows], "covariates": self.matrix[rows]}
-        window = CoxWindow(outcomes.time, outcomes.code, landmark, horizon, **visits)
+        window = CoxWindow(outcomes.time, outcomes.code, landmark, horizon, weights, **visits)
         warn_unconverged(
             window.fit.solution,
             self.names,
@@ -89,6 +95,7 @@ class LandmarkEvaluator:
     horizon: float
     cause: int
     censoring: CensoringTerms | None
+    weights: FloatArray | None = None
 
     @classmethod
     def of_cohort(
@@ -99,7 +106,9 @@ class LandmarkEvaluator:
         if censoring_formula is not None:
             censoring = CensoringTerms.read(censoring_formula, cohort.frame, ids.name, cohort.time_col)
         cause = _read_cause(cause, cohort.outcomes)
-        return cls(ids, cohort.entry, cohort.outcomes, read_horizon(horizon), cause, censoring)
+        return cls(
+            ids, cohort.entry, cohort.outcomes, read_horizon(horizon), cause, censoring, cohort.weights
+        )
 
     @classmethod
     def of_predictor(
@@ -120,28 +129,33 @@ class LandmarkEvaluator:
 
     def at_risk(self, landmark: float) -> BoolArray:
         """Mark the subjects who were seen by the landmark and followed beyond it."""
-        return at_risk(self.entry, self.outcomes.time, landmark)
+        return at_risk(self.entry, self.outcomes.time, landmark, self.weights)
+
+    def among(self, members: BoolArray) -> "LandmarkEvaluator":
+        """Evaluate on some of the subjects alone, whose censoring is then estimated from them alone."""
+        return replace(self, weights=np.where(members, 1.0 if self.weights is None else self.weights, 0.0))
 
     def window(self, landmark: float) -> Window:
         """Weigh the outcomes of those at risk."""
         followed = self.at_risk(landmark)
         outcomes = align_outcomes(self.outcomes, landmark, self.horizon)[followed]
-        window = KaplanMeierWindow(outcomes.time, outcomes.code, landmark, self.horizon)
+        weights = None if self.weights is None else self.weights[followed]
+        window = KaplanMeierWindow(outcomes.time, outcomes.code, landmark, self.horizon, weights)
         if self.censoring is None or not (window.followed and window.censored.any()):
             return window
         cox = self.censoring.window(
-            self.ids[followed], outcomes, landmark, self.horizon, precision(self.outcomes.time)
+            self.ids[followed], outcomes, landmark, self.horizon, precision(self.outcomes.time), weights
         )
         return cox if cox.fit.solution.converged else window
 
-    def align(self, risk: pd.Series, landmark: float, name: str = "risk") -> FloatArray:
-        """Pick the risks of those at risk from a Series by id."""
+    def align(self, risk: pd.Series, landmark: float, name: str = "risk", noun: str = "risk") -> FloatArray:
+        """Pick the values of those at risk from a Series by id. Messages call it `name`, and a value a `noun`."""
         _refuse_repeats(risk.index, name)
         position = self.ids.get_indexer(risk.index)
         if (position < 0).any():
             raise ValueError(
                 f"There is no outcome for {messages.subjects(risk.index[position < 0])} in the index of "
-                f"{name}; the outcomes' ids are {messages.some(self.ids)}. Index the risks by those ids."
+                f"{name}; the outcomes' ids are {messages.some(self.ids)}. Index the {noun}s by those ids."
             )
         values = np.full(len(self.ids), np.nan)
         values[position] = read_values(risk, Column(name), lambda marked: risk.index[marked])
@@ -150,7 +164,7 @@ class LandmarkEvaluator:
         if missing.any():
             raise ValueError(
                 f"At landmark {landmark:.10g}, {name} is missing for {messages.subjects(self.ids[missing])} "
-                "at risk. Give a risk for each, or leave those subjects out of the outcomes too."
+                f"at risk. Give a {noun} for each, or leave those subjects out of the outcomes too."
             )
         return values[followed]
 
@@ -178,6 +192,7 @@ def read_predictions(
     id_col: Hashable,
     time_col: Hashable,
     probabilities: bool,
+    sample_weight: Any,
 ) -> tuple[Window, FloatArray, int]:
     """Read one outcome and one risk per subject: the window, the risks of those in it, and the cause."""
     landmark = read_time(landmark, "landmark")
@@ -195,18 +210,66 @@ def read_predictions(
         ids, entry, events, read_horizon(horizon), _read_cause(cause, events), censoring
     )
 
-    if not (has_ids and isinstance(risk, pd.Series)):
-        places = [index for index in (ids, ids[evaluator.at_risk(landmark)]) if np.shape(risk) == index.shape]
-        if not places:
-            raise ValueError(
-                f"risk has shape {np.shape(risk)}, but there are {len(ids):,} outcomes. Give one risk for "
-                "each subject, as predict_risk does, and one outcome, as subject_outcomes does."
-            )
-        risk = as_series(risk).set_axis(places[0])
+    def by_id(values: Any, name: str, advice: str) -> pd.Series:
+        if has_ids and isinstance(values, pd.Series):
+            return values
+        for index in (ids, ids[evaluator.at_risk(landmark)]):
+            if np.shape(values) == index.shape:
+                return as_series(values).set_axis(index)
+        raise ValueError(
+            f"{name} has shape {np.shape(values)}, but there are {len(ids):,} outcomes. {advice}"
+        )
+
+    risk = by_id(
+        risk,
+        "risk",
+        "Give one risk for each subject, as predict_risk does, and one outcome, as subject_outcomes does.",
+    )
+    if sample_weight is not None:
+        weights = by_id(
+            sample_weight, "sample_weight", "Give one weight for each subject, not for each visit."
+        )
+        evaluator = replace(evaluator, weights=_read_weights(weights, evaluator, landmark))
     values = evaluator.align(risk, landmark)
     if probabilities:
         evaluator.check_probabilities(values, landmark)
     return evaluator.window(landmark), values, evaluator.cause
+
+
+def _read_weights(given: pd.Series, evaluator: LandmarkEvaluator, landmark: float) -> FloatArray:
+    """Give each of the evaluator's subjects their weight. Those who are not at risk need none, and get 0."""
+    weights, followed = np.zeros(len(evaluator.ids)), evaluator.at_risk(landmark)
+    weights[followed] = evaluator.align(given, landmark, "sample_weight", "weight")
+    values: Any = read_values(given, Column("sample_weight"), lambda marked: given.index[marked])
+    if (values < 0).any():
+        raise ValueError(
+            f"sample_weight is negative for {messages.subjects(given.index[values < 0])}. Give weights of at least 0."
+        )
+    if len(values) and not (values > 0).any():
+        raise ValueError("sample_weight is zero for every subject. Give some of them a positive weight.")
+    return weights
+
+
+def with_entry(outcomes: Any, entry: Any, X: Any, id_col: Hashable, time_col: Hashable) -> Any:
+    """Copy a frame of outcomes so that nobody is at risk before `entry`, a time or a column of `X`."""
+    if entry is None:
+        return outcomes
+    if not isinstance(outcomes, pd.DataFrame) or (isinstance(entry, str) and X is None):
+        raise ValueError(
+            "entry needs outcomes that are indexed by id, and if it names a column, the visit table as X=. "
+            "Or leave it out, and pass subject_outcomes(X, y, entry=...)."
+        )
+    ids, seen, _ = _read_outcomes(outcomes)
+    if not isinstance(entry, str):
+        return outcomes.assign(entry=np.maximum(seen, read_time(entry, "entry")))
+    cohort = Cohort.read(X, None, id_col, time_col, need_y=False, entry=entry)
+    position = cohort.table.ids.get_indexer(ids)
+    if (position < 0).any():
+        raise ValueError(
+            f"X has no row for {messages.subjects(ids[position < 0])}, so their entry column {entry!r} is "
+            "unknown. Pass the X that the outcomes came from."
+        )
+    return outcomes.assign(entry=np.maximum(seen, cohort.entry[position]))
 
 
 def _read_outcomes(outcomes: Any) -> tuple[pd.Index, FloatArray, Outcomes]:

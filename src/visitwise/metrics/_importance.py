@@ -33,6 +33,7 @@ def landmark_permutation_importance(
     n_repeats: int = 5,
     random_state: Any = None,
     cause: int | None = None,
+    sample_weight: Any = None,
     censoring_formula: Terms = None,
     id_col: Hashable = "id",
     time_col: Hashable = "time",
@@ -61,6 +62,9 @@ def landmark_permutation_importance(
         The number of permutations. All columns meet the same ones.
     random_state : int, RandomState or None, default=None
         Seeds the permutations.
+    sample_weight : array-like of shape (n_rows,), optional
+        Each subject's sampling weight, repeated on their rows. It weighs the scores, and not the
+        choice of donors.
     cause, censoring_formula, id_col, time_col
         As in `landmark_scorer`.
 
@@ -85,7 +89,8 @@ def landmark_permutation_importance(
     check_option("metric", metric, METRICS)
     check_scalar(n_repeats, "n_repeats", Integral, min_val=1)
     times, rng, rule = read_landmarks(landmarks), check_random_state(random_state), METRICS[metric]
-    predictor, cohort = Predictor.unwrap(estimator), Cohort.read(X, y, id_col, time_col, estimator=estimator)
+    predictor = Predictor.unwrap(estimator)
+    cohort = Cohort.read(X, y, id_col, time_col, estimator=estimator, sample_weight=sample_weight)
     evaluator = LandmarkEvaluator.of_predictor(predictor, cohort, horizon, cause, censoring_formula)
     groups = _read_groups(columns, cohort)
     known = {name: get_column(cohort.frame, name).notna().to_numpy() for g in groups.values() for name in g}

@@ -1,11 +1,12 @@
 """Scores of a fitted predictor over several landmarks."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.evaluation import scores
@@ -69,11 +70,12 @@ class _LandmarkScorer:
     censoring_formula: Terms
     id_col: Hashable
     time_col: Hashable
+    weight_request: bool | str | None = field(default=None, compare=False)  # format 1 has none
 
-    def __call__(self, estimator: Any, X: Any, y: Any) -> float:
-        predictor, cohort = (
-            Predictor.unwrap(estimator),
-            Cohort.read(X, y, self.id_col, self.time_col, estimator=estimator),
+    def __call__(self, estimator: Any, X: Any, y: Any, *, sample_weight: Any = None) -> float:
+        predictor = Predictor.unwrap(estimator)
+        cohort = Cohort.read(
+            X, y, self.id_col, self.time_col, estimator=estimator, sample_weight=sample_weight
         )
         evaluator = LandmarkEvaluator.of_predictor(
             predictor, cohort, self.horizon, self.cause, self.censoring_formula
@@ -83,6 +85,25 @@ class _LandmarkScorer:
             metric.score(predictor, evaluator, cohort.history(s), evaluator.window(s)) for s in self.landmarks
         ]
         return metric.sign * mean_over_landmarks(values, self.landmarks, metric.label)
+
+    def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
+        """Say whether metadata routing passes `sample_weight`, or under which name, as for any scorer."""
+        self._request(sample_weight)  # for its check
+        object.__setattr__(self, "weight_request", sample_weight)
+        return self
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Tell scikit-learn's routers what `set_score_request` asked for."""
+        return self._request(self.weight_request)
+
+    def _request(self, alias: bool | str | None) -> MetadataRequest:
+        request = MetadataRequest(owner=repr(self))
+        request.score.add_request(param="sample_weight", alias=alias)
+        return request
+
+    def _accept_sample_weight(self) -> bool:
+        """Without metadata routing, a search with several scorers asks each of them this."""
+        return True
 
     def __repr__(self) -> str:
         defaults = {"cause": None, "censoring_formula": None, "id_col": "id", "time_col": "time"}
@@ -101,7 +122,7 @@ def landmark_scorer(
     censoring_formula: Terms = None,
     id_col: Hashable = "id",
     time_col: Hashable = "time",
-) -> Callable[[Any, Any, Any], float]:
+) -> _LandmarkScorer:
     """Make a ``scoring=`` argument: a score's mean over landmarks, negated if it is a loss.
 
     The scorer takes whatever `visitwise.predict_risk` does, and any estimator whose
@@ -129,7 +150,9 @@ def landmark_scorer(
     Returns
     -------
     callable
-        ``scorer(estimator, X, y)``, for which higher is better. It can be pickled.
+        ``scorer(estimator, X, y, sample_weight=None)``, for which higher is better. It can be pickled. The
+        weights are each subject's sampling weight, repeated on their rows. Under metadata routing, ask for them
+        with the scorer's ``set_score_request(sample_weight=True)``.
 
     Examples
     --------
@@ -161,6 +184,7 @@ def landmark_report(
     landmarks: Any,
     horizon: float,
     cause: int | None = None,
+    sample_weight: Any = None,
     censoring_formula: Terms = None,
     id_col: Hashable = "id",
     time_col: Hashable = "time",
@@ -175,6 +199,8 @@ def landmark_report(
         The visit table and the outcomes. Scores on the training subjects are optimistic.
     landmarks, horizon, cause, censoring_formula, id_col, time_col
         As in `landmark_scorer`.
+    sample_weight : array-like of shape (n_rows,), optional
+        Each subject's sampling weight, repeated on their rows. The three counts are not weighted.
 
     Returns
     -------
@@ -198,7 +224,8 @@ def landmark_report(
     5.0             202       0.178
     """
     times = read_landmarks(landmarks)
-    predictor, cohort = Predictor.unwrap(estimator), Cohort.read(X, y, id_col, time_col, estimator=estimator)
+    predictor = Predictor.unwrap(estimator)
+    cohort = Cohort.read(X, y, id_col, time_col, estimator=estimator, sample_weight=sample_weight)
     evaluator = LandmarkEvaluator.of_predictor(predictor, cohort, horizon, cause, censoring_formula)
     rows = [_report_row(predictor, evaluator, cohort.history(landmark)) for landmark in times.tolist()]
     report = pd.DataFrame(rows, index=pd.Index(times, name="landmark"))

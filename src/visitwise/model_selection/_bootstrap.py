@@ -98,6 +98,7 @@ def subject_bootstrap(
     y: Any = None,
     *,
     statistic: Callable[[Any], Any] | None = None,
+    params: dict[str, Any] | None = None,
     n_resamples: int = 1000,
     random_state: Any = None,
     n_jobs: int | None = None,
@@ -121,6 +122,9 @@ def subject_bootstrap(
     statistic : callable, optional
         Maps a fitted estimator to a number, an array, a dict or a Series. By default, the final
         estimator's coefficients.
+    params : dict, optional
+        Arguments for the estimator's ``fit``. One with an entry for each row, such as ``sample_weight``, is
+        resampled with the rows.
     n_resamples : int, default=1000
     random_state : int, RandomState or None, default=None
         With a seed, the results do not depend on `n_jobs` or on joblib's backend.
@@ -153,14 +157,14 @@ def subject_bootstrap(
     if len(ids) < 2:
         raise ValueError(f"X has {messages.subjects(ids)}, and the bootstrap needs several.")
     first, *seeds = draw_seeds(check_random_state(random_state), n_resamples + 1)
-    statistic = statistic or _coefficients
-    fitted = seeded_clone(estimator, np.random.default_rng(first)).fit(X, y)
+    statistic, params = statistic or _coefficients, params or {}
+    fitted = seeded_clone(estimator, np.random.default_rng(first)).fit(X, y, **params)
     _check_same_subjects(fitted, frame, id_col)
     estimate = _as_series(statistic(fitted))
 
     # The job carries scikit-learn's configuration itself. sklearn.utils.parallel would also reset the warning filters
     # around each task, and on threads that loses the ConvergenceWarnings by which a refit fails.
-    job = _Job(estimator, X, y, statistic, estimate.index, subject, id_col, get_config())
+    job = _Job(estimator, X, y, params, statistic, estimate.index, subject, id_col, get_config())
     tasks = (joblib.delayed(job.run)(seeds[k : k + _BATCH]) for k in range(0, n_resamples, _BATCH))
     results = dict(
         enumerate(result for batch in joblib.Parallel(n_jobs, verbose=verbose)(tasks) for result in batch)
@@ -190,6 +194,7 @@ class _Job:
     estimator: Any
     X: Any
     y: Any
+    params: dict[str, Any]
     statistic: Callable[[Any], Any]
     terms: pd.Index
     subject: IntArray
@@ -212,9 +217,13 @@ class _Job:
         """Fit some rows under the ids of others: the k-th subject drawn gets the table's k-th id."""
         X = _renumbered(take_rows(self.X, rows, {} if self.id_col is None else {self.id_col: id_rows}))
         y = None if self.y is None else _renumbered(_take_outcome(self.y, rows))
+        params = {
+            name: _renumbered(_take_outcome(value, rows)) if _is_by_row(value, len(self.subject)) else value
+            for name, value in self.params.items()
+        }
         with _WARNINGS.collect() as caught:
             try:
-                values = _as_series(self.statistic(seeded_clone(self.estimator, rng).fit(X, y)))
+                values = _as_series(self.statistic(seeded_clone(self.estimator, rng).fit(X, y, **params)))
             except MemoryError:
                 raise
             except Exception as error:  # any estimator may refuse an odd resample in any way
@@ -291,6 +300,12 @@ def _check_same_subjects(fitted: Any, frame: pd.DataFrame, id_col: Hashable | No
             f"The estimator's subjects are in column {own!r}, but the bootstrap has id_col={id_col!r}, so "
             f"its errors would be wrong. Pass id_col={own!r}."
         )
+
+
+def _is_by_row(value: Any, n_rows: int) -> bool:
+    if isinstance(value, list | tuple):
+        return len(value) == n_rows
+    return getattr(value, "shape", ())[:1] == (n_rows,)
 
 
 def _take_outcome(y: Any, rows: IntArray) -> Any:

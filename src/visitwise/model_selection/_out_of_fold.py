@@ -25,6 +25,7 @@ def draw_landmarks(
     horizon: float,
     n_landmarks: int = 10,
     random_state: Any = None,
+    entry: Any = None,
     id_col: Hashable = "id",
     time_col: Hashable = "time",
 ) -> FloatArray:
@@ -44,6 +45,8 @@ def draw_landmarks(
         How many to draw. One falls in each of as many equal parts of the period.
     random_state : int, RandomState or None, default=None
         Seeds the draw.
+    entry : float or str, optional
+        A time, or a column of `X` that holds each subject's, before which nobody is at risk. Give the predictor's.
     id_col, time_col : str or int, default="id" and "time"
         The key columns of `X`.
 
@@ -61,7 +64,7 @@ def draw_landmarks(
     [1.7, 5.3, 8.0]
     """
     check_scalar(n_landmarks, "n_landmarks", Integral, min_val=1)
-    cohort, horizon = Cohort.read(X, y, id_col, time_col), read_horizon(horizon)
+    cohort, horizon = Cohort.read(X, y, id_col, time_col, entry=entry), read_horizon(horizon)
     first, end = np.quantile(cohort.entry, 0.1), np.quantile(cohort.outcomes.time, 0.9)
     if end - horizon <= first:
         raise ValueError(
@@ -106,7 +109,7 @@ def cross_val_predict_risk(
     groups : array-like, optional
         Each row's group, such as a centre, whose subjects stay in one fold.
     params : dict, optional
-        Arguments for the estimator's ``fit``.
+        Arguments for the estimator's ``fit``, such as ``sample_weight``.
     n_jobs : int, optional
         The number of folds to fit at once.
     verbose : int, default=0
@@ -156,7 +159,7 @@ def cross_val_predict_risk(
     risks = np.full((cohort.table.n_subjects, len(times)), np.nan)
     for model, (_, test) in zip(fitted["estimator"], splits, strict=True):
         predictor = Predictor.unwrap(model)
-        fold = Cohort.read(take_rows(X, test), take_rows(y, test), id_col, time_col)
+        fold = Cohort.read(take_rows(X, test), take_rows(y, test), id_col, time_col, estimator=model)
         for j, landmark in enumerate(times.tolist()):
             history = fold.history(landmark)
             risks[cohort.table.ids.get_indexer(history.ids), j] = predictor.risks(history, horizon)

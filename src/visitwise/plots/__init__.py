@@ -1,6 +1,7 @@
 """Pictures of estimators and scores."""
 
 from visitwise.plots._calibration import LandmarkCalibrationDisplay
+from visitwise.plots._decision_curve import DecisionCurveDisplay
 from visitwise.plots._gap_residuals import GapResidualDisplay
 from visitwise.plots._patient import PatientDisplay
 from visitwise.plots._roc import LandmarkRocDisplay
@@ -12,6 +13,7 @@ from visitwise.plots._weighting import CumulativeResidualsDisplay, MeanCurvesDis
 
 __all__ = [
     "CumulativeResidualsDisplay",
+    "DecisionCurveDisplay",
     "GapResidualDisplay",
     "IrregularityDisplay",
     "LandmarkCalibrationDisplay",

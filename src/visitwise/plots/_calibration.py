@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Bunch
 
-from visitwise.metrics._brier_and_auc import subject_outcomes
 from visitwise.metrics._calibration import landmark_calibration
+from visitwise.metrics._evaluator import with_entry
 from visitwise.plots._axes import get_axes, show_legend
-from visitwise.plots._scores import BASELINE_STYLE, key_arguments, predict_for_display, unless_shown
+from visitwise.plots._scores import BASELINE_STYLE, predictions_at, unless_shown
 from visitwise.tables.formula import Terms
 
 
@@ -79,6 +79,7 @@ class LandmarkCalibrationDisplay:
         cause: int | None = None,
         n_bins: int = 5,
         level: float = 0.95,
+        sample_weight: Any = None,
         censoring_formula: Terms = None,
         id_col: Hashable = "id",
         time_col: Hashable = "time",
@@ -86,23 +87,15 @@ class LandmarkCalibrationDisplay:
         ax: Any = None,
         **line_kwargs: Any,
     ) -> Self:
-        """Draw a fitted predictor's curve on `X` and `y`. The arguments are `landmark_calibration`'s."""
-        keys = key_arguments(estimator, X, id_col, time_col)
-        risks, cause, label = predict_for_display(estimator, X, y, [landmark], horizon, cause, **keys)
+        """Draw a fitted predictor's curve on `X` and `y`.
+
+        The arguments are `landmark_calibration`'s, but `sample_weight` has an entry for each row of `X`.
+        """
+        given = predictions_at(
+            landmark, horizon, estimator, X, y, cause, sample_weight, id_col, time_col, name
+        )
         return cls.from_predictions(
-            subject_outcomes(X, y, **keys),
-            risks.iloc[:, 0],
-            landmark=landmark,
-            horizon=horizon,
-            cause=cause,
-            n_bins=n_bins,
-            level=level,
-            censoring_formula=censoring_formula,
-            X=X,
-            name=name or label,
-            ax=ax,
-            **keys,
-            **line_kwargs,
+            **given, n_bins=n_bins, level=level, censoring_formula=censoring_formula, ax=ax, **line_kwargs
         )
 
     @classmethod
@@ -116,6 +109,8 @@ class LandmarkCalibrationDisplay:
         cause: int | None = None,
         n_bins: int = 5,
         level: float = 0.95,
+        entry: Any = None,
+        sample_weight: Any = None,
         censoring_formula: Terms = None,
         X: Any = None,
         id_col: Hashable = "id",
@@ -124,15 +119,19 @@ class LandmarkCalibrationDisplay:
         ax: Any = None,
         **line_kwargs: Any,
     ) -> Self:
-        """Draw the calibration of given risks. The arguments are `landmark_calibration`'s."""
+        """Draw the calibration of given risks.
+
+        The arguments are `landmark_calibration`'s, and `entry` is `subject_outcomes`'.
+        """
         calibration = landmark_calibration(
-            outcomes,
+            with_entry(outcomes, entry, X, id_col, time_col),
             risk,
             landmark=landmark,
             horizon=horizon,
             cause=cause,
             n_bins=n_bins,
             level=level,
+            sample_weight=sample_weight,
             censoring_formula=censoring_formula,
             X=X,
             id_col=id_col,

@@ -7,10 +7,9 @@ import numpy as np
 
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.evaluation import scores
-from visitwise.metrics._brier_and_auc import subject_outcomes
-from visitwise.metrics._evaluator import read_predictions
+from visitwise.metrics._evaluator import read_predictions, with_entry
 from visitwise.plots._axes import get_axes, show_legend
-from visitwise.plots._scores import BASELINE_STYLE, key_arguments, predict_for_display, unless_shown
+from visitwise.plots._scores import BASELINE_STYLE, predictions_at, unless_shown
 from visitwise.survival._landmark_mean import warn_undefined
 from visitwise.tables.formula import Terms
 
@@ -76,6 +75,7 @@ class LandmarkRocDisplay:
         landmark: float,
         horizon: float,
         cause: int | None = None,
+        sample_weight: Any = None,
         censoring_formula: Terms = None,
         id_col: Hashable = "id",
         time_col: Hashable = "time",
@@ -83,22 +83,14 @@ class LandmarkRocDisplay:
         ax: Any = None,
         **line_kwargs: Any,
     ) -> Self:
-        """Draw a fitted predictor's curve on `X` and `y`. The arguments are `landmark_auc_score`'s."""
-        keys = key_arguments(estimator, X, id_col, time_col)
-        risks, cause, label = predict_for_display(estimator, X, y, [landmark], horizon, cause, **keys)
-        return cls.from_predictions(
-            subject_outcomes(X, y, **keys),
-            risks.iloc[:, 0],
-            landmark=landmark,
-            horizon=horizon,
-            cause=cause,
-            censoring_formula=censoring_formula,
-            X=X,
-            name=name or label,
-            ax=ax,
-            **keys,
-            **line_kwargs,
+        """Draw a fitted predictor's curve on `X` and `y`.
+
+        The arguments are `landmark_auc_score`'s, but `sample_weight` has an entry for each row of `X`.
+        """
+        given = predictions_at(
+            landmark, horizon, estimator, X, y, cause, sample_weight, id_col, time_col, name
         )
+        return cls.from_predictions(**given, censoring_formula=censoring_formula, ax=ax, **line_kwargs)
 
     @classmethod
     def from_predictions(
@@ -109,6 +101,8 @@ class LandmarkRocDisplay:
         landmark: float,
         horizon: float,
         cause: int | None = None,
+        entry: Any = None,
+        sample_weight: Any = None,
         censoring_formula: Terms = None,
         X: Any = None,
         id_col: Hashable = "id",
@@ -117,13 +111,17 @@ class LandmarkRocDisplay:
         ax: Any = None,
         **line_kwargs: Any,
     ) -> Self:
-        """Draw the curve of given risks. The arguments are `landmark_auc_score`'s."""
+        """Draw the curve of given risks.
+
+        The arguments are `landmark_auc_score`'s, and `entry` is `subject_outcomes`'.
+        """
         window, values, cause = read_predictions(
-            outcomes,
+            with_entry(outcomes, entry, X, id_col, time_col),
             risk,
             landmark=landmark,
             horizon=horizon,
             cause=cause,
+            sample_weight=sample_weight,
             censoring_formula=censoring_formula,
             X=X,
             id_col=id_col,

@@ -5,14 +5,13 @@ from typing import Any, Self
 
 import pandas as pd
 
-from visitwise._base.unwrap import own_key_columns
+from visitwise.metrics._brier_and_auc import subject_outcomes
 from visitwise.metrics._compare import BASELINE, METRICS_WITH_ERRORS, compare_landmark_risks
 from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.metrics._scorer import METRICS
 from visitwise.plots._axes import get_axes, show_legend
-from visitwise.survival._cohort import Cohort, read_landmarks
+from visitwise.survival._cohort import Cohort, own_entry, read_landmarks
 from visitwise.survival._wrapped_predictor import Predictor
-from visitwise.tables.columns import as_frame
 from visitwise.tables.formula import Terms
 from visitwise.tables.messages import check_option
 
@@ -56,6 +55,11 @@ class LandmarkScoreDisplay:
     def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
         """Draw on `ax` or on new axes; `line_kwargs` go to matplotlib's ``plot`` for each model."""
         check_option("metric", self.metric, METRICS_WITH_ERRORS)
+        if self.scores.index.nlevels > 2:
+            raise ValueError(
+                f"scores holds a table for each level of {self.scores.index.names[0]!r}. Draw one at a time, "
+                "with scores.loc[level]."
+            )
         ax = get_axes(ax)
         table = self.scores.reset_index()
         table = table[table["landmark"] != "mean"].astype({"landmark": float})
@@ -91,6 +95,7 @@ class LandmarkScoreDisplay:
         metric: str = "brier",
         level: float = 0.95,
         cause: int | None = None,
+        sample_weight: Any = None,
         censoring_formula: Terms = None,
         id_col: Hashable = "id",
         time_col: Hashable = "time",
@@ -102,8 +107,8 @@ class LandmarkScoreDisplay:
 
         The other arguments are those of `landmark_report` and `compare_landmark_risks`.
         """
-        keys = key_arguments(estimator, X, id_col, time_col)
-        risks, cause, label = predict_for_display(estimator, X, y, landmarks, horizon, cause, **keys)
+        cohort = Cohort.read(X, y, id_col, time_col, estimator=estimator, sample_weight=sample_weight)
+        risks, cause, label = _predict(estimator, cohort, landmarks, horizon, cause)
         return cls.from_predictions(
             {name or label: risks},
             X,
@@ -112,9 +117,12 @@ class LandmarkScoreDisplay:
             metric=metric,
             level=level,
             cause=cause,
+            entry=own_entry(estimator),
+            sample_weight=sample_weight,
             censoring_formula=censoring_formula,
+            id_col=cohort.table.ids.name,
+            time_col=cohort.time_col,
             ax=ax,
-            **keys,
             **line_kwargs,
         )
 
@@ -129,6 +137,8 @@ class LandmarkScoreDisplay:
         metric: str = "brier",
         level: float = 0.95,
         cause: int | None = None,
+        entry: Any = None,
+        sample_weight: Any = None,
         censoring_formula: Terms = None,
         id_col: Hashable = "id",
         time_col: Hashable = "time",
@@ -144,6 +154,8 @@ class LandmarkScoreDisplay:
             metric=metric,
             level=level,
             cause=cause,
+            entry=entry,
+            sample_weight=sample_weight,
             censoring_formula=censoring_formula,
             id_col=id_col,
             time_col=time_col,
@@ -151,17 +163,40 @@ class LandmarkScoreDisplay:
         return cls(scores, metric=metric).plot(ax, **line_kwargs)
 
 
-def key_arguments(estimator: Any, X: Any, id_col: Hashable, time_col: Hashable) -> dict[str, Any]:
-    """Give `id_col` and `time_col` to pass on: the estimator's own, where X lacks the default ones."""
-    id_col, time_col = own_key_columns(estimator, as_frame(X).columns, id_col, time_col)
-    return {"id_col": id_col, "time_col": time_col}
+def predictions_at(
+    landmark: float,
+    horizon: float,
+    estimator: Any,
+    X: Any,
+    y: Any,
+    cause: int | None,
+    sample_weight: Any,
+    id_col: Hashable,
+    time_col: Hashable,
+    name: str | None,
+) -> dict[str, Any]:
+    """Turn the arguments of a display's `from_estimator` into those of its `from_predictions`."""
+    cohort = Cohort.read(X, y, id_col, time_col, estimator=estimator, sample_weight=sample_weight)
+    risks, cause, label = _predict(estimator, cohort, [landmark], horizon, cause)
+    keys: dict[str, Any] = {"id_col": cohort.table.ids.name, "time_col": cohort.time_col}
+    return {
+        "outcomes": subject_outcomes(X, y, entry=own_entry(estimator), **keys),
+        "risk": risks.iloc[:, 0],
+        "landmark": landmark,
+        "horizon": horizon,
+        "cause": cause,
+        "sample_weight": cohort.weights,
+        "X": X,
+        "name": name or label,
+        **keys,
+    }
 
 
-def predict_for_display(
-    estimator: Any, X: Any, y: Any, landmarks: Any, horizon: Any, cause: Any, id_col: Any, time_col: Any
+def _predict(
+    estimator: Any, cohort: Cohort, landmarks: Any, horizon: Any, cause: Any
 ) -> tuple[pd.DataFrame, int, str]:
     """Give a predictor's risks by id and landmark, the cause that they are for, and its name."""
-    predictor, cohort = Predictor.unwrap(estimator), Cohort.read(X, y, id_col, time_col)
+    predictor = Predictor.unwrap(estimator)
     evaluator = LandmarkEvaluator.of_predictor(predictor, cohort, horizon, cause, None)
     histories = map(cohort.history, read_landmarks(landmarks).tolist())
     risks = {h.landmark: pd.Series(predictor.risks(h, evaluator.horizon), index=h.ids) for h in histories}

@@ -18,6 +18,7 @@ from visitwise.tables.columns import (
     read_times,
 )
 from visitwise.tables.outcomes import Outcomes, read_subject_outcomes
+from visitwise.tables.subject_weights import read_subject_weights
 from visitwise.tables.visits import VisitTable, read_visits
 
 
@@ -51,6 +52,11 @@ def read_entry(entry: Any, table: VisitTable) -> FloatArray:
     return np.full(table.n_subjects, read_time(entry, "entry"))
 
 
+def own_entry(estimator: Any) -> Any:
+    """Give the `entry` of the predictor inside an estimator, if it has one."""
+    return getattr(innermost(estimator), "entry", None)
+
+
 def align_outcomes(outcomes: Outcomes, landmarks: Any, horizon: float) -> Outcomes:
     """Make the times that differ by rounding from each other, from a landmark or from its horizon equal to it."""
     share = precision(outcomes.time)
@@ -58,10 +64,15 @@ def align_outcomes(outcomes: Outcomes, landmarks: Any, horizon: float) -> Outcom
     return replace(outcomes, time=snap(time, landmarks, share))
 
 
-def at_risk(entry: FloatArray, end: FloatArray, landmark: float) -> BoolArray:
-    """Mark the subjects who were seen by the landmark and followed beyond it, rounding apart."""
+def at_risk(
+    entry: FloatArray, end: FloatArray, landmark: float, weights: FloatArray | None = None
+) -> BoolArray:
+    """Mark the subjects who were seen by the landmark and followed beyond it, rounding apart.
+
+    A subject whose sampling weight is 0 stands for nobody, and is never at risk.
+    """
     entered, ended = (snap(times, landmark, precision(times)) <= landmark for times in (entry, end))
-    return entered & ~ended
+    return entered & ~ended if weights is None else entered & ~ended & (weights > 0)
 
 
 @dataclass(frozen=True)
@@ -74,6 +85,7 @@ class Cohort:
     outcomes: Outcomes
     time_col: Hashable
     entry: FloatArray  # from when each subject is both enrolled and seen
+    weights: FloatArray | None = None  # each subject's sampling weight
 
     @classmethod
     def read(
@@ -85,25 +97,29 @@ class Cohort:
         *,
         need_y: bool = True,
         estimator: Any = None,
+        entry: Any = None,
+        sample_weight: Any = None,
     ) -> "Cohort":
         """Check the keys and `y`. Where `y` is optional and absent, nobody's follow-up ends.
 
-        A default key that X lacks gives way to the `estimator`'s own, and nobody is at risk before its `entry`.
+        A default key that X lacks gives way to the `estimator`'s own, and nobody is at risk before `entry`, which
+        by default is the estimator's too.
         """
         frame = as_frame(X)
         id_col, time_col = own_key_columns(estimator, frame.columns, id_col, time_col)
-        entry = getattr(innermost(estimator), "entry", None)
+        entry = own_entry(estimator) if entry is None else entry
         table = read_visits(frame, entry_columns(entry), id_col=id_col, time_col=time_col)
         if y is None and not need_y:
             outcomes = Outcomes(np.zeros(table.n_subjects, dtype=int), np.full(table.n_subjects, np.inf))
         else:
             outcomes = read_subject_outcomes(y, frame, table)
         seen = table.time[table.first_rows]
-        return cls(X, frame, table, outcomes, time_col, np.maximum(seen, read_entry(entry, table)))
+        weights = None if sample_weight is None else read_subject_weights(sample_weight, table)
+        return cls(X, frame, table, outcomes, time_col, np.maximum(seen, read_entry(entry, table)), weights)
 
     def at_risk(self, landmark: float) -> BoolArray:
         """Mark the subjects who were seen by the landmark and followed beyond it."""
-        return at_risk(self.entry, self.outcomes.time, landmark)
+        return at_risk(self.entry, self.outcomes.time, landmark, self.weights)
 
     def history(self, landmark: float, *, until: float | None = None) -> "History":
         """Cut out the rows of those at risk, up to the landmark or `until` a later time."""

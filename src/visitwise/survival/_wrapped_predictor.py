@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from visitwise._base.unwrap import Unwrapped, unwrap
-from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.arrays import FloatArray, batches
 from visitwise._numerics.times import time_slack
 from visitwise.survival._cohort import History
 from visitwise.tables import messages
@@ -49,6 +49,20 @@ class Predictor(Unwrapped):
         if hasattr(self.final, "_risk_curves"):
             return self._align(self.final._risk_curves(X, history.landmark, times), history)
         return np.column_stack([self._ask(X, history, float(time)) for time in times])
+
+    def cumulative_hazards(self, history: History, times: FloatArray) -> FloatArray:
+        """Ask one of the package's own predictors for each cause's, (n_subjects, n_times, n_causes)."""
+        query, _ = self.final._at_landmark(self._prepare(history), history.landmark, None)
+        parts = batches(np.full(len(query.row), len(times) + 20), 1_000_000)
+        queries = (query._replace(row=query.row[part], start=query.start[part]) for part in parts)
+        return np.concatenate([self.final._cumulative_hazards(part, times) for part in queries])
+
+    def restricted_means(self, history: History, horizon: float) -> pd.Series:
+        """Predict the event-free time within the horizon for the subjects of a history."""
+        if len(history.ids) == 0:
+            return pd.Series(np.zeros(0), index=history.ids, name="restricted_mean")
+        X = self._prepare(history)
+        return self.final.predict_restricted_mean(X, landmark=history.landmark, horizon=horizon)
 
     def _ask(self, X: Any, history: History, horizon: float, **options: Any) -> FloatArray:
         risk = self.final.predict_risk(X, landmark=history.landmark, horizon=horizon, **options)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from visitwise._numerics.arrays import BoolArray, FloatArray
+from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.evaluation.censoring import Window
 from visitwise._numerics.families import get_family
 from visitwise._numerics.glm import fit_glm
@@ -44,9 +44,10 @@ def log_odds(risk: FloatArray) -> FloatArray:
     return special.logit(np.clip(risk, max(low, 1e-15), min(high, 1 - 1e-15)))
 
 
-def choose_knots(x: FloatArray) -> FloatArray:
+def choose_knots(x: FloatArray, weights: FloatArray) -> FloatArray:
     """Place three knots at the 10th, 50th and 90th percentiles; tied values may leave fewer."""
-    knots = np.unique(np.quantile(x, [0.1, 0.5, 0.9], method="inverted_cdf"))
+    ordered, count = _running_count(x, weights)
+    knots = np.unique(ordered[np.searchsorted(count, count[-1] * np.array([0.1, 0.5, 0.9]))])
     return knots if len(knots) == 3 else np.unique([x.min(), x.max()])
 
 
@@ -59,19 +60,18 @@ def spline_basis(x: FloatArray, knots: FloatArray) -> FloatArray:
     return np.column_stack(columns[: len(knots)])
 
 
-def group_incidence(
-    window: Window, cause: int, member: BoolArray, quantile: float
-) -> tuple[float, float, float]:
-    """Estimate the share of cases among some subjects, with Wilson's interval, which exists at 0 and 1."""
-    weights, case = window.weights() * member, window.cases(cause)
-    if not weights.any():
-        return np.nan, np.nan, np.nan
-    share = float(np.average(case, weights=weights))
-    # The size of an uncensored group that would be as precise; without any spread, Kish's.
-    if 0 < share < 1:
-        size = share * (1 - share) / np.sum(window.influence(weights * (case - share)) ** 2)
-    else:
-        size = 1 / np.sum(weights**2)
-    pull = quantile**2 / (size * weights.sum() ** 2)
-    center, margin = share + pull / 2, np.sqrt(pull * share * (1 - share) + pull**2 / 4)
-    return share, float((center - margin) / (1 + pull)), float((center + margin) / (1 + pull))
+def equal_groups(risk: FloatArray, weights: FloatArray, n_groups: int) -> IntArray:
+    """Number groups of equal weight by rising risk. Tied risks stay together."""
+    shares = np.arange(1, n_groups) / n_groups
+    if (weights == 1).all():
+        return np.searchsorted(np.quantile(risk, shares), risk)
+    # Among N repeated subjects, that quantile ends a group with the one at position ⌊share (N − 1)⌋.
+    ordered, count = _running_count(risk, weights)
+    return np.searchsorted(ordered[np.searchsorted(count, shares * (count[-1] - 1), side="right")], risk)
+
+
+def _running_count(x: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Sort x, and count the subjects up to each. Unless the weights are whole numbers, the smallest counts as one."""
+    order = np.argsort(x)
+    unit = 1.0 if (weights == np.round(weights)).all() else weights.min()
+    return x[order], np.cumsum(np.round(weights[order] / unit, 9))

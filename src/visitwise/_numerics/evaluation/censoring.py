@@ -13,7 +13,7 @@ class Window(ABC):
 
     With G the chance of being uncensored, an event at T inside the window weighs 1 / G(T−), a survivor
     1 / G(end), and a subject censored inside it nothing. Events leave before tied censorings.
-    Subclasses estimate G.
+    Subclasses estimate G. The sampling `weights` enter that estimate, and multiply each 1 / G.
 
     Attributes
     ----------
@@ -21,13 +21,24 @@ class Window(ABC):
         Whether anyone was followed to the horizon. If not, no weights can stand for the survivors.
     censored : ndarray of bool
         Who was censored inside the window.
+    sample_weight : ndarray
+        How many subjects each stands for. One whose weight is 0 changes nothing.
     """
 
-    def __init__(self, time: FloatArray, code: IntArray, landmark: float, horizon: float) -> None:
+    def __init__(
+        self,
+        time: FloatArray,
+        code: IntArray,
+        landmark: float,
+        horizon: float,
+        weights: FloatArray | None = None,
+    ) -> None:
+        self.sample_weight = np.ones(len(time)) if weights is None else np.asarray(weights, dtype=float)
+        counted = self.sample_weight > 0
         self.landmark, self.horizon, self.end = landmark, horizon, window_end(landmark, horizon)
         reached = time >= self.end - 2 * time_slack(horizon, landmark)
-        self.followed = bool(reached.any())
-        if not (time > self.end).any():
+        self.followed = bool((reached & counted).any())
+        if not ((time > self.end) & counted).any():
             # Follow-up stops on the horizon, so G(end) is 0. Those censored there are the survivors.
             time = np.where(reached & (code == 0), np.inf, time)
         self.time, self.code = time, code
@@ -42,6 +53,10 @@ class Window(ABC):
 
     def weights(self, horizon: float | None = None) -> FloatArray:
         """Weigh each subject's status at the horizon, or at an earlier one."""
+        return self.sample_weight * self.censoring_weights(horizon)
+
+    def censoring_weights(self, horizon: float | None = None) -> FloatArray:
+        """Give the part of the `weights` that makes up for censoring."""
         end = self._end(horizon)
         return np.where((self.code == 0) & (self.time <= end), 0.0, self._inverse_probability(end))
 
@@ -57,19 +72,28 @@ class Window(ABC):
         """Give each subject's influence on a sum of `terms` that are proportional to the weights.
 
         That is the subject's own term, plus what the subject does to the others' through the estimate
-        of G. `terms` has shape (n_subjects, ...).
+        of G: the sum's derivative in the log of their sampling weight. `terms` has shape (n_subjects, ...).
         """
 
 
 class KaplanMeierWindow(Window):
     """G is the Kaplan-Meier curve of censoring among those at risk at the landmark."""
 
-    def __init__(self, time: FloatArray, code: IntArray, landmark: float, horizon: float) -> None:
-        super().__init__(time, code, landmark, horizon)
-        self._times, self._n_censored = np.unique(self.time[self.censored], return_counts=True)
+    def __init__(
+        self,
+        time: FloatArray,
+        code: IntArray,
+        landmark: float,
+        horizon: float,
+        weights: FloatArray | None = None,
+    ) -> None:
+        super().__init__(time, code, landmark, horizon, weights)
+        self._times = np.unique(self.time[self.censored])
         self._n_passed = np.searchsorted(self._times, self.time)
+        self._n_censored = np.bincount(self._n_passed[self.censored], self.sample_weight[self.censored])
         # Nobody passes a time at which all who are left are censored, so its count is never used.
-        self._n_staying = np.maximum(self._sum_beyond(np.ones(len(self))), 1)
+        staying = self._sum_beyond(self.sample_weight)
+        self._n_staying = np.where(staying > 0, staying, 1.0)
         self._inverse = np.r_[1.0, np.cumprod(1 + self._n_censored / self._n_staying)]
 
     def _inverse_probability(self, end: float) -> FloatArray:
@@ -85,7 +109,7 @@ class KaplanMeierWindow(Window):
         if_staying = if_censored * self._n_censored / self._n_staying
         share = -np.r_[0.0, np.cumsum(if_staying)][self._n_passed]
         share[self.censored] += if_censored[self._n_passed[self.censored]]
-        return terms + share
+        return terms + self.sample_weight * share
 
     def _sum_beyond(self, values: FloatArray) -> FloatArray:
         """Add up, for each censoring time, the values of those whose time is later."""

@@ -32,10 +32,17 @@ class Estimate(NamedTuple):
 
 
 def landmark_brier(
-    time: FloatArray, code: IntArray, risk: FloatArray, *, landmark: float, horizon: float, cause: int
+    time: FloatArray,
+    code: IntArray,
+    risk: FloatArray,
+    *,
+    landmark: float,
+    horizon: float,
+    cause: int,
+    weights: FloatArray | None = None,
 ) -> float:
     """Give the Brier score of subjects who are at risk at the landmark, with Kaplan-Meier weights."""
-    return brier(KaplanMeierWindow(time, code, landmark, horizon), risk, cause).value
+    return brier(KaplanMeierWindow(time, code, landmark, horizon, weights), risk, cause).value
 
 
 def brier(window: Window, risk: FloatArray, cause: int) -> Estimate:
@@ -43,8 +50,9 @@ def brier(window: Window, risk: FloatArray, cause: int) -> Estimate:
     if not window.followed:
         return Estimate.undefined(len(window))
     terms = window.weights() * (window.cases(cause) - risk) ** 2
-    value = float(terms.mean())
-    return Estimate(value, (window.influence(terms) - value) / len(window))
+    total = window.sample_weight.sum()
+    value = float(terms.sum() / total)
+    return Estimate(value, (window.influence(terms) - value * window.sample_weight) / total)
 
 
 def observed_incidence(window: Window, cause: int) -> float:
@@ -81,7 +89,7 @@ def integrated_brier(window: Window, curves: FloatArray, cause: int) -> float:
         window.weights(t) @ (window.cases(cause, t) - risk) ** 2
         for t, risk in zip(times, curves.T, strict=True)
     ]
-    return float(np.mean(sums) / len(window))
+    return float(np.mean(sums) / window.sample_weight.sum())
 
 
 def auc(window: Window, risk: FloatArray, cause: int) -> Estimate:
@@ -121,7 +129,7 @@ def concordance(window: Window, risk: FloatArray, cause: int) -> float:
     partner: FloatArray
     if isinstance(window, KaplanMeierWindow):
         # Whoever is still there at a case's time had the same chance of that as the case.
-        own, partner = case * weights**2, np.ones(len(window))
+        own, partner = case * weights * window.censoring_weights(), window.sample_weight
     else:
         # Each has a chance of their own, so only partners whose status is known keep the sum separable.
         own, partner = case * weights, weights

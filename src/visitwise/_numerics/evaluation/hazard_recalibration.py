@@ -1,0 +1,114 @@
+"""A shift and a scale of the log cumulative hazard that make predicted risks agree with the observed ones.
+
+With x = log H(horizon), a subject's hazard of each cause is multiplied by exp(a + (b − 1) x) at all times. So the new
+log cumulative hazard at the horizon is a + b x, and the curve keeps its shape in time. Raising H(t) itself to the
+power b would bend the baseline as well.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.evaluation.censoring import Window
+from visitwise._numerics.hazards.incidence import incidence
+from visitwise._numerics.sandwich import influence, sandwich
+from visitwise._numerics.scaling import Scaling
+from visitwise._numerics.solver import Evaluation, Solution, solve
+
+# The step of a forward difference in a log hazard: its error and the rounding error are both near 1e-7.
+_NUDGE = 1e-7
+
+
+@dataclass(frozen=True)
+class HazardCorrection:
+    """Each cause's a and b; part of saved models. `floor` stands in for a cumulative hazard of 0."""
+
+    intercept: FloatArray
+    slope: FloatArray
+    floor: FloatArray
+
+    def factors(self, at_horizon: FloatArray) -> FloatArray:
+        """Give what multiplies each hazard, from the cumulative hazards at the horizon, (n, n_causes)."""
+        log_factor = self.intercept + (self.slope - 1) * _log(at_horizon, self.floor)
+        return np.exp(np.minimum(log_factor, 100.0))  # keeps sums finite where the risk is 1 anyway
+
+
+def _log(hazards: FloatArray, floor: FloatArray) -> FloatArray:
+    """Take logs, also of the zeros that a forest can predict."""
+    return np.log(np.where(hazards > 0, hazards, floor))
+
+
+class LandmarkSample(NamedTuple):
+    """Those at risk at a landmark: their outcomes, their positions in the cohort, and their predictions.
+
+    `hazards` are cumulative, on a grid from 0 to the horizon, (n, n_times, n_causes).
+    """
+
+    window: Window
+    subject: IntArray
+    hazards: FloatArray
+
+
+class CorrectionFit(NamedTuple):
+    """The correction, and the covariance of the (a, b) or the a of one fitted cause after another."""
+
+    correction: HazardCorrection
+    covariance: FloatArray
+    solution: Solution
+
+
+def fit_correction(
+    samples: Sequence[LandmarkSample], causes: IntArray, fitted: BoolArray, n_subjects: int, *, slope: bool
+) -> CorrectionFit:
+    """Solve Σ w z (case − risk) = 0 over subjects and landmarks, for the `fitted` causes at once.
+
+    w is the window's weight, z is 1 or with `slope` (1, x), and the risk is the corrected cumulative incidence at
+    the horizon. It depends on every cause's hazard, which is why they are solved for together.
+    """
+    own = np.flatnonzero(fitted)
+    hazards = np.concatenate([sample.hazards for sample in samples])
+    weights = np.concatenate([sample.window.weights() for sample in samples])
+    case = np.array([np.concatenate([sample.window.cases(causes[k]) for sample in samples]) for k in own])
+
+    at_horizon = hazards[:, -1]
+    floor = np.min(at_horizon, axis=0, where=at_horizon > 0, initial=1.0) / 2
+    x = _log(at_horizon, floor)
+    designs = [np.column_stack([np.ones(len(x)), x[:, k]])[:, : 1 + slope] for k in own]
+    scalings = [Scaling.of(design) for design in designs]
+    z = np.array([scaling.apply(design) for scaling, design in zip(scalings, designs, strict=True)])
+
+    def risks(log_factors: FloatArray) -> FloatArray:
+        scaled = hazards.copy()
+        scaled[:, :, own] *= np.exp(log_factors.T)[:, None, :]
+        last = np.array([scaled.shape[1] - 1])
+        return np.array([incidence(scaled, scaled[:, -1:], last, k)[:, 0] for k in own])
+
+    def evaluate(params: FloatArray) -> Evaluation:
+        # Axes: k and j are causes, i is a subject at a landmark, and p and q are terms.
+        log_factors = np.einsum("kip,kp->ki", z, params.reshape(len(own), -1))
+        risk = risks(log_factors)
+        slopes = np.array([risks(log_factors + _NUDGE * unit[:, None]) - risk for unit in np.eye(len(own))])
+        information = np.einsum("kip,jki,jiq->kpjq", z, slopes * weights / _NUDGE, z)
+        terms = np.hstack(list(z * (weights * (case - risk))[:, :, None]))
+        return Evaluation(terms.sum(axis=0), information.reshape(len(params), -1), extra=terms)
+
+    # The ratio of observed to expected is near the root. Short steps keep the risks off 0 and 1, where they are flat.
+    start = np.zeros((len(own), z.shape[2]))
+    start[:, 0] = np.log(case @ weights / (risks(np.zeros(case.shape)) @ weights))
+    solution = solve(evaluate, start.ravel(), max_step=1.0)
+
+    # A subject's influences are added over the landmarks at which they count.
+    scores = np.zeros((n_subjects, start.size))
+    edges = np.cumsum([len(sample.subject) for sample in samples])[:-1]
+    for sample, terms in zip(samples, np.split(solution.evaluation.extra, edges), strict=True):
+        scores[sample.subject] += sample.window.influence(terms)
+    to_user = linalg.block_diag(*(scaling.to_user for scaling in scalings))
+    covariance = sandwich(influence(scores, solution.evaluation.information) @ to_user.T)
+
+    coef = np.zeros((len(causes), 2))
+    coef[own, : z.shape[2]] = (to_user @ solution.params).reshape(start.shape)
+    return CorrectionFit(HazardCorrection(coef[:, 0], 1 + coef[:, 1], floor), covariance, solution)
