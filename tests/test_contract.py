@@ -45,7 +45,9 @@ def it(request):
 
 
 def test_the_shared_tests_cover_every_estimator():
-    assert {name for name in visitwise.__all__ if hasattr(getattr(visitwise, name), "fit")} == set(SETUPS)
+    estimators = {name for name in visitwise.__all__ if hasattr(getattr(visitwise, name), "fit")}
+    # That one takes a fitted estimator and no terms, so survival/test_recalibrated.py holds its contract.
+    assert estimators - {"RecalibratedPredictor"} == set(SETUPS)
 
 
 def test_the_constructor_only_stores_its_arguments(it):

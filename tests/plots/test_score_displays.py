@@ -4,8 +4,13 @@ import pytest
 from stand_ins import LastValue, last_value_risks
 
 from visitwise.datasets import load_pbc
-from visitwise.metrics import landmark_calibration, subject_outcomes
-from visitwise.plots import LandmarkCalibrationDisplay, LandmarkRocDisplay, LandmarkScoreDisplay
+from visitwise.metrics import landmark_calibration, landmark_thresholds, subject_outcomes
+from visitwise.plots import (
+    DecisionCurveDisplay,
+    LandmarkCalibrationDisplay,
+    LandmarkRocDisplay,
+    LandmarkScoreDisplay,
+)
 
 X, y = load_pbc(return_X_y=True, competing=True)
 AT_5 = {"landmark": 5, "horizon": 3, "cause": 2}
@@ -47,6 +52,27 @@ def test_the_drawn_calibration_curve_is_the_computed_one_and_fits_the_axes():
     np.testing.assert_allclose(display.line_.get_xydata(), expected.curve[["predicted", "observed"]])
     np.testing.assert_allclose(display.ax_.collections[-1].get_offsets(), expected.bins.iloc[:, :2])
     assert display.line_.get_xydata().max() <= display.ax_.get_xlim()[1] <= 1
+
+
+def test_decision_curves_share_their_two_references_and_the_axes_hold_the_higher():
+    options = {"thresholds": [0.4, 0.1, 0.2], "censoring_formula": "age", **AT_5}
+    first = DecisionCurveDisplay.from_estimator(LastValue(), X, y, **options)
+    outcomes, risk = subject_outcomes(X, y), last_value_risks(X, [5])[5]
+    expected = landmark_thresholds(outcomes, risk, X=X, **options).sort_index()
+    everyone, nobody, model = first.ax_.lines
+    np.testing.assert_allclose(model.get_xydata(), expected["net_benefit"].reset_index())
+    np.testing.assert_allclose(everyone.get_ydata(), expected["net_benefit_all"])
+    assert set(nobody.get_ydata()) == {0}
+    DecisionCurveDisplay.from_predictions(outcomes, risk, thresholds=0.6, name="late", ax=first.ax_, **AT_5)
+    legend = [text.get_text() for text in first.ax_.get_legend().texts]
+    assert legend == ["Treat all", "Treat none", "LastValue", "late"]
+    assert first.ax_.get_ylim()[1] > expected["net_benefit_high"].max()
+
+
+def test_a_decision_curve_with_nobody_at_risk_is_empty_and_warns():
+    with pytest.warns(UserWarning, match="undefined .* at landmark 20"):
+        display = DecisionCurveDisplay.from_estimator(LastValue(), X, y, **AT_5 | {"landmark": 20})
+    assert np.isnan(display.line_.get_ydata()).all()
 
 
 @pytest.mark.parametrize("kind", [LandmarkRocDisplay, LandmarkCalibrationDisplay])

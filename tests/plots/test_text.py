@@ -33,6 +33,9 @@ DISPLAYS = {
     "calibration": lambda: plots.LandmarkCalibrationDisplay.from_estimator(
         predictor(), X, y, landmark=2, **WINDOW
     ),
+    "decision curve": lambda: plots.DecisionCurveDisplay.from_estimator(
+        predictor(), X, y, landmark=2, **WINDOW
+    ),
     "scores": lambda: plots.LandmarkScoreDisplay.from_estimator(predictor(), X, y, landmarks=[2], **WINDOW),
     "residuals": lambda: plots.TrajectoryResidualDisplay.from_estimator(predictor().trajectory_, X),
     "visit times": lambda: plots.VisitTimesDisplay.from_data(X),

@@ -97,6 +97,13 @@ def survival():
     )
     yield "search", Case(search, X, y)
 
+    if hasattr(vw, "RecalibratedPredictor"):
+        first = (competing[0]["id"] % 2 == 0).to_numpy()
+        fitted = linear(method="expected-hazard", cause=2).fit(competing[0][first], competing[1][first])
+        for method in ("intercept", "slope"):
+            model = vw.RecalibratedPredictor(fitted, method=method)
+            yield f"recalibrated, {method}", Case(model, competing[0][~first], competing[1][~first])
+
 
 def informative_visits():
     X, y = datasets.load_phenobarb(return_X_y=True)
@@ -238,6 +245,14 @@ def calls():
         options = {"censoring_formula": formula, "X": X} if formula else {}
         found[f"{score}, {formula}"] = partial(
             getattr(metrics, score), outcomes, risk, return_se=True, **window, **options
+        )
+    if hasattr(metrics, "landmark_thresholds"):
+        weighted = {"sample_weight": 1 + outcomes.index % 3 / 2, "censoring_formula": "age", "X": X}
+        found["landmark_thresholds"] = partial(
+            metrics.landmark_thresholds, outcomes, risk, **window, **weighted
+        )
+        found["compare_landmark_risks, by"] = partial(
+            metrics.compare_landmark_risks, risk.to_frame(name=2), X, y, horizon=2, cause=2, by="sex"
         )
     return found | {
         "landmark_calibration": partial(metrics.landmark_calibration, outcomes, risk, **window),

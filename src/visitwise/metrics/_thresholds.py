@@ -75,7 +75,10 @@ def landmark_thresholds(
     >>> risk = expit(-2.5 + 1.2 * X[X["time"] <= 2].groupby("id")["log_bili"].last())
     >>> table = landmark_thresholds(subject_outcomes(X, y), risk, landmark=2, horizon=3, thresholds=[0.1, 0.3])
     >>> table[["sensitivity", "specificity", "net_benefit", "net_benefit_all"]].round(2)
-    XXX
+               sensitivity  specificity  net_benefit  net_benefit_all
+    threshold
+    0.1               0.91         0.59         0.19             0.17
+    0.3               0.62         0.92         0.13            -0.07
     """
     cutoffs, quantile = _read_thresholds(thresholds), normal_quantile(level)
     window, values, cause = read_predictions(

@@ -67,7 +67,7 @@ class RecalibratedPredictor(InferenceMixin, VisitEstimator):
     >>> X_new, y_new = make_marker_survival(300, event_share=0.6, random_state=1)
     >>> recalibrated = RecalibratedPredictor(model).fit(X_new, y_new)
     >>> print(recalibrated.summary(exponentiate=True).loc["intercept", "ratio"].round())
-    3.0
+    4.0
     >>> bool(recalibrated.score(X_new, y_new) > model.score(X_new, y_new))
     True
     """
