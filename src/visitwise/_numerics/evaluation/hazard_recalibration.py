@@ -85,7 +85,7 @@ def fit_correction(
         scaled = hazards.copy()
         scaled[:, :, own] *= np.exp(log_factors.T)[:, None, :]
         last = np.array([scaled.shape[1] - 1])
-        return np.array([incidence(scaled, scaled[:, -1:], last, k)[:, 0] for k in own])
+        return np.array([incidence(scaled, scaled[:, -1:], last, k)[:, 0] for k in own.tolist()])
 
     def evaluate(params: FloatArray) -> Evaluation:
         # Axes: k and j are causes, i is a subject at a landmark, and p and q are terms.
