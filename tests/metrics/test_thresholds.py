@@ -6,6 +6,8 @@ from scipy import stats
 from stand_ins import tied_sample
 from two_causes import simulate, true_risk
 
+from visitwise._numerics.evaluation.censoring import KaplanMeierWindow
+from visitwise._numerics.evaluation.thresholds import threshold_measures
 from visitwise.metrics import landmark_thresholds
 
 MEASURES = ["flagged", "sensitivity", "specificity", "ppv", "npv", "net_benefit", "net_benefit_all"]
@@ -72,13 +74,20 @@ def test_under_heavy_censoring_the_measures_are_those_of_the_same_subjects_uncen
     assert (landmark_thresholds(seen[known], risk[known], **WINDOW)["ppv"] > expected["ppv"] + 0.05).all()
 
 
+def measures(seen, risk, thresholds, sampling=None):
+    """Give (estimate, low, high) by threshold and measure, without the time that reading a frame takes."""
+    window = KaplanMeierWindow(seen["time"], seen["event"], 0, 2, sampling)
+    rows = threshold_measures(window, risk, 1, thresholds, stats.norm.ppf(0.975))
+    return np.array([[(own.estimate.value, own.low, own.high) for own in row.values()] for row in rows])
+
+
 def test_the_standard_errors_are_the_jackknifes():
     X, seen, _ = simulate(300, 2, censoring=0.4)
     risk, sampling = true_risk(X["x"], 2).to_numpy(), np.random.default_rng(2).uniform(1, 3, 300)
     seen = seen.to_records(index=False)
     table = landmark_thresholds(seen, risk, sample_weight=sampling, return_se=True, **WINDOW)
     left_out = [
-        landmark_thresholds(seen[keep], risk[keep], sample_weight=sampling[keep], **WINDOW).to_numpy()[:, :7]
+        measures(seen[keep], risk[keep], [0.1, 0.3], sampling[keep])[..., 0]
         for keep in ~np.eye(300, dtype=bool)
     ]
     assert_allclose(
@@ -104,8 +113,7 @@ def test_the_intervals_cover_under_heavy_censoring():
     covered = []
     for seed in range(400):
         X, seen, _ = simulate(400, seed, censoring=0.5)
-        table = landmark_thresholds(seen, true_risk(X["x"], 2), **WINDOW | {"thresholds": 0.2})
-        low, high = table.to_numpy()[0, 7:].reshape(7, 2).T
+        _, low, high = measures(seen.to_records(), true_risk(X["x"].to_numpy(), 2), [0.2])[0].T
         covered.append((low <= truth) & (truth <= high))
     assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.03)
 

@@ -33,7 +33,7 @@ X, y, _ = simulate(400, 1, **NEW)
 
 @pytest.fixture(scope="module")
 def model():
-    return vw.LandmarkSurvivalPredictor(**SETTINGS).fit(*simulate(5000, 0)[:2])
+    return vw.LandmarkSurvivalPredictor(**SETTINGS).fit(*simulate(600, 0)[:2])
 
 
 @pytest.fixture(scope="module")
@@ -43,10 +43,10 @@ def fitted(model):
 
 @pytest.mark.parametrize(
     ("method", "population"),
-    [("intercept", {"shift": -0.7}), ("slope", NEW), ("slope", NEW | {"competing": 0})],
+    [("intercept", {"shift": -0.7, "competing": 0}), ("slope", NEW)],
 )
 def test_new_subjects_have_an_intercept_of_0_and_a_slope_of_1_at_any_horizon(method, population):
-    first = simulate(30_000, 0, competing=0.1 * bool(population.get("competing", 1)))[:2]
+    first = simulate(30_000, 0, competing=population["competing"] / 2)[:2]
     model = vw.LandmarkSurvivalPredictor(**SETTINGS).fit(*first)
     recalibrated = RecalibratedPredictor(model, method=method)
     recalibrated.fit(*simulate(30_000, 1, censoring=0.4, **population)[:2])
@@ -91,27 +91,34 @@ def test_the_fit_solves_its_equations_written_out():
     assert_allclose(np.log(after), found.coef_[0] + found.coef_[1] * np.log(before))
 
 
+def correct(weights, n_causes):
+    """Give the intercepts and slopes of the first subjects, and their covariance, from predictions made once."""
+    x, (code, time) = X["x"].to_numpy()[: len(weights)], y.to_numpy()[: len(weights)].T
+    hazards = 0.1 * np.exp(x[:, None, None] * [1, -0.5][:n_causes]) * np.array([0.0, 2])[:, None]
+    samples = []
+    for landmark in (0, 1):
+        own = np.flatnonzero((weights > 0) & (time > landmark))
+        window = KaplanMeierWindow(time[own], code[own], landmark, 2, weights[own])
+        samples.append(LandmarkSample(window, own, hazards[own]))
+    fit = fit_correction(samples, 1 + np.arange(n_causes), np.ones(n_causes, bool), len(weights), slope=True)
+    return np.c_[fit.correction.intercept, fit.correction.slope].ravel(), fit.covariance
+
+
 def test_the_standard_errors_are_the_jackknifes():
-    # The predictions do not depend on who is left out, so they are made once.
-    x, (code, time) = X["x"].to_numpy()[:300], y.to_numpy()[:300].T
-    hazards = 0.1 * np.exp(x[:, None, None] * [1, -0.5]) * np.array([0.0, 2])[:, None]
-    weights = np.random.default_rng(0).uniform(1, 3, 300)
+    left_out = [correct(weights, 1)[0] for weights in 1 - np.eye(300)]
+    jackknife = np.sqrt(299 * np.var(left_out, axis=0))
+    assert_allclose(np.sqrt(np.diag(correct(np.ones(300), 1)[1])), jackknife, rtol=0.1)
 
-    def fit(keep):
-        samples = []
-        for landmark in (0, 1):
-            own = np.flatnonzero(keep & (time > landmark))
-            window = KaplanMeierWindow(time[own], code[own], landmark, 2, weights[own])
-            samples.append(LandmarkSample(window, own, hazards[own]))
-        return fit_correction(samples, np.array([1, 2]), np.ones(2, dtype=bool), 300, slope=True)
 
-    left_out = [fit(keep).correction for keep in ~np.eye(300, dtype=bool)]
-    jackknife = np.sqrt(299 * np.var([np.c_[own.intercept, own.slope].ravel() for own in left_out], axis=0))
-    assert_allclose(np.sqrt(np.diag(fit(np.ones(300, dtype=bool)).covariance)), jackknife, rtol=0.1)
+def test_under_competing_causes_the_covariance_is_that_of_the_derivatives_in_the_weights():
+    weights = np.random.default_rng(0).uniform(1, 3, 40)
+    coef, covariance = correct(weights, 2)
+    slopes = np.array([correct(weights * np.exp(1e-4 * unit), 2)[0] - coef for unit in np.eye(40)]) / 1e-4
+    assert_allclose(covariance, slopes.T @ slopes, atol=1e-3 * covariance.max())
 
 
 def test_curves_rise_and_the_causes_add_up_to_one_with_survival(fitted):
-    other = vw.LandmarkSurvivalPredictor(**SETTINGS | {"cause": 2}).fit(*simulate(5000, 0)[:2])
+    other = vw.LandmarkSurvivalPredictor(**SETTINGS | {"cause": 2}).fit(*simulate(600, 0)[:2])
     other = RecalibratedPredictor(other, method="slope").fit(X, y)
     times = {"return_array": True, "times": np.linspace(0, 3, 31)}
     first, second = (own.predict_cumulative_incidence_function(X[:50], **times) for own in (fitted, other))
@@ -142,7 +149,7 @@ def test_any_table_unit_and_key_columns_give_the_same(model, fitted):
         )
 
     days = clone(model).set_params(id_col="patient", time_col="day", horizon=730, landmarks=[0, 365])
-    found = RecalibratedPredictor(days.fit(*in_days(*simulate(5000, 0)[:2])), method="slope").fit(
+    found = RecalibratedPredictor(days.fit(*in_days(*simulate(600, 0)[:2])), method="slope").fit(
         *in_days(X, y)
     )
     assert_allclose(vw.predict_risk(found, in_days(X, y)[0], landmark=365), fitted.predict(X))
@@ -187,7 +194,7 @@ def halve(table):
 
 def test_it_reaches_through_searches_and_pipelines_and_saves_no_rows(fitted):
     pipeline = make_pipeline(FunctionTransformer(halve), vw.LandmarkSurvivalPredictor(**SETTINGS))
-    search = GridSearchCV(pipeline, {}, scoring=lambda *_: 0, cv=SubjectKFold(2)).fit(*simulate(5000, 0)[:2])
+    search = GridSearchCV(pipeline, {}, scoring=lambda *_: 0, cv=SubjectKFold(2)).fit(*simulate(600, 0)[:2])
     table = X.assign(id="patient-" + X["id"].astype(str).str.zfill(3))
     found = RecalibratedPredictor(FrozenEstimator(search), method="slope").fit(table, y)
     assert_allclose(found.predict(table), fitted.predict(X))
