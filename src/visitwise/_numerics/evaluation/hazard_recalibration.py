@@ -70,7 +70,8 @@ def fit_correction(
     the horizon. It depends on every cause's hazard, which is why they are solved for together.
     """
     own = np.flatnonzero(fitted)
-    hazards = np.concatenate([sample.hazards for sample in samples])
+    # With subjects adjacent in memory, the sums over the few causes and times are several times faster.
+    hazards = np.asfortranarray(np.concatenate([sample.hazards for sample in samples]))
     weights = np.concatenate([sample.window.weights() for sample in samples])
     case = np.array([np.concatenate([sample.window.cases(causes[k]) for sample in samples]) for k in own])
 
@@ -82,7 +83,7 @@ def fit_correction(
     z = np.array([scaling.apply(design) for scaling, design in zip(scalings, designs, strict=True)])
 
     def risks(log_factors: FloatArray) -> FloatArray:
-        scaled = hazards.copy()
+        scaled = hazards.copy(order="F")
         scaled[:, :, own] *= np.exp(log_factors.T)[:, None, :]
         last = np.array([scaled.shape[1] - 1])
         return np.array([incidence(scaled, scaled[:, -1:], last, k)[:, 0] for k in own.tolist()])
