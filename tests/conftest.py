@@ -1,3 +1,4 @@
+import importlib
 import os
 from pathlib import Path
 
@@ -19,6 +20,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def cohorts():
+    """The module that loads the real cohorts on which accuracy is judged."""
+    if not Path(os.environ.get("VISITWISE_COHORTS", ""), "cohorts.json").is_file():
+        pytest.skip("VISITWISE_COHORTS does not name the cohorts' folder")
+    return importlib.import_module("_cohorts")
 
 
 @pytest.fixture(scope="session")

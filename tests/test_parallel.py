@@ -3,10 +3,12 @@
 import runpy
 from pathlib import Path
 
+import dask.dataframe as dd
 import joblib
 import pytest
-from dask.distributed import Client, LocalCluster
+from dask.distributed import Client, LocalCluster, get_task_stream
 from numpy.testing import assert_allclose
+from pandas.testing import assert_series_equal
 from sklearn import config_context
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import Ridge
@@ -15,7 +17,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_limits
 
-from visitwise import LandmarkSurvivalPredictor, MultipleOutputationRegressor
+from visitwise import (
+    LandmarkSurvivalPredictor,
+    MultipleOutputationRegressor,
+    MultiScale,
+    TrajectoryModel,
+    predict_risk,
+)
 from visitwise._numerics.compiled.kernels import thread_count
 from visitwise.datasets import load_pbc, load_phenobarb, make_marker_survival
 from visitwise.metrics import landmark_scorer
@@ -45,15 +53,46 @@ def threads_in_workers():
     return joblib.Parallel()(joblib.delayed(thread_count)() for _ in range(2))
 
 
-def test_a_dask_cluster_gives_the_same_results():
-    serial = search_bootstrap_and_replication()
+@pytest.fixture(scope="module")
+def client():
     cluster = LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     )
-    with cluster, Client(cluster), joblib.parallel_config(backend="dask", n_jobs=-1):
+    with cluster, Client(cluster) as client:
+        yield client
+
+
+def test_a_dask_cluster_gives_the_same_results(client):
+    serial = search_bootstrap_and_replication()
+    with joblib.parallel_config(backend="dask", n_jobs=-1):
         assert threads_in_workers() == [1, 1]
         for there, here in zip(search_bootstrap_and_replication(), serial, strict=True):
             assert_allclose(there, here, rtol=1e-10)
+
+
+def test_the_markers_own_fits_run_on_a_cluster_with_the_same_results(client):
+    X, model = load_pbc(return_X_y=True)[0][:600], TrajectoryModel(["bili", "ascites"], process=MultiScale())
+    here = model.fit(X).summary()
+    with joblib.parallel_config(backend="dask"), get_task_stream(client) as stream:
+        assert_allclose(model.fit(X).summary(), here, rtol=1e-9)
+    assert any("fit_marker" in str(task["key"]) for task in stream.data)
+
+
+def test_a_folder_of_parquet_files_is_scored_partition_by_partition(client, tmp_path):
+    X, y = load_pbc(return_X_y=True)
+    model = LandmarkSurvivalPredictor(["log_bili"], covariates="sex", horizon=2).fit(X, y)
+    expected = model.predict_risk(X, landmark=2)
+    for k, part in X.groupby(X["id"] % 3):
+        part.to_parquet(tmp_path / f"{k}.parquet")
+    frame = dd.read_parquet(tmp_path)
+    assert_series_equal(model.predict_risk(frame, landmark=2), expected)
+    assert_series_equal(predict_risk(make_pipeline(model), frame.set_index("id"), landmark=2), expected)
+
+    # The second part has only rows after the landmark, and still shows that the subjects are split.
+    split = dd.concat([dd.from_pandas(X[X["time"] <= 2]), dd.from_pandas(X[X["time"] > 2])])
+    with pytest.raises(ValueError, match=r"several partitions.*X.shuffle\('id'\)"):
+        model.predict_risk(split, landmark=2)
+    assert_series_equal(model.predict_risk(split.shuffle("id"), landmark=2), expected)
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])

@@ -79,7 +79,9 @@ def flatten(value, path=""):
     if type(value).__module__.startswith("visitwise") and hasattr(value, "__dict__"):
         value = attributes(value)
     elif isinstance(value, pd.DataFrame):
-        if {"z", "se"} <= set(value):  # at a correlation of 1 the standard error is rounding error, or 0, and so z is too
+        if {"z", "se"} <= set(
+            value
+        ):  # at a correlation of 1 the standard error is rounding error, or 0, and so z is too
             value = value.assign(**value[["z", "p_value"]].where(value["se"] > 1e-6 * value["coef"].abs()))
         value = {"index": value.index, **{f"[{name}]": column.to_numpy() for name, column in value.items()}}
     elif isinstance(value, pd.Series):

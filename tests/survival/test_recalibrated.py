@@ -237,9 +237,6 @@ def test_it_scales_the_hazard_of_any_predictor_and_is_drawn(stacked):
         clone(found).fit(table[~late], outcomes[~late]).score(table[late], outcomes[late])
 
 
-@pytest.mark.skipif(
-    not hasattr(vw.LandmarkSurvivalPredictor, "predict_restricted_mean"), reason="needs that method"
-)
 def test_the_restricted_mean_and_the_weighted_score_are_those_of_the_new_curves(fitted):
     means = fitted.predict_restricted_mean(X, landmark=1, y=y)
     assert means.index.tolist() == X["id"][y["time"] > 1].tolist()

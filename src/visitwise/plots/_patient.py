@@ -1,5 +1,6 @@
 """One patient's markers, their forecasts, and the risk as it was updated."""
 
+import re
 from collections.abc import Hashable
 from typing import Any, Self
 
@@ -8,31 +9,36 @@ import pandas as pd
 
 from visitwise._base.results import normal_quantile
 from visitwise._base.unwrap import unwrap
-from visitwise.plots._axes import as_typed, get_axes
+from visitwise._numerics.arrays import FloatArray
+from visitwise.plots._axes import as_typed, get_axes, show_legend
 from visitwise.survival._dynamic_predictor import DynamicPredictor
 from visitwise.tables import messages
 from visitwise.tables.columns import as_frame, read_ids, read_time
 from visitwise.tables.rows import take_rows
 from visitwise.tables.visits import read_visits
+from visitwise.trajectories._model import TrajectoryModel
 
 
 class PatientDisplay:
-    """A patient's markers with their forecast bands, the risk at each visit, and the survival curve.
+    """A patient's markers with their filtered past and forecasts, the risk at each visit, and the survival curve.
 
-    Make one with `from_estimator`.
+    Make one with `from_estimator`. The legend takes its unit of time from the time column's name, such as ``years``.
 
     Parameters
     ----------
     measured : DataFrame
         The markers, indexed by time.
     forecast : DataFrame
-        Indexed by time, with a ``mean``, ``low`` and ``high`` column under each marker.
+        Indexed by time, with a ``mean``, ``low`` and ``high`` column under each marker. The last two are quantiles
+        of a new measurement.
     risk : Series
         The risk within the horizon, as predicted at each time.
     curve : DataFrame
         Indexed by time from the landmark on: ``survival``, and ``survival_low`` and ``survival_high`` if known.
     name : str, optional
         The title.
+    filtered : DataFrame, optional
+        Like `forecast`, for the time before the landmark: what was expected at each time from the visits so far.
 
     Attributes
     ----------
@@ -50,6 +56,8 @@ class PatientDisplay:
     3
     """
 
+    filtered: pd.DataFrame | None = None  # displays saved by the first release have none
+
     def __init__(
         self,
         *,
@@ -58,12 +66,14 @@ class PatientDisplay:
         risk: pd.Series,
         curve: pd.DataFrame,
         name: str | None = None,
+        filtered: pd.DataFrame | None = None,
     ) -> None:
         self.measured = measured
         self.forecast = forecast
         self.risk = risk
         self.curve = curve
         self.name = name
+        self.filtered = filtered
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, which has one axes for each marker and one more, or on new axes."""
@@ -76,28 +86,38 @@ class PatientDisplay:
                 band.index, band["mean"], color="C0", label="Forecast, with the band of a new measurement"
             )
             panel.plot(self.measured.index, self.measured[marker], "o", color="black", ms=4, label="Measured")
+            if self.filtered is not None:
+                past = self.filtered[marker]
+                panel.fill_between(past.index, past["low"], past["high"], color="0.5", alpha=0.15, lw=0)
+                panel.plot(
+                    past.index, past["mean"], color="0.4", zorder=1, label="Filtered, from the visits so far"
+                )
             as_typed(panel.set_ylabel(marker))
-        axes[0].legend(loc="upper left", fontsize="small")
+        axes[0].legend(loc="best", fontsize="small")
         as_typed(axes[0].set_title(self.name))
 
-        last, curve = axes[-1], self.curve
+        last, curve, within = axes[-1], self.curve, _in_words(horizon, self.measured.index.name)
         last.plot(
             self.risk.index,
             self.risk,
             "o-",
             color="C3",
             ms=4,
-            label=f"Risk within {horizon:.3g}, at each visit",
+            label=f"Risk at each visit of the event within {within}",
         )
         last.step(
-            curve.index, curve["survival"], where="post", color="C2", label="Survival from the landmark"
+            curve.index,
+            curve["survival"],
+            where="post",
+            color="C2",
+            label=f"Survival over the {within} after the landmark",
         )
         if "survival_low" in curve:
             bounds = curve["survival_low"], curve["survival_high"]
             last.fill_between(curve.index, *bounds, step="post", color="C2", alpha=0.2, lw=0)
         last.set(xlabel=self.measured.index.name, ylabel="Probability", ylim=(-0.03, 1.03))
         as_typed(last.xaxis.label)
-        last.legend(loc="upper left", fontsize="small")
+        show_legend(last, loc="best", fontsize="small")
         for panel in axes:
             panel.axvline(landmark, color="grey", linestyle=":")
         self.ax_, self.figure_ = axes, axes[0].figure
@@ -161,12 +181,12 @@ class PatientDisplay:
             table.numbers(trajectory.markers_), pd.Index(table.time, name=model.time_col), trajectory.markers_
         )
         ahead = np.linspace(0, horizon, 101)
-        mean, covariance = trajectory.forecast(history, landmark + ahead, noise=True)
-        mean = mean.droplevel(0)
-        margin = normal_quantile(level) * np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))
-        forecast = pd.concat({"mean": mean, "low": mean - margin, "high": mean + margin}, axis=1).swaplevel(
-            axis=1
-        )
+        forecast = _bands(trajectory, history, landmark + ahead, level)
+        # Each visit moves the curve at once, so it is also drawn just before each.
+        past = np.r_[
+            np.linspace(table.time[0], landmark, 200), table.time, table.time[1:] - 1e-3 * np.diff(table.time)
+        ]
+        filtered = _bands(trajectory, history, past, level)
 
         risks = model.predict_cumulative_incidence_function(history, return_array=True, times=horizon)
         risk = pd.Series(risks[:, 0], index=table.time[table.user_rows])
@@ -177,4 +197,22 @@ class PatientDisplay:
             curve = pd.DataFrame({"survival": np.exp(-model._curves(request, ahead, risk=False)[0])})
         curve = curve.set_axis(landmark + ahead)
         name = name or f"{model.id_col} {subject}"
-        return cls(measured=measured, forecast=forecast, risk=risk, curve=curve, name=name).plot(ax)
+        return cls(
+            measured=measured, forecast=forecast, risk=risk, curve=curve, name=name, filtered=filtered
+        ).plot(ax)
+
+
+def _bands(trajectory: TrajectoryModel, history: Any, times: FloatArray, level: float) -> pd.DataFrame:
+    normal_quantile(level)  # for its check
+    quantiles = trajectory.forecast_quantiles(history, times, quantiles=[(1 - level) / 2, (1 + level) / 2])
+    parts = {"low": quantiles[::2], "high": quantiles[1::2]}
+    parts = {"mean": trajectory.forecast(history, times)[0]} | {
+        key: part.droplevel(2) for key, part in parts.items()
+    }
+    return pd.concat(parts, axis=1).droplevel(0).swaplevel(axis=1)
+
+
+def _in_words(horizon: float, time_name: Hashable) -> str:
+    """Write "2 years" if the time column is named after its unit, and else "2 time units"."""
+    unit = re.search(r"(?<![a-z])(minute|hour|day|week|month|year)s?(?![a-z])", str(time_name).lower())
+    return f"{horizon:.3g} {unit[1] if unit else 'time unit'}{'' if np.isclose(horizon, 1) else 's'}"

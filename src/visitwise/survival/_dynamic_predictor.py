@@ -1,5 +1,6 @@
 """What the dynamic survival predictors share: reading the input, the prediction methods and the score."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from visitwise.survival._cohort import (
 )
 from visitwise.survival._fit_checks import warn_if_immortal, warn_if_miscalibrated
 from visitwise.survival._landmark_mean import mean_over_landmarks
+from visitwise.survival._partitions import is_dask_frame, risks_by_partition
 from visitwise.survival._risk_intervals import Intervals
 from visitwise.survival._training import Training
 from visitwise.tables import messages
@@ -151,7 +153,8 @@ class DynamicPredictor(ProcessEstimator):
         Parameters
         ----------
         X : DataFrame or array-like
-            The visit table. Rows after the landmark are not used.
+            The visit table. Rows after the landmark are not used. A Dask frame is scored partition by partition,
+            and each subject's rows must be in one.
         landmark : float
             When the prediction is made.
         horizon : float, optional
@@ -168,6 +171,9 @@ class DynamicPredictor(ProcessEstimator):
         Series
             Indexed by id, for the subjects who have entered and have a row by the landmark.
         """
+        if is_dask_frame(X):
+            window: dict[str, Any] = {"landmark": landmark, "horizon": horizon, "along_visits": along_visits}
+            return risks_by_partition(partial(self.predict_risk, **window), X, y, self.id_col)
         times = [self._fitted_horizon() if horizon is None else read_horizon(horizon)]
         return self._risk_curves(X, landmark, times, y, along_visits).iloc[:, 0].rename("risk")
 

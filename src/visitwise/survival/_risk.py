@@ -1,12 +1,15 @@
 """Risks at a landmark from any fitted predictor, however it is wrapped."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from visitwise._base.unwrap import own_key_columns
 from visitwise._numerics.times import window_end
 from visitwise.survival._cohort import Cohort, read_horizon
+from visitwise.survival._partitions import is_dask_frame, risks_by_partition
 from visitwise.survival._wrapped_predictor import Predictor
 from visitwise.tables.columns import (
     read_time,
@@ -34,7 +37,7 @@ def predict_risk(
     estimator : fitted estimator
         A survival predictor, alone or inside any nesting of pipelines, searches and ``FrozenEstimator``.
     X : DataFrame or array-like
-        The visit table.
+        The visit table. A Dask frame is scored partition by partition, and each subject's rows must be in one.
     landmark : float
         The time of the prediction.
     horizon : float, optional
@@ -63,6 +66,12 @@ def predict_risk(
     202
     """
     predictor = Predictor.unwrap(estimator)
+    if is_dask_frame(X):
+        id_col, time_col = own_key_columns(estimator, [*X.columns, X.index.name], id_col, time_col)
+        window: dict[str, Any] = {"landmark": landmark, "horizon": horizon, "along_visits": along_visits}
+        return risks_by_partition(
+            partial(predict_risk, estimator, **window, id_col=id_col, time_col=time_col), X, y, id_col
+        )
     landmark = read_time(landmark, "landmark")
     horizon = read_horizon(getattr(predictor.final, "horizon", None) if horizon is None else horizon)
     cohort = Cohort.read(X, y, id_col, time_col, need_y=False, estimator=estimator)

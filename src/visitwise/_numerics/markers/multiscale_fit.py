@@ -199,6 +199,7 @@ def _search_correlations(
         model = block_model(objective.shapes, objective.fixed, params)
         return log_likelihoods(model, doubled)[0] - log_likelihoods(model, objective.data)[0]
 
+    params: FloatArray
     params, n_iter, uncorrelated = start, 0, of_forecasts(start)
     for more in (_FIRST_STEPS, steps):
         params, taken, _ = _climb(objective, params, curvature, [more])

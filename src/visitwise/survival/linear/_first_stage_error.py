@@ -16,8 +16,9 @@ from visitwise._numerics.hazards.influence import ScoreEquations, total_score
 from visitwise.survival.linear._terms import HazardTerms
 
 _RANDOM_DIRECTIONS = 32
-# The sample has about this many subjects with an event, and as many without.
-_SAMPLE = 300
+# The sample has as many subjects as this many evaluations of a term allow. It has at least about this many with an
+# event, and as many without.
+_BUDGET, _LEAST_SAMPLE = 5e7, 300
 # Each direction is up to a standard error long, and is taken by this share of that.
 _STEP = 1e-3
 
@@ -53,8 +54,14 @@ def score_derivatives(
     had_event, counts = np.zeros(len(scores), dtype=bool), np.zeros(len(scores))
     had_event[subject[equations.likelihood.interval]] = True
     followed = np.bincount(subject, minlength=len(scores)) > 0
+    exposure = equations.exposure
+    affordable = (
+        followed.sum()
+        * _BUDGET
+        / (exposure.panels.cost(exposure.sets).sum() * terms.n_terms * (len(steps) + 1))
+    )
     for group in (np.flatnonzero(had_event), np.flatnonzero(followed & ~had_event)):
-        every = max(1, round(len(group) / _SAMPLE))
+        every = max(1, round(len(group) / max(affordable / 2, _LEAST_SAMPLE)))
         chosen = group[np.argsort(scores[group].sum(axis=1))][every // 2 :: every]
         counts[chosen] = len(group) / max(len(chosen), 1)
     sample, params = terms.of_subjects(counts > 0), terms.forecaster.process.params
