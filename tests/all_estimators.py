@@ -35,6 +35,9 @@ SETUPS = {
     "VisitIntensityModel": Setup(lambda t: vw.VisitIntensityModel(t, end_of_followup="end")),
     "IntensityWeightedGLM": Setup(lambda t: vw.IntensityWeightedGLM(t, **VISITS)),
     "SemiparametricRegressor": Setup(lambda t: vw.SemiparametricRegressor(t, link="identity", **VISITS)),
+    "SharedFrailtyRegressor": Setup(
+        lambda t: vw.SharedFrailtyRegressor(t, visit_formula=t, end_of_followup="end")
+    ),
     "MomentRegressor": Setup(lambda t: vw.MomentRegressor(t, **VISITS)),
     "MultipleOutputationRegressor": Setup(
         lambda t: vw.MultipleOutputationRegressor(

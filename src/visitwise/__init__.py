@@ -11,7 +11,9 @@ from visitwise.regression.sampling._weighted_gee import SamplingWeightedGEE
 from visitwise.regression.visits._intensity_glm import IntensityWeightedGLM
 from visitwise.regression.visits._outputation import MultipleOutputationRegressor
 from visitwise.regression.visits._semiparametric import SemiparametricRegressor
+from visitwise.regression.visits._shared_frailty import SharedFrailtyRegressor
 from visitwise.regression.visits._visit_intensity import VisitIntensityModel
+from visitwise.regression.visits._visit_sensitivity import visit_sensitivity
 from visitwise.survival._recalibrated import RecalibratedPredictor
 from visitwise.survival._risk import predict_risk
 from visitwise.survival.linear._predictor import LandmarkSurvivalPredictor
@@ -48,6 +50,7 @@ __all__ = [
     "SamplingWeightedGEE",
     "SemiparametricRegressor",
     "SequentialOffsetRegressor",
+    "SharedFrailtyRegressor",
     "StackedLandmarkPredictor",
     "TrajectoryModel",
     "VisitIntensityModel",
@@ -56,4 +59,5 @@ __all__ = [
     "predict_risk",
     "sampling_ratio_from_counts",
     "sampling_ratio_sensitivity",
+    "visit_sensitivity",
 ]

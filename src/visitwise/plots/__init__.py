@@ -6,7 +6,7 @@ from visitwise.plots._gap_residuals import GapResidualDisplay
 from visitwise.plots._patient import PatientDisplay
 from visitwise.plots._roc import LandmarkRocDisplay
 from visitwise.plots._scores import LandmarkScoreDisplay
-from visitwise.plots._sensitivity import SamplingRatioDisplay
+from visitwise.plots._sensitivity import SamplingRatioDisplay, VisitSensitivityDisplay
 from visitwise.plots._trajectory_residuals import TrajectoryResidualDisplay
 from visitwise.plots._visits import IrregularityDisplay, VisitTimesDisplay
 from visitwise.plots._weighting import CumulativeResidualsDisplay, MeanCurvesDisplay, WeightsDisplay
@@ -23,6 +23,7 @@ __all__ = [
     "PatientDisplay",
     "SamplingRatioDisplay",
     "TrajectoryResidualDisplay",
+    "VisitSensitivityDisplay",
     "VisitTimesDisplay",
     "WeightsDisplay",
 ]

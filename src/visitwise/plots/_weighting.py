@@ -21,12 +21,18 @@ from visitwise.tables.visits import VisitTable, read_visits
 # More points than this are drawn as an image, and more groups than this cannot be told apart.
 _MAX_POINTS = 5_000
 _MAX_GROUPS = 10
+_NO_WEIGHTS: dict[str, Any] = {
+    "visit_formula": None,
+    "outcome_tilt": 0.0,
+    "treatment_col": None,
+    "treatment_formula": None,
+}
 
 
 class WeightsDisplay:
-    """The visits' inverse-intensity weights over time, and their histogram, on a log scale.
+    """The visits' weights over time, and their histogram, on a log scale.
 
-    Make one with `from_estimator`.
+    They are the product of the inverse-intensity and any treatment weights. Make one with `from_estimator`.
 
     Parameters
     ----------
@@ -153,7 +159,7 @@ class MeanCurvesDisplay:
         show_visits: bool = True,
         ax: Any = None,
     ) -> Self:
-        """Refit a model without its `visit_formula`, and draw both fits.
+        """Refit a model without its `visit_formula`, tilt and treatment weights, and draw both fits.
 
         A curve is the mean prediction over all subjects, each with the covariates that hold at that time.
 
@@ -174,11 +180,17 @@ class MeanCurvesDisplay:
         ax : matplotlib axes, optional
         """
         final, X = _unwrap(estimator, X, "visit_formula")
-        if final.visit_formula is None:
+        if not hasattr(final, "weights"):
+            raise TypeError(
+                f"{type(final).__name__} has no weights. Use a model such as IntensityWeightedGLM."
+            )
+        settings = final.get_params(deep=False)
+        unweighted_settings = {name: off for name, off in _NO_WEIGHTS.items() if name in settings}
+        if all(np.array_equal(settings[name], off) for name, off in unweighted_settings.items()):
             raise ValueError(
                 "The model has no visit_formula, so its weighted and unweighted fits are the same."
             )
-        plain, frame = clone(final).set_params(visit_formula=None).fit(X, y), final._read_frame(X)
+        plain, frame = clone(final).set_params(**unweighted_settings).fit(X, y), final._read_frame(X)
         values = read_outcome(y, frame, final.id_col, several=True)[:, outcome]
         columns = [] if by is None else [Column(by, "label")]
         table = read_visits(
@@ -274,7 +286,8 @@ class CumulativeResidualsDisplay:
             Seeds them.
         ax : list of matplotlib axes, optional
         """
-        final, X = _unwrap(estimator, X, "weights")
+        frailty = hasattr(unwrap(estimator).final, "frailty_variance_")
+        final, X = _unwrap(estimator, X, "visit_model_" if frailty else "weights")
         model = getattr(final, "visit_model_", final)
         if model is None:
             raise ValueError("The model has no visit_formula, so there is no visit model to check.")

@@ -143,10 +143,12 @@ class Design:
         time: FloatArray | None = None,
         *,
         table: VisitTable | None = None,
+        finite: bool = True,
     ) -> FloatArray:
         """Evaluate the terms at some rows of `Formula.values`, at another `time` if that is given.
 
-        `table`, whose rows the values follow, lets messages name the subjects.
+        `table`, whose rows the values follow, lets messages name the subjects. Without `finite`, a term
+        may be NaN or infinite.
         """
         if len(rows) == 0 or not self.names:
             return np.zeros((len(rows), len(self.names)))
@@ -172,7 +174,7 @@ class Design:
             self.kept, axis=1
         )
         bad: Any = ~np.isfinite(matrix)
-        if bad.any():
+        if finite and bad.any():
             raise ValueError(
                 f"The term {messages.some(np.array(self.names)[bad.any(axis=0)])} of {self.formula.argument} "
                 f"is NaN or infinite in {describe(bad.any(axis=1))}. Check for the log of zero or of a "

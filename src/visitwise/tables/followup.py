@@ -8,10 +8,14 @@ import numpy as np
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.hazards.risk_sets import RiskSets
+from visitwise._numerics.times import merge_ties, precision, time_slack
 from visitwise.tables import messages
 from visitwise.tables.columns import Column, read_time
 from visitwise.tables.formula import Formula
 from visitwise.tables.visits import VisitTable
+
+# A wait for the first row is long from this many usual gaps between rows. This share of subjects may be exceptions.
+_LONG_WAIT, _EXCEPTIONS = 5, 0.02
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,23 @@ class FollowUp:
         before[order] = np.searchsorted(self.times, self.table.time[order])
         return before, np.r_[self.times, np.nan][before] == self.table.time
 
+    def warn_if_started_early(self) -> None:
+        """Warn if follow-up starts long before the rows, as it does from 0 on a clock of calendar years or ages."""
+        table = self.table
+        wait = table.time[table.first_rows] - self.start
+        shortest, usual = np.quantile(wait, [_EXCEPTIONS, 0.5], method="lower")
+        gaps = np.diff(table.time)[np.diff(table.subject) == 0]
+        gap = gaps.mean() if len(gaps) else np.ptp(table.time)
+        # If visits come in bursts all waits are long, but then the shortest is nothing beside the usual one.
+        if shortest > max(_LONG_WAIT * gap, usual / 4):
+            late = messages.subjects(table.ids[wait >= shortest])
+            messages.warn(
+                f"Follow-up starts long before the rows: the first row of {late} "
+                f"comes {shortest:,.4g} or more after start_of_followup, though rows are about {gap:.3g} apart. They "
+                "count as followed and not coming in that time, which biases the visit rates. Set start_of_followup "
+                "to the column of each subject's entry, or if they were followed, add a row with a missing y there."
+            )
+
     def known_at_visits_only(self, formula: Formula) -> list[str]:
         """List the aliases of unlagged columns whose changes are seen because of a visit.
 
@@ -100,9 +121,11 @@ def read_followup(table: VisitTable, has_outcome: BoolArray, start: Any, end: An
     first = np.full(table.n_subjects, -np.inf)
     if start is not None:
         first = _read_bound(table, start, "start_of_followup")
-    last = np.maximum(table.time[table.last_rows], first)
-    if end is not None:
-        last = _read_bound(table, end, "end_of_followup")
+    last = np.full(table.n_subjects, np.inf) if end is None else _read_bound(table, end, "end_of_followup")
+    if start is not None or end is not None:
+        table, first, last = _align(table, first, last)
+    if end is None:
+        last = np.maximum(table.time[table.last_rows], first)
     if (last < first).any():
         raise ValueError(
             "end_of_followup comes before start_of_followup for "
@@ -123,6 +146,24 @@ def read_followup(table: VisitTable, has_outcome: BoolArray, start: Any, end: An
                 "those rows."
             )
     return FollowUp(table, first, last, visits)
+
+
+def _align(
+    table: VisitTable, first: FloatArray, last: FloatArray
+) -> tuple[VisitTable, FloatArray, FloatArray]:
+    """Make rows and bounds equal where they differ by rounding or single precision alone."""
+    share = max(precision(first, last), table.precision)
+    bounds = merge_ties(np.r_[first, last])
+    table = table.aligned(bounds, share)
+    first, last = np.split(bounds, 2)
+    # Among bounds that are as close as that, a row may have gone to another subject's. Its own then follows it.
+    slack = np.maximum(share * np.abs(table.time), time_slack(0.0, np.abs(table.time).max()))
+    for bound in (first, last):
+        distance = np.abs(table.time - bound[table.subject])
+        near = np.flatnonzero(distance <= slack)
+        near = near[np.argsort(-distance[near], kind="stable")]  # the nearest row is written last
+        bound[table.subject[near]] = table.time[near]
+    return table, first, last
 
 
 def _read_bound(table: VisitTable, bound: Any, argument: str) -> FloatArray:

@@ -4,6 +4,7 @@ A row's values hold from its own time on, and a lag takes them up just after it.
 at a row where a column changes, or just after a row where a lag does.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -15,6 +16,7 @@ from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, batches,
 from visitwise._numerics.hazards.exposure import Block, Exposure
 from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise._numerics.scaling import Scaling
+from visitwise._numerics.visits.interpolated_exposure import InterpolatedExposure, PanelTree
 from visitwise.tables import messages
 from visitwise.tables.design import Design
 from visitwise.tables.followup import FollowUp
@@ -26,6 +28,24 @@ _BLOCK_CELLS = 200_000
 _KEPT_VALUES = 20_000_000
 # From about this many cells on, a fit takes minutes.
 _SLOW_CELLS = 100_000_000
+# Exact sums cost little up to this many cells, and no more than interpolation up to so many for each piece.
+_EXACT_CELLS, _EXACT_CELLS_PER_PIECE = 500_000, 10
+# Functions that never turn back, and others that have no jump.
+_MONOTONE = {"I", "center", "exp", "expm1", "log", "log10", "log1p", "log2", "scale", "sqrt", "tanh"}
+_CONTINUOUS = _MONOTONE | {
+    "abs",
+    "bs",
+    "cc",
+    "clip",
+    "cos",
+    "cr",
+    "cs",
+    "maximum",
+    "minimum",
+    "poly",
+    "power",
+    "sin",
+}
 
 
 @dataclass(frozen=True)
@@ -164,13 +184,19 @@ class Pieces:
             return Exposure.of(fixed, self.sets)
         fixed[:, design.uses_time] = 0
         blocks = _MovingBlocks(self, design, scaling, fixed)
-        if (n_cells := int(blocks.n_cells.sum())) > _SLOW_CELLS:
-            messages.warn(
-                f"The term {messages.some(np.array(design.names)[design.uses_time])} of "
-                f"{design.formula.argument} is evaluated at each visit time for each value of its other "
-                f"variables, {n_cells:,} times in all, which is slow. Round the times, such as to whole "
-                "days, or round those variables."
-            )
+        n_cells = int(blocks.n_cells.sum())
+        if n_cells > max(_EXACT_CELLS, _EXACT_CELLS_PER_PIECE * len(self)):
+            if not (rough := _rough_terms(blocks.in_time)):
+                tree = PanelTree(self.sets, self.times, blocks.terms)
+                return InterpolatedExposure(
+                    (), len(self), self.sets.n_times, fixed=fixed, moves=design.uses_time, tree=tree
+                )
+            if n_cells > _SLOW_CELLS:
+                messages.warn(
+                    f"The term {messages.some(rough)} of {design.formula.argument} may jump back and forth, so it "
+                    f"cannot be interpolated and is evaluated {n_cells:,} times, which is slow. Write a band as two "
+                    "steps, I(gap > a) + I(gap > b), or round the times, such as to whole days."
+                )
         small = n_cells * (fixed.shape[1] + 1) <= _KEPT_VALUES
         return Exposure(list(blocks) if small else blocks, len(self), self.sets.n_times)
 
@@ -178,11 +204,11 @@ class Pieces:
     def _middle(self) -> FloatArray:
         return self.times[(self.sets.first + self.sets.last - 1) // 2]
 
-    def _evaluate(self, design: Design, index: IntArray, time: FloatArray) -> FloatArray:
+    def _evaluate(self, design: Design, index: IntArray, time: FloatArray, finite: bool = True) -> FloatArray:
         values = dict(self.values)
         if design.formula.time_alias is not None:
             values[design.formula.time_alias] = np.broadcast_to(0.0, len(self))
-        return design.evaluate(values, index, time, table=cast(Any, self))
+        return design.evaluate(values, index, time, table=cast(Any, self), finite=finite)
 
     def _take(self, index: IntArray, sets: RiskSets, event_piece: IntArray) -> "Pieces":
         values = {alias: values[index] for alias, values in self.values.items()}
@@ -194,8 +220,9 @@ class _MovingBlocks:
 
     def __init__(self, pieces: Pieces, design: Design, scaling: Scaling, fixed: FloatArray) -> None:
         self.pieces, self.design, self.scaling, self.fixed = pieces, design, scaling, fixed
+        self.in_time = _terms_in_time(design)
         pattern = np.zeros(len(pieces), dtype=np.int64)
-        for alias in sorted(frozenset().union(*design.select(design.uses_time).sources) & set(pieces.values)):
+        for alias in sorted(frozenset().union(*self.in_time.sources) & set(pieces.values)):
             codes, found = pd.factorize(pieces.values[alias])
             pattern = pd.factorize(pattern * len(found) + codes)[0]
         self.order = np.argsort(pattern, kind="stable")
@@ -204,19 +231,55 @@ class _MovingBlocks:
         self.first = np.minimum.reduceat(pieces.sets.first[self.order], self.offsets[:-1])
         self.n_cells = np.maximum.reduceat(pieces.sets.last[self.order], self.offsets[:-1]) - self.first
 
+    def terms(self, index: IntArray, time: FloatArray, finite: bool = True) -> FloatArray:
+        """Give the standardised terms in time of some pieces, at a time for each."""
+        moves, terms = self.design.uses_time, self.pieces._evaluate(self.in_time, index, time, finite)
+        return (terms - self.scaling.center[moves]) / self.scaling.scale[moves]
+
     def __iter__(self) -> Iterator[Block]:
         moves, sets = self.design.uses_time, self.pieces.sets
         for chosen in batches(self.n_cells, _BLOCK_CELLS):
             first, n_cells = self.first[chosen], self.n_cells[chosen]
             owner, cell_time = expand_ranges(first, n_cells)
             example = self.order[self.offsets[chosen]][owner]
-            terms = self.pieces._evaluate(self.design.select(moves), example, self.pieces.times[cell_time])
             moving = np.zeros((len(owner), len(moves)))
-            moving[:, moves] = (terms - self.scaling.center[moves]) / self.scaling.scale[moves]
+            moving[:, moves] = self.terms(example, self.pieces.times[cell_time])
             members = self.order[self.offsets[chosen.start] : self.offsets[chosen.stop]]
             shift = np.repeat(np.cumsum(n_cells) - n_cells - first, self.n_members[chosen])
             cells = RiskSets(sets.first[members] + shift, sets.last[members] + shift, len(owner))
             yield Block.of(members, self.fixed[members], cells, moving, cell_time)
+
+
+def _terms_in_time(design: Design) -> Design:
+    """Keep the columns that use the time. They are evaluated often, so formulaic is spared the others."""
+    design = design.select(design.uses_time)
+    if design.spec is None:
+        return design
+    names = [design.spec.column_names[column] for column in design.kept]
+    terms = [part.term for part in design.spec.structure if set(part.columns) & set(names)]
+    spec, used = design.spec.subset(terms), frozenset().union(*design.sources)
+    variables = {alias: variable for alias, variable in design.formula.variables.items() if alias in used}
+    kept = [spec.column_names.index(name) for name in names]
+    return replace(design, formula=replace(design.formula, variables=variables), spec=spec, kept=kept)
+
+
+def _rough_terms(design: Design) -> list[str]:
+    """Name the terms in time that could jump and jump back between two checks of an interpolation, unseen.
+
+    A single step is safe: the first and last time of a stretch lie on either side of it.
+    """
+    rough, time = [], design.formula.time_alias
+    for name, column in zip(design.names, design.kept, strict=True) if design.spec is not None else ():
+        text = ":".join(part for part in design.spec.column_names[column].split(":") if time in part)
+        functions, n_steps = set(re.findall(r"(\w+)\(", text)), len(re.findall("[<>]", text))
+        if n_steps:
+            safe = n_steps == 1 and functions <= _MONOTONE | {"C"} and "**" not in text
+            safe = safe and text.count(str(time)) == 1
+        else:
+            safe = functions <= _CONTINUOUS
+        if not safe or re.search("%|//|==|!=", text):
+            rough.append(name)
+    return rough
 
 
 def _join(head: Any, tail: Any) -> Any:

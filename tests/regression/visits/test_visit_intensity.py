@@ -207,16 +207,3 @@ def test_subjects_who_never_came_do_not_hide_that_follow_up_ends_at_visits():
     assert y["a"].isna().any()
     with pytest.warns(UserWarning, match="end_of_followup is not given"):
         VisitIntensityModel("arm").fit(X, y["a"])
-
-
-@pytest.mark.filterwarnings("error::UserWarning")
-def test_a_slow_term_in_time_is_announced_before_the_work_and_rounding_mends_it():
-    rng = np.random.default_rng(0)
-    subject = np.repeat(np.arange(4000), 10)
-    X = pd.DataFrame(
-        {"id": subject, "time": rng.uniform(0, 10, 40_000), "age": rng.normal(size=4000)[subject]}
-    )
-    model = VisitIntensityModel("age + age:time", end_of_followup=10)
-    with pytest.raises(UserWarning, match="'age:time'.*160,000,000 times.*Round"):
-        model.fit(X)
-    assert model.fit(X.assign(age=X["age"].round())).summary()["z"].abs().max() < 3

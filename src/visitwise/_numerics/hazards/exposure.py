@@ -64,6 +64,10 @@ class Exposure:
         """Give each interval a weight, of either sign."""
         return replace(self, weights=weights)
 
+    def refine(self, coef: FloatArray) -> bool:
+        """Make the sums accurate near `coef`, and say whether that changed them. These are exact."""
+        return False
+
     def _risk(self, block: Block, coef: FloatArray) -> FloatArray:
         risk = np.exp(block.fixed @ coef)
         return risk if self.weights is None else risk * self.weights[block.intervals]

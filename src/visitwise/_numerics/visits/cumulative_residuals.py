@@ -74,7 +74,7 @@ class CumulativeResiduals:
         events = self.fit.likelihood
         exposure, n_times = events.exposure.weighted(weights), len(self.so_far)
         total, moment = exposure.totals(coef)
-        counted = weights[events.interval]
+        counted = weights[events.interval] * events.event_weights
         increments = sum_by_group(counted, events.time, n_times) / total
         # Each interval's residual up to the end of each period; the last period ends with follow-up.
         residuals = sum_by_group(counted[:, None] * self.so_far[events.time], events.interval, len(weights))

@@ -44,6 +44,10 @@ class CenteredEquation:
         """Give the derivative of U in the log of each interval's h: what it adds by being at risk."""
         raise NotImplementedError
 
+    def refine(self, coef: FloatArray) -> bool:
+        """Make interpolated sums accurate near `coef`, and say whether that changed them."""
+        return False
+
     def visit_scores(self, parts: Centering) -> FloatArray:
         """Give each visit's term of U."""
         return parts.deviation * (self.weights * parts.residual)[:, None]
@@ -91,6 +95,10 @@ class IdentityEquation(CenteredEquation):
 class LogEquation(CenteredEquation):
     """e = Y − exp(β'X) ζ, where ζ = Σ h Y* / Σ h exp(β'X), and X̄ is weighted by h exp(β'X)."""
 
+    def refine(self, coef: FloatArray) -> bool:
+        """Follow exp(β'X)."""
+        return self.at_risk.refine(coef)
+
     def evaluate(self, coef: FloatArray) -> Evaluation:
         """Give U and its exact derivative."""
         total, moment = self.at_risk.totals(coef)
@@ -118,6 +126,10 @@ class LogEquation(CenteredEquation):
 
 class TildeEquation(CenteredEquation):
     """e = Y exp(−β'X) less the mean of Y* exp(−β'X)."""
+
+    def refine(self, coef: FloatArray) -> bool:
+        """Follow exp(−β'X)."""
+        return self.filled.refine(-coef)
 
     def evaluate(self, coef: FloatArray) -> Evaluation:
         """Give U and its exact derivative."""

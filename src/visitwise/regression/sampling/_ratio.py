@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
-from sklearn.pipeline import make_pipeline
 
-from visitwise._base.unwrap import unwrap
 from visitwise.regression._formula_regressor import is_positive_number
+from visitwise.regression._sensitivity import copy_for_refits, stack_summaries
 from visitwise.regression.sampling._sequential_offset import (
     SequentialOffsetRegressor,
     ratio_columns,
@@ -118,15 +116,8 @@ def sampling_ratio_sensitivity(
     factors = list(factors) if isinstance(factors, Iterable) else []
     if not factors or not all(is_positive_number(factor) for factor in factors):
         raise ValueError("factors must be a list of positive numbers, such as [0.5, 1, 2].")
-    steps, final = unwrap(estimator)
-    if not isinstance(final, SequentialOffsetRegressor):
-        raise TypeError(
-            "estimator must be a SequentialOffsetRegressor, or a Pipeline or fitted search that ends in one; "
-            f"got {type(final).__name__}."
-        )
-    if steps:
-        X = make_pipeline(*map(clone, steps)).fit_transform(X, y)
-    model, frame = clone(final), as_frame(X)
+    model, X = copy_for_refits(estimator, SequentialOffsetRegressor, X, y)
+    frame = as_frame(X)
     doubted = np.ones(len(frame), dtype=bool) if where is None else as_series(where).to_numpy()
     if doubted.shape != (len(frame),) or pd.api.types.infer_dtype(doubted, skipna=False) != "boolean":
         raise ValueError("where must hold True or False for each row of X, as X['sex'] == 'f' does.")
@@ -143,8 +134,7 @@ def sampling_ratio_sensitivity(
         name += "_"
     model.set_params(sampling_ratio=name)
 
-    summaries = {}
-    for factor in sorted(set(map(float, factors))):
-        changed = frame.assign(**{name: np.where(doubted.astype(bool), factor * stated, stated)})
-        summaries[factor] = model.fit(changed, y).summary(level=level)
-    return pd.concat(summaries, names=["factor"])
+    def refit(factor: float) -> Any:
+        return model.fit(frame.assign(**{name: np.where(doubted.astype(bool), factor * stated, stated)}), y)
+
+    return stack_summaries(refit, factors, "factor", level)

@@ -12,6 +12,7 @@ from visitwise.regression._outcome import find_visits
 from visitwise.tables import messages
 from visitwise.tables.columns import Column, read_time
 from visitwise.tables.followup import FollowUp, followup_columns, read_followup
+from visitwise.tables.formula import Formula, Terms
 
 
 class FollowUpEstimator(VisitEstimator):
@@ -36,7 +37,14 @@ class FollowUpEstimator(VisitEstimator):
         has_outcome = np.ones(table.n_rows, dtype=bool) if y is None else find_visits(table)
         return read_followup(table, has_outcome, start, self.end_of_followup)
 
-    def _warn_if_open_ended(self, followup: FollowUp) -> None:
+    def _parse_visit_formula(self, terms: Terms, frame: pd.DataFrame) -> Formula:
+        return Formula.parse(
+            terms, frame, time_col=self.time_col, argument="visit_formula", visit_history=True
+        )
+
+    def _check_bounds(self, followup: FollowUp) -> None:
+        """Warn about a start or an end of follow-up that would bias the rates."""
+        followup.warn_if_started_early()
         # A row that enrols a subject who never came says nothing about when the others' follow-up ended.
         table = followup.table
         last_rows = table.last_rows[table.subject[followup.visits]]

@@ -14,6 +14,8 @@ from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
 from visitwise._numerics.glm import fit_glm
 from visitwise._numerics.sandwich import influence, sandwich
 from visitwise.regression._outcome import check_outcome, deviance_score, read_family
+from visitwise.regression.visits._tilt import read_tilt
+from visitwise.regression.visits._treatment import Treatment, fit_propensity
 from visitwise.regression.visits._weighted_regressor import (
     WeightedRegressor,
     optional_stabilizer,
@@ -30,7 +32,8 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
     """A marginal model g(E[Y(t) | X(t)]) = β'X(t), corrected for informative visit times.
 
     Each visit is weighted by the inverse of its fitted rate (Bůžková and Lumley), and the errors allow
-    for the estimation of those weights. Without a `visit_formula` this is the independence GEE.
+    for the estimation of those weights. Without a `visit_formula` this is the independence GEE. It can also
+    weight for a treatment that was not randomised, and for visits that follow the unseen outcome.
 
     Parameters
     ----------
@@ -38,6 +41,14 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         The outcome's terms X. By default, all columns that no other argument names.
     visit_formula : str or list of columns, optional
         What the rate of visits depends on; see `VisitIntensityModel`.
+    outcome_tilt : float, default=0
+        The log rate ratio of a visit for each unit of the present outcome, given the terms of `visit_formula`
+        (Yiu and Su). The data cannot estimate it: try a range with `visit_sensitivity`.
+    treatment_col : str or int, optional
+        A binary treatment that is fixed within subjects. Each visit's weight is multiplied by
+        P(A = a) / P(A = a | K), so that `formula` describes the population under either treatment.
+    treatment_formula : str or list of columns, optional
+        The confounders K, for a logistic model of the treatment on the subjects' first rows.
     family : {"gaussian", "binomial", "poisson", "gamma"}, default="gaussian"
         The variance function. A binomial outcome may be a proportion.
     link : {"identity", "log", "logit", "probit"}, optional
@@ -45,13 +56,14 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
     stabilize : bool, default=True
         Multiply the weights by the rate from a second visit model, on the outcome's terms.
     truncate : float, optional
-        Cap the weights at this quantile, such as 0.99. That trades some bias for less variance.
+        Cap the weights at this quantile, such as 0.99. That trades some bias for less variance. With
+        treatment weights, it is the product that is capped.
     time_weight : callable, optional
         W(t): maps an array of times to weights that say how much each period counts.
     offset : str or int, optional
         A column or term that is added to the linear predictor, such as ``"log(exposure)"``.
     start_of_followup : float or str, default=0
-        When subjects come under observation: a time or a column. It is unused without a visit model.
+        When subjects come under observation: a time or a column. It is unused without a visit model or a tilt.
     end_of_followup : float or str, optional
         When they leave it. By default, at their last row.
     ties : {"breslow", "efron"}, default="breslow"
@@ -67,7 +79,10 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
     covariance_ : ndarray of shape (n_terms, n_terms)
     visit_model_ : VisitIntensityModel or None
     effective_sample_size_ : float
-        (Σw)² / Σw² over the visits' inverse-intensity weights.
+        (Σw)² / Σw² over the visits' weights.
+    balance_ : DataFrame or None
+        For each term of `treatment_formula`, the second arm's mean over subjects less the first's, in pooled
+        standard deviations, ``before`` and ``after`` the treatment weights.
     n_subjects_, n_iter_ : int
 
     Examples
@@ -80,11 +95,20 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
     ['Intercept', 'time', 'log(time)']
     """
 
+    # Models that were saved before these existed lack them.
+    outcome_tilt: float = 0.0
+    treatment_col: Hashable | None = None
+    treatment_formula: Terms = None
+    balance_: pd.DataFrame | None = None
+
     def __init__(
         self,
         formula: Terms = None,
         *,
         visit_formula: Terms = None,
+        outcome_tilt: float = 0.0,
+        treatment_col: Hashable | None = None,
+        treatment_formula: Terms = None,
         family: str = "gaussian",
         link: str | None = None,
         stabilize: bool = True,
@@ -99,6 +123,9 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
     ) -> None:
         self.formula = formula
         self.visit_formula = visit_formula
+        self.outcome_tilt = outcome_tilt
+        self.treatment_col = treatment_col
+        self.treatment_formula = treatment_formula
         self.family = family
         self.link = link
         self.stabilize = stabilize
@@ -117,7 +144,7 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         return tags
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Fit the visit model, then the weighted outcome model.
+        """Fit the models of the visits and the treatment, then the weighted outcome model.
 
         Parameters
         ----------
@@ -135,14 +162,18 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         shift = Formula.parse(self.offset, frame, time_col=self.time_col, argument="offset")
         reserved = self._reserved(*(column.name for column in shift.columns))
         formula = Formula.parse(self.formula, frame, time_col=self.time_col, reserved=reserved)
-        followup, rates = self._read_training(frame, y, formula.columns + shift.columns, self.ties)
+        treatment = Treatment.parse(self.treatment_col, self.treatment_formula, frame, self.time_col)
+        columns = formula.columns + shift.columns + (treatment.columns if treatment else [])
+        followup, rates = self._read_training(frame, y, columns, self.ties, read_tilt(self.outcome_tilt))
         table, visits = followup.table, followup.visits
         check_outcome(table, self._family)
 
         self._design = design = Design.learn(formula, table, visits)
         self._offset = None if self.offset is None else learn_term(shift, table, visits)
         stabilizer = optional_stabilizer(self.stabilize, followup, rates, design)
-        weights = self._fit_weights(followup, rates, stabilizer, self.truncate)
+        propensity = fit_propensity(treatment, table) if treatment else None
+        self.balance_ = propensity.balance if propensity else None
+        weights = self._fit_weights(followup, rates, stabilizer, self.truncate, propensity)
         del rates, stabilizer  # their risk sets would double the peak memory
 
         matrix, by_time = design.matrix(table, visits), time_weights(self.time_weight, followup)
@@ -178,7 +209,9 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         weights *= time_weights(self.time_weight, followup)
         return deviance_score(self._family, visit_outcomes(followup), mean, weights)
 
-    def summary(self, *, level: float = 0.95, known_weights: bool = False) -> pd.DataFrame:
+    def summary(
+        self, *, level: float = 0.95, known_weights: bool = False, exponentiate: bool = False
+    ) -> pd.DataFrame:
         """Tabulate the estimates with sandwich errors that treat subjects as independent.
 
         Parameters
@@ -187,6 +220,9 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
             The coverage of the intervals.
         known_weights : bool, default=False
             Ignore that the weights were estimated, as a GEE program does when it is handed them.
+        exponentiate : bool, default=False
+            Add ``ratio, ratio_low, ratio_high``: the exponentials of the estimates and their intervals. They are
+            ratios of means under the log link, and odds ratios under the logit.
 
         Returns
         -------
@@ -195,7 +231,11 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         """
         check_is_fitted(self)
         covariance = self._known_weights_covariance if known_weights else self.covariance_
-        return results_table(self.terms_, self.coef_, covariance, level)
+        return results_table(self.terms_, self.coef_, covariance, level, exponentiate=exponentiate)
+
+    def _needs_rates(self) -> bool:
+        # A tilt must tell baseline visits from the others.
+        return super()._needs_rates() or self.outcome_tilt != 0
 
     @property
     def _columns(self) -> list[Column]:

@@ -11,6 +11,7 @@ from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_g
 from visitwise._numerics.hazards.cox import CoxFit, PartialLikelihood
 from visitwise._numerics.sandwich import influence
 from visitwise._numerics.scaling import Scaling
+from visitwise._numerics.solver import solve
 from visitwise.tables import messages
 from visitwise.tables.design import Design, refuse_dependent
 from visitwise.tables.followup import FollowUp
@@ -43,12 +44,12 @@ class Rates:
     cox: CoxFit
 
     @classmethod
-    def of(cls, design: Design, pieces: Pieces, ties: str) -> "Rates":
+    def of(cls, design: Design, pieces: Pieces, ties: str, weights: FloatArray | None = None) -> "Rates":
         """Solve the score equation; terms that are flat within risk sets are an error."""
-        likelihood, scaling = build_likelihood(design, pieces, ties)
+        likelihood, scaling = build_likelihood(design, pieces, ties, weights=weights)
         flat = likelihood.flat_terms()
         refuse_dependent(flat, design.names, design.formula.argument, len(pieces.event_time))
-        rates = cls(design, pieces, CoxFit.of(likelihood, pieces.times, scaling))
+        rates = cls(design, pieces, _maximise(likelihood, pieces, scaling))
         warn_unconverged(rates.cox.solution, design.names, "visit model", _NO_VISITS)
         return rates
 
@@ -64,12 +65,12 @@ class Rates:
         return influence(scores, self.cox.information)
 
 
-def fit_rates(followup: FollowUp, formula: Formula, ties: str) -> Rates:
-    """Fit a user's visit formula."""
+def fit_rates(followup: FollowUp, formula: Formula, ties: str, weights: FloatArray | None = None) -> Rates:
+    """Fit a user's visit formula. `weights` count the visits, and leave the risk sets as they are."""
     require_events(followup)
     warn_if_unlagged(followup, formula)
     pieces = Pieces.cut(followup, formula)
-    return Rates.of(without_time_trend(pieces.learn(formula)), pieces, ties)
+    return Rates.of(without_time_trend(pieces.learn(formula)), pieces, ties, weights)
 
 
 def fit_stabilizer(followup: FollowUp, design: Design, ties: str) -> Rates | None:
@@ -85,20 +86,32 @@ def fit_stabilizer(followup: FollowUp, design: Design, ties: str) -> Rates | Non
     likelihood, scaling = build_likelihood(design, pieces, ties)
     if not (kept := likelihood.independent_terms()).all():
         return fit_stabilizer(followup, design.select(kept), ties)
-    rates = Rates(design, pieces, CoxFit.of(likelihood, pieces.times, scaling))
+    rates = Rates(design, pieces, _maximise(likelihood, pieces, scaling))
     warn_unconverged(rates.cox.solution, design.names, "visit model on the outcome's terms", _NO_VISITS)
     return rates
 
 
 def build_likelihood(
-    design: Design, pieces: Pieces, ties: str, scaling: Scaling | None = None
+    design: Design,
+    pieces: Pieces,
+    ties: str,
+    scaling: Scaling | None = None,
+    weights: FloatArray | None = None,
 ) -> tuple[PartialLikelihood, Scaling]:
     """Set up the partial likelihood, on columns that are standardised over the visits unless told how."""
     middle, at_visits = pieces.covariates(design)
     scaling = scaling or Scaling.of(at_visits, baseline=True)
     exposure = pieces.exposure(design, scaling, middle)
     standard = scaling.apply(at_visits)
-    return PartialLikelihood(exposure, pieces.event_piece, pieces.event_time, standard, ties), scaling
+    return PartialLikelihood(
+        exposure, pieces.event_piece, pieces.event_time, standard, ties, weights
+    ), scaling
+
+
+def _maximise(likelihood: PartialLikelihood, pieces: Pieces, scaling: Scaling) -> CoxFit:
+    """Solve the score equation, refining any interpolation as the coefficients move."""
+    solution = solve(likelihood.evaluate, np.zeros(len(scaling.scale)), adapt=likelihood.exposure.refine)
+    return CoxFit(likelihood, pieces.times, scaling, solution)
 
 
 def without_time_trend(design: Design) -> Design:

@@ -6,13 +6,12 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.utils import Tags, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
 from visitwise._base.estimator import warn_unconverged
 from visitwise._base.results import InferenceMixin
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group
+from visitwise._numerics.arrays import BoolArray, FloatArray, sum_by_group
 from visitwise._numerics.families import get_family
 from visitwise._numerics.glm import fit_glm
 from visitwise._numerics.sandwich import influence, sandwich
@@ -23,21 +22,19 @@ from visitwise._numerics.visits.semiparametric import (
     IdentityEquation,
     LogEquation,
     TildeEquation,
-    natural_spline,
     trend_knots,
 )
 from visitwise.regression._outcome import deviance_score
 from visitwise.regression.visits._rate_fit import fit_stabilizer, warn_if_unlagged, without_time_trend
 from visitwise.regression.visits._risk_set_data import RiskSetData
+from visitwise.regression.visits._smoothed_trend import SmoothedTrendEstimator
 from visitwise.regression.visits._weight_fit import FittedWeights
 from visitwise.regression.visits._weighted_regressor import WeightedRegressor, time_weights, visit_outcomes
 from visitwise.tables import messages
-from visitwise.tables.columns import read_times
 from visitwise.tables.design import Design
 from visitwise.tables.followup import FollowUp
 from visitwise.tables.formula import Formula, Terms
 from visitwise.tables.messages import check_option
-from visitwise.tables.visits import VisitTable
 
 _NO_ROOT = (
     "The equation may have no root, as happens with few visits or a heavy-tailed outcome. Try the other "
@@ -45,7 +42,7 @@ _NO_ROOT = (
 )
 
 
-class SemiparametricRegressor(InferenceMixin, WeightedRegressor):
+class SemiparametricRegressor(InferenceMixin, WeightedRegressor, SmoothedTrendEstimator):
     """A marginal model g(E[Y(t) | X(t)]) = α(t) + β'X(t) whose trend α is left unspecified.
 
     Each visitor is compared with everyone under follow-up at that time, so X must be known between
@@ -146,7 +143,7 @@ class SemiparametricRegressor(InferenceMixin, WeightedRegressor):
         followup, rates = self._read_training(frame, y, formula.columns)
         table, outcome = followup.table, self._checked_outcomes(followup, fitting=True)
         if rates is None:
-            self._warn_if_open_ended(followup)
+            self._check_bounds(followup)
         warn_if_unlagged(followup, formula)
         self._design = design = without_time_trend(
             Design.learn(formula, table, followup.visits, intercept=False)
@@ -177,11 +174,6 @@ class SemiparametricRegressor(InferenceMixin, WeightedRegressor):
         self._finish_fit(table, self._recorded_end(followup))
         return self
 
-    def predict(self, X: Any) -> FloatArray:
-        """Give the population's mean outcome at each row's time and covariates, with the smoothed trend."""
-        table = self._read_visits(self._read_frame(X), self._design.columns)
-        return self._mean(table, np.arange(table.n_rows))[table.user_rows]
-
     def score(self, X: Any, y: Any) -> float:
         """Give R², or under the log link the Poisson D², with the visits weighted."""
         check_is_fitted(self)
@@ -189,13 +181,6 @@ class SemiparametricRegressor(InferenceMixin, WeightedRegressor):
         mean = self._mean(followup.table, followup.visits)
         weights *= time_weights(self.time_weight, followup)
         return deviance_score(self._family, self._checked_outcomes(followup), mean, weights)
-
-    def trend(self, times: Any) -> pd.Series:
-        """Give the smoothed α(t) at some times, on the link's scale. It is flat outside the visits' range."""
-        check_is_fitted(self)
-        at = read_times(times, "times")
-        values = natural_spline(self._knots, self._heights, at) - self._center @ self.coef_
-        return pd.Series(values, index=pd.Index(at, name=self.time_col), name="trend")
 
     def _needs_rates(self) -> bool:
         return True
@@ -221,9 +206,6 @@ class SemiparametricRegressor(InferenceMixin, WeightedRegressor):
         if fitting and self.link == "log" and not outcome.any():
             raise ValueError("y is zero at every visit, so link='log' has no ratio of means to estimate.")
         return outcome
-
-    def _basis(self, followup: FollowUp) -> FloatArray:
-        return natural_spline(self._knots, np.eye(len(self._knots)), followup.table.time[followup.visits])
 
     def _start(self, followup: FollowUp, weights: FloatArray) -> tuple[FloatArray, BoolArray]:
         """Start from the weighted GLM with a spline in time, as the log equations can have distant roots.
@@ -253,7 +235,9 @@ class SemiparametricRegressor(InferenceMixin, WeightedRegressor):
         # Under the identity link the solver's parameters are in standard deviations of y.
         unit = float(outcome.std() or 1.0) if self.link == "identity" else 1.0
         equation, to_user = data.equation(kind, outcome / unit, weighted), unit / data.scaling.scale
-        solution = solve(equation.evaluate, start / to_user, max_step=2.0 if self.link == "log" else np.inf)
+        equation.refine(start / to_user)
+        max_step = 2.0 if self.link == "log" else np.inf
+        solution = solve(equation.evaluate, start / to_user, max_step=max_step, adapt=equation.refine)
 
         parts = solution.evaluation.extra
         own, at_risk = equation.visit_scores(parts), equation.risk_set_scores(solution.params, parts)
@@ -264,7 +248,3 @@ class SemiparametricRegressor(InferenceMixin, WeightedRegressor):
         self.covariance_ = sandwich(influence(scores, solution.evaluation.information, earlier) * to_user)
         self._center = data.scaling.center
         return solution
-
-    def _mean(self, table: VisitTable, rows: IntArray) -> FloatArray:
-        linear = (self._design.matrix(table, rows) - self._center) @ self.coef_
-        return self._family.link.mean(linear + natural_spline(self._knots, self._heights, table.time[rows]))

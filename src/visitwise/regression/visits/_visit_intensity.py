@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from visitwise._base.results import InferenceMixin
 from visitwise._numerics.arrays import FloatArray, sum_by_group
 from visitwise._numerics.hazards.cox import TIES, PartialLikelihood
+from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise._numerics.memory import require_memory
 from visitwise._numerics.sandwich import sandwich
 from visitwise._numerics.scaling import Scaling
@@ -24,6 +25,7 @@ from visitwise.regression.visits._rate_fit import (
     fit_stabilizer,
     require_events,
 )
+from visitwise.regression.visits._tilt import Tilt, event_weights
 from visitwise.regression.visits._weight_fit import Weighting, check_truncate
 from visitwise.tables.columns import Column, read_times
 from visitwise.tables.design import Design
@@ -78,6 +80,9 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
     {'x': 0.2, 'z': 0.3}
     """
 
+    # Only the visit model of a regressor with an outcome_tilt has one.
+    _tilt: Tilt | None = None
+
     def __init__(
         self,
         formula: Terms = None,
@@ -116,11 +121,14 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
         self._fit_followup(self._read_followup(frame, formula.columns, self._outcome(frame, y)), formula)
         return self
 
-    def _fit_followup(self, followup: FollowUp, formula: Formula) -> Rates:
+    def _fit_followup(self, followup: FollowUp, formula: Formula, tilt: Tilt | None = None) -> Rates:
         """Fit a table that is already read, as the weighted regressors do."""
         check_option("ties", self.ties, TIES)
-        self._warn_if_open_ended(followup)
-        rates = fit_rates(followup, formula, self.ties)
+        if tilt is not None and self.ties == "efron":
+            raise ValueError("Efron's rule has no form for visits with an outcome_tilt. Use ties='breslow'.")
+        self._check_bounds(followup)
+        self._tilt = tilt
+        rates = fit_rates(followup, formula, self.ties, event_weights(tilt, followup))
         cox = rates.cox
         self.terms_, self.coef_, self.center_ = rates.design.names, cox.coef, cox.center
         self.covariance_ = sandwich(rates.influence / cox.scaling.scale)
@@ -152,8 +160,10 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
         """Give the log partial likelihood per visit, with risk sets formed within `X`."""
         followup = self._read(X, y)
         self._warn_if_split(followup.table, self._recorded_end(followup))
-        likelihood = self._likelihood(followup)[0]
-        return float(likelihood.evaluate(self.coef_).objective or 0.0) / len(followup.events)
+        likelihood, _, scale = self._likelihood(followup)
+        return float(likelihood.evaluate(self.coef_ * scale).objective or 0.0) / float(
+            likelihood.event_weights.sum()
+        )
 
     def baseline_mean(self, times: Any = None, *, centered: bool = True) -> pd.Series:
         """Give Λ(t), the expected number of visits by each time of a subject who is followed throughout.
@@ -203,8 +213,8 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
         terms = Formula.parse(stabilize, self._read_frame(X), time_col=self.time_col, argument="stabilize")
         followup = self._read(X, y, terms.columns)
         stabilizer = fit_stabilizer(followup, Design.learn(terms, followup.table, followup.visits), self.ties)
-        rule = Weighting(self._log_rate, stabilizer.log_rate if stabilizer else None)
-        return rule.calibrated(rule.log_ratio(followup), truncate).report(followup)
+        rule = Weighting(self._log_rate, stabilizer.log_rate if stabilizer else None, tilt=self._tilt)
+        return rule.calibrated(followup, rule.log_ratio(followup), truncate).report(followup)
 
     def residuals(self, X: Any, y: Any = None, *, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """Give residuals at the fitted coefficients, with the baseline and the risk sets of `X`.
@@ -224,21 +234,24 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
         """
         check_option("kind", kind, ("martingale", "score", "schoenfeld"))
         followup = self._read(X, y)
-        table, (likelihood, pieces) = followup.table, self._likelihood(followup)
-        means, visitor = likelihood.evaluate(self.coef_).extra, table.subject[followup.events]
+        table, (likelihood, pieces, scale) = followup.table, self._likelihood(followup)
+        coef = self.coef_ * scale
+        means, visitor = likelihood.evaluate(coef).extra, table.subject[followup.events]
         if kind == "martingale":
-            expected = sum_by_group(likelihood.expected(self.coef_, means), pieces.subject, table.n_subjects)
-            observed = np.bincount(visitor, minlength=table.n_subjects)
+            expected = sum_by_group(likelihood.expected(coef, means), pieces.subject, table.n_subjects)
+            observed = sum_by_group(likelihood.event_weights, visitor, table.n_subjects)
             return pd.Series(observed - expected, index=table.ids, name=kind)
         if kind == "score":
-            scores = likelihood.score_residuals(self.coef_, means)
+            scores = likelihood.score_residuals(coef, means) * scale
             return pd.DataFrame(
                 sum_by_group(scores, pieces.subject, table.n_subjects), table.ids, self.terms_
             )
         index = pd.MultiIndex.from_arrays(
             [table.ids[visitor], table.time[followup.events]], names=[self.id_col, self.time_col]
         )
-        return pd.DataFrame(likelihood.covariates - means.event_center[likelihood.time], index, self.terms_)
+        return pd.DataFrame(
+            (likelihood.covariates - means.event_center[likelihood.time]) * scale, index, self.terms_
+        )
 
     def check_fit(
         self, X: Any, y: Any = None, *, n_simulations: int = 1000, random_state: Any = None
@@ -294,11 +307,19 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
     def _residual_sums(self, X: Any, y: Any, n_simulations: int) -> CumulativeResiduals:
         check_scalar(n_simulations, "n_simulations", Integral, min_val=1)
         followup, design = self._read(X, y), self._log_rate.design
-        rates = Rates.of(design, Pieces.cut(followup, design.formula), "breslow")
+        rates = Rates.of(
+            design, Pieces.cut(followup, design.formula), "breslow", event_weights(self._tilt, followup)
+        )
         covariates = rates.pieces.covariates(design)[0]
         return CumulativeResiduals(
             rates.cox, covariates, ~design.uses_time, rates.pieces.subject, rates.influence
         )
+
+    def _expected_visits(self, followup: FollowUp) -> FloatArray:
+        """Give each subject's expected number of visits, if the terms are fixed in time."""
+        sets = RiskSets.of(followup.start, followup.end, self._baseline_times)
+        rate = np.exp(self._log_rate.at(followup.table, followup.table.first_rows))
+        return rate * sets.growth(np.r_[0.0, self._baseline_mean])
 
     def _name_check(self, check: Check) -> tuple[str, str]:
         return check.kind, "" if check.column is None else self.terms_[check.column]
@@ -313,9 +334,33 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
         require_events(followup)
         return followup
 
-    def _likelihood(self, followup: FollowUp) -> tuple[PartialLikelihood, Pieces]:
-        """Set up the likelihood of a table in the user's units."""
+    def _likelihood(self, followup: FollowUp) -> tuple[PartialLikelihood, Pieces, FloatArray]:
+        """Set up the likelihood of a table. Also give what its terms were divided by."""
         design = self._log_rate.design
         pieces = Pieces.cut(followup, design.formula)
-        centering = Scaling(self.center_, np.ones(len(self.coef_)), None)
-        return build_likelihood(design, pieces, self.ties, centering)[0], pieces
+        # The interpolation's tolerance is for terms of order one, which the user's need not be.
+        spread = (
+            Scaling.of(pieces.covariates(design)[1], baseline=True).scale if design.uses_time.any() else 1.0
+        )
+        scaling = Scaling(self.center_, np.ones(len(self.coef_)) * spread, None)
+        likelihood = build_likelihood(
+            design, pieces, self.ties, scaling, event_weights(self._tilt, followup)
+        )[0]
+        likelihood.exposure.refine(self.coef_ * scaling.scale)
+        return likelihood, pieces, scaling.scale
+
+
+def visit_model_of(
+    regressor: FollowUpEstimator, frame: pd.DataFrame, terms: Terms, ties: str = "breslow"
+) -> VisitIntensityModel:
+    """Give a regressor's visit model, ready for `_fit_followup`."""
+    model = VisitIntensityModel(
+        terms,
+        start_of_followup=regressor.start_of_followup,
+        end_of_followup=regressor.end_of_followup,
+        ties=ties,
+        id_col=regressor.id_col,
+        time_col=regressor.time_col,
+    )
+    model._read_frame(frame, fitting=True)
+    return model

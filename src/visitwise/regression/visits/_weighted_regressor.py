@@ -1,5 +1,6 @@
 """The base of the regressors that weight visits by their inverse intensity."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,14 @@ from visitwise._numerics.hazards.cox import TIES
 from visitwise._numerics.visits.log_weights import effective_sample_size
 from visitwise.regression.visits._followup_estimator import FollowUpEstimator
 from visitwise.regression.visits._rate_fit import Rates, fit_stabilizer
-from visitwise.regression.visits._visit_intensity import VisitIntensityModel
-from visitwise.regression.visits._weight_fit import FittedWeights, Weighting, check_truncate, fit_weights
+from visitwise.regression.visits._tilt import Tilt
+from visitwise.regression.visits._treatment import FittedPropensity
+from visitwise.regression.visits._visit_intensity import VisitIntensityModel, visit_model_of
+from visitwise.regression.visits._weight_fit import FittedWeights, check_truncate, fit_weights
 from visitwise.tables.columns import Column
 from visitwise.tables.design import Design
 from visitwise.tables.followup import FollowUp
-from visitwise.tables.formula import Formula, Terms
+from visitwise.tables.formula import Terms
 from visitwise.tables.messages import check_option
 from visitwise.tables.outcomes import read_outcome
 
@@ -26,9 +29,10 @@ class WeightedRegressor(RegressorMixin, FollowUpEstimator):
     """A regressor with a `visit_formula`."""
 
     visit_formula: Terms
+    _tilt: Tilt | None = None
 
     def weights(self, X: Any, y: Any) -> Bunch:
-        """Give the visits' inverse-intensity weights under the fitted visit model.
+        """Give the visits' inverse-intensity weights under the fitted visit model, times any treatment weights.
 
         Parameters
         ----------
@@ -39,7 +43,8 @@ class WeightedRegressor(RegressorMixin, FollowUpEstimator):
         -------
         Bunch
             ``weights``, one for each row and NaN where it is no visit; their ``effective_sample_size``,
-            (Σw)² / Σw²; ``n_visits``; and ``n_truncated``. Over the training visits their mean is one.
+            (Σw)² / Σw²; ``n_visits``; and ``n_truncated``. Over the training visits their mean is one,
+            before any treatment weights multiply them.
         """
         frame = self._read_frame(X)
         return self._weighting.report(self._read_data(frame, y, self._weighting.columns))
@@ -54,39 +59,38 @@ class WeightedRegressor(RegressorMixin, FollowUpEstimator):
         return self._read_followup(frame, columns, self._read_y(frame, y), rates=self._needs_rates())
 
     def _read_training(
-        self, frame: pd.DataFrame, y: Any, columns: list[Column], ties: str = "breslow"
+        self, frame: pd.DataFrame, y: Any, columns: list[Column], ties: str = "breslow", tilt: float = 0.0
     ) -> tuple[FollowUp, Rates | None]:
         """Read the table, and fit the visit model if there is one."""
         check_option("ties", ties, TIES)
         self.visit_model_: VisitIntensityModel | None = None
-        if self.visit_formula is None:
-            return self._read_data(frame, y, columns), None
-        formula = Formula.parse(
-            self.visit_formula, frame, time_col=self.time_col, argument="visit_formula", visit_history=True
-        )
+        formula = self._parse_visit_formula(self.visit_formula, frame)
         followup = self._read_data(frame, y, columns + formula.columns)
-        self.visit_model_ = VisitIntensityModel(
-            self.visit_formula,
-            start_of_followup=self.start_of_followup,
-            end_of_followup=self.end_of_followup,
-            ties=ties,
-            id_col=self.id_col,
-            time_col=self.time_col,
-        )
-        self.visit_model_._read_frame(frame, fitting=True)
-        return followup, self.visit_model_._fit_followup(followup, formula)
+        self._tilt = Tilt.learn(tilt, followup)
+        if self.visit_formula is None:
+            return followup, None
+        self.visit_model_ = visit_model_of(self, frame, self.visit_formula, ties)
+        return followup, self.visit_model_._fit_followup(followup, formula, self._tilt)
 
     def _fit_weights(
-        self, followup: FollowUp, rates: Rates | None, stabilizer: Rates | None = None, truncate: Any = None
+        self,
+        followup: FollowUp,
+        rates: Rates | None,
+        stabilizer: Rates | None = None,
+        truncate: Any = None,
+        propensity: FittedPropensity | None = None,
     ) -> FittedWeights:
         check_truncate(truncate)
-        weights = fit_weights(followup, rates, stabilizer, truncate)
+        weights = fit_weights(followup, rates, stabilizer, truncate, self._tilt, propensity)
         self._weighting, self.effective_sample_size_ = weights.rule, effective_sample_size(weights.values)
         # Stabilised weights depend on the outcome's formula, so scores under them could not be compared.
         self._score_weighting = weights.rule
         if rates and stabilizer:
             log_ratio = -(rates.cox.likelihood.covariates @ rates.cox.solution.params)
-            self._score_weighting = Weighting(rates.log_rate).calibrated(log_ratio, truncate)
+            if self._tilt is not None:
+                log_ratio += self._tilt.log_weights(followup)
+            unstabilized = replace(weights.rule, stabilizer=None)
+            self._score_weighting = unstabilized.calibrated(followup, log_ratio, truncate)
         return weights
 
     def _read_scored(self, X: Any, y: Any, columns: list[Column]) -> tuple[FollowUp, FloatArray]:

@@ -1,0 +1,294 @@
+"""Risk-set sums of terms that move with time in each interval's own way, as the time since the last visit does.
+
+As in `hazards.panels`, an interval's rate within a panel is the polynomial through its values at the panel's
+nodes. But log(time − last visit) is steep where its interval starts, and every interval starts somewhere
+else, so no one set of panels suits them all. Here the panels of level k hold 2ᵏ times each, and the part of an
+interval that lies in a panel, a stretch, moves down a level for as long as it is interpolated badly. A smooth
+term needs a stretch or two for each interval. A pole or a jump needs about one more on each level.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, expand_ranges, sum_by_group
+from visitwise._numerics.hazards.exposure import Exposure
+from visitwise._numerics.hazards.panels import N_NODES, TOLERANCE, Panels
+from visitwise._numerics.hazards.risk_sets import RiskSets, Tally, running_total
+from visitwise._numerics.memory import require_memory
+
+# A stretch's error, of the relative rate as a share of it and of a standardised term, times the share of its
+# interval's times that it holds, is at most TOLERANCE. However small that share, the error is at most this.
+_LARGEST_ERROR = 1e-2
+# A stretch is checked at its first, middle and last time. With no more times than nodes and checks, it is exact.
+_N_CHECKS = 3
+_EXACT_LENGTH = N_NODES + _N_CHECKS
+# Stretches are handled this many at once, which keeps them in the processor's cache.
+_BATCH = 16_384
+# Standardised coefficients that have moved less than this since the last check have much the same errors.
+_SMALL_MOVE = 0.02
+
+# (intervals, times, whether the times lie within the intervals) -> the moving terms, (n_times, n_moving).
+MovingTerms = Callable[[IntArray, FloatArray, bool], FloatArray]
+
+
+class _Stretches(NamedTuple):
+    """Parts of intervals, with their moving terms `at_nodes` and `at_checks`: (n_moving, n_stretches, n_points)."""
+
+    interval: IntArray
+    first: IntArray
+    last: IntArray
+    at_nodes: FloatArray
+    at_checks: FloatArray
+
+    @property
+    def spans(self) -> IntArray:
+        return np.array([self.interval, self.first, self.last])
+
+    def select(self, keep: BoolArray) -> "_Stretches":
+        if keep.all():
+            return self
+        index = np.flatnonzero(keep)
+        return _Stretches(*(part.take(index, axis=int(part.ndim > 1)) for part in self))
+
+    def rate(self, coef: FloatArray) -> FloatArray:
+        """Give the moving terms' factor of the rate at the nodes."""
+        linear = np.einsum("j,jsk->sk", coef, self.at_nodes)
+        return np.exp(linear, out=linear)
+
+
+class _Level(NamedTuple):
+    """Stretches whose panels hold 2^`depth` times. `basis` is Lₖ at each time, (n_times, n_nodes).
+
+    Most stretches on the deeper levels fill their panel. Batches of such are summed by panel and not by time.
+    """
+
+    depth: int
+    nodes: FloatArray
+    basis: FloatArray
+    batches: list[_Stretches]
+
+    def fills(self, stretches: _Stretches) -> BoolArray:
+        return stretches.last - stretches.first == 2**self.depth
+
+    def at_times(self, values: Iterable[tuple[FloatArray, FloatArray]]) -> FloatArray:
+        """Add up the interpolants of the stretches at risk, given each batch's values at the nodes and weights."""
+        by_panel, tally = np.zeros(self.nodes.shape), Tally(*self.basis.shape)
+        for stretches, (at_nodes, weights) in zip(self.batches, values, strict=True):
+            if self.fills(stretches).all():
+                panel = stretches.first >> self.depth
+                low, high = panel.min(), panel.max() + 1
+                by_panel[low:high] += sum_by_group(at_nodes * weights[:, None], panel - low, high - low)
+            else:
+                tally.add(RiskSets(stretches.first, stretches.last, len(self.basis)), at_nodes, weights)
+        sums = tally.close()
+        if by_panel.any():
+            sums += by_panel.take(np.arange(len(sums)) >> self.depth, axis=0)
+        return np.einsum("tk,tk->t", self.basis, sums)
+
+    def over_stretches(self, by_time: FloatArray) -> Iterator[FloatArray]:
+        """Give Σₜ by_time(t) Lₖ(t) over each stretch, batch by batch."""
+        total = running_total(self.basis * by_time[: len(self.basis), None])
+        for stretches in self.batches:
+            yield RiskSets(stretches.first, stretches.last, len(self.basis)).growth(total)
+
+
+class PanelTree:
+    """The stretches of some intervals, by level. Level 0 holds single times, at which the terms are exact."""
+
+    def __init__(self, sets: RiskSets, times: FloatArray, terms: MovingTerms) -> None:
+        self.terms, self.times, self.length = terms, times, sets.last - sets.first
+        # Baseline visits add times at the end, out of order. Their intervals hold one time, so need no panel.
+        self.n_sorted = int(sets.last[self.length > 1].max(initial=1))
+        self.levels = {0: _Level(0, times[:, None], np.ones((len(times), 1)), [])}
+        self.checked: FloatArray | None = None
+        order = np.argsort(
+            sets.first, kind="stable"
+        )  # so that sums over the times go through memory in order
+        self._descend(np.array([order, sets.first[order], sets.last[order]]), None)
+
+    def __iter__(self) -> Iterator[_Level]:
+        return (level for level in self.levels.values() if level.batches)
+
+    def refine(self, coef: FloatArray) -> bool:
+        """Split the stretches whose rate is interpolated badly at `coef`, and say whether there were any."""
+        if not coef.any() or (self.checked is not None and np.abs(coef - self.checked).max() < _SMALL_MOVE):
+            return False
+        self.checked = coef
+        return self._descend(np.zeros((3, 0), dtype=np.int64), coef)
+
+    def _descend(self, spans: IntArray, coef: FloatArray | None) -> bool:
+        """Go down the levels with the (interval, first, last) that need a place, and those that lose theirs."""
+        exact, changed = [], False
+        for depth in range(self.n_sorted.bit_length(), 2, -1):
+            spans = _cut(spans, depth)
+            short = spans[2] - spans[1] <= _EXACT_LENGTH
+            exact.append(spans[:, short])
+            spans = spans[:, ~short]
+            if depth not in self.levels and spans.size == 0:
+                continue
+            require_memory(
+                4 * _EXACT_LENGTH * spans.shape[1],
+                "The terms in time",
+                "Round the times, such as to whole days.",
+            )
+            level, kept, failed = self._level(depth), [], [spans[:, :0]]
+            for stretches in level.batches:
+                good = self._is_accurate(level, stretches, coef, terms=False)
+                kept.append(stretches.select(good))
+                failed.append(stretches.spans[:, ~good])
+                changed |= not good.all()
+            for start in range(0, spans.shape[1], _BATCH):
+                batch = spans[:, start : start + _BATCH]
+                # A node before the interval can be the log of a negative gap. The first node shows that cheaply.
+                earliest = self.terms(batch[0], level.nodes[batch[1] >> depth, 0], False)
+                good = np.isfinite(earliest).all(axis=1)
+                if good.any():
+                    stretches = self._evaluate(batch[:, good], depth)
+                    good[good] = accurate = self._is_accurate(level, stretches, coef, terms=True)
+                    fills = level.fills(stretches)
+                    kept += [stretches.select(accurate & fills), stretches.select(accurate & ~fills)]
+                failed.append(batch[:, ~good])
+            level.batches[:] = [stretches for stretches in kept if len(stretches.interval)]
+            spans = np.hstack(failed)
+        self._add_exact(np.hstack([spans, *exact]))
+        return changed
+
+    def _level(self, depth: int) -> _Level:
+        if depth not in self.levels:
+            edges = np.r_[np.arange(0, self.n_sorted, 2**depth), self.n_sorted]
+            panels = Panels.of(self.times[: self.n_sorted], edges, N_NODES)
+            self.levels[depth] = _Level(depth, panels.nodes, panels.basis[:-1].T.copy(), [])
+        return self.levels[depth]
+
+    def _evaluate(self, spans: IntArray, depth: int) -> _Stretches:
+        def at(times: FloatArray, inside: bool) -> FloatArray:
+            values = self.terms(np.repeat(interval, times.shape[1]), times.ravel(), inside)
+            return np.ascontiguousarray(values.T).reshape(-1, *times.shape)
+
+        interval, first, last = spans
+        nodes, checks = self.levels[depth].nodes[first >> depth], self.times[_check_times(first, last)]
+        return _Stretches(interval, first, last, at(nodes, False), at(checks, True))
+
+    def _add_exact(self, spans: IntArray) -> None:
+        for start in range(0, spans.shape[1], _BATCH):
+            interval, first, last = spans[:, start : start + _BATCH]
+            owner, time = expand_ranges(first, last - first)
+            values = np.ascontiguousarray(self.terms(interval[owner], self.times[time], True).T)[:, :, None]
+            self.levels[0].batches.append(_Stretches(interval[owner], time, time + 1, values, values))
+
+    def _is_accurate(
+        self, level: _Level, stretches: _Stretches, coef: FloatArray | None, *, terms: bool
+    ) -> BoolArray:
+        """Compare the interpolated rate at `coef`, and the `terms` if asked, with their values at the checks."""
+        basis = level.basis.take(_check_times(stretches.first, stretches.last), axis=0)
+        error = np.zeros(basis.shape[:2])
+        with np.errstate(all="ignore"):  # what is not finite fails the comparison
+            for at_nodes, at_checks in (
+                zip(stretches.at_nodes, stretches.at_checks, strict=True) if terms else ()
+            ):
+                error = np.maximum(error, np.abs(np.einsum("sck,sk->sc", basis, at_nodes) - at_checks))
+            if coef is not None:
+                rate = np.exp(np.einsum("j,jsc->sc", coef, stretches.at_checks))
+                error = np.maximum(
+                    error, np.abs(np.einsum("sck,sk->sc", basis, stretches.rate(coef)) / rate - 1)
+                )
+        share = (stretches.last - stretches.first) / self.length[stretches.interval]
+        return np.maximum.reduce(list(error.T)) <= np.minimum(TOLERANCE / share, _LARGEST_ERROR)
+
+
+def _check_times(first: IntArray, last: IntArray) -> IntArray:
+    return np.column_stack([first, (first + last) // 2, last - 1])
+
+
+def _cut(spans: IntArray, depth: int) -> IntArray:
+    """Cut (interval, first, last) at the edges of a level's panels. Short ones stay whole."""
+    interval, first, last = spans
+    is_long = last - first > _EXACT_LENGTH
+    owner, panel = expand_ranges(first >> depth, 1 + is_long * (((last - 1) >> depth) - (first >> depth)))
+    stop = np.where(is_long[owner], np.minimum(last[owner], (panel + 1) << depth), last[owner])
+    return np.array([interval[owner], np.maximum(first[owner], panel << depth), stop])
+
+
+@dataclass(frozen=True)
+class InterpolatedExposure(Exposure):
+    """Time at risk without blocks: the columns `moves` are in `tree`, and are zero in `fixed`."""
+
+    fixed: FloatArray = field(kw_only=True)
+    moves: BoolArray = field(kw_only=True)
+    tree: PanelTree = field(kw_only=True)
+
+    def refine(self, coef: FloatArray) -> bool:
+        """Make the sums accurate near `coef`, here and in weighted copies, and say whether that changed them."""
+        return self.tree.refine(coef[self.moves])
+
+    def totals(self, coef: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Give Σ r and Σ r z at each time."""
+        sums, steady = np.zeros((1 + len(coef), self.n_times)), self._steady_risk(coef)
+        # The sums' factors that are constant over an interval: for Σ r, and for each fixed column.
+        factors = [steady, *(self.fixed.T[~self.moves] * steady)]
+        for level in self.tree:
+            rates = [(stretches, stretches.rate(coef[self.moves])) for stretches in level.batches]
+            part = sums[:, : len(level.basis)]
+            for row, factor in zip(np.r_[0, 1 + np.flatnonzero(~self.moves)], factors, strict=True):
+                part[row] += level.at_times((rate, factor.take(s.interval)) for s, rate in rates)
+            for j, row in enumerate(1 + np.flatnonzero(self.moves)):
+                part[row] += level.at_times(
+                    (rate * s.at_nodes[j], steady.take(s.interval)) for s, rate in rates
+                )
+        return sums[0], sums[1:].T.copy()
+
+    def products(self, coef: FloatArray, by_time: FloatArray) -> FloatArray:
+        """Give Σₜ by_time(t) Σ r z z'."""
+        mass, moving, squares = self._moments(coef, by_time)
+        cross = self.fixed.T @ moving
+        return (self.fixed.T * mass) @ self.fixed + cross + cross.T + squares
+
+    def integrals(self, coef: FloatArray, by_time: FloatArray) -> FloatArray:
+        """Give Σₜ r by_time(t) for each interval; `by_time` may have several columns."""
+        result = np.zeros((self.n_intervals, by_time.size // len(by_time)))
+        for column, values in zip(result.T, by_time.reshape(len(by_time), -1).T, strict=True):
+            parts = [(s.interval, np.einsum("sk->s", mass)) for s, mass in self._masses(coef, values)]
+            interval, sums = map(np.concatenate, zip(*parts, strict=True))
+            column += sum_by_group(sums, interval, self.n_intervals) * self._steady_risk(coef)
+        return result.reshape(self.n_intervals, *by_time.shape[1:])
+
+    def centered_integrals(self, coef: FloatArray, by_time: FloatArray, center: FloatArray) -> FloatArray:
+        """Give Σₜ r by_time(t) (z − center(t)) for each interval."""
+        return self._term_integrals(coef, by_time) - self.integrals(coef, center * by_time[:, None])
+
+    def linear_integrals(self, coef: FloatArray, by_time: FloatArray) -> FloatArray:
+        """Give Σₜ weight · c'z(t) by_time(t) for each interval; `by_time` has several columns."""
+        return np.column_stack([self._term_integrals(0 * coef, values) @ coef for values in by_time.T])
+
+    def _steady_risk(self, coef: FloatArray) -> FloatArray:
+        risk = np.exp(self.fixed @ coef)
+        return risk if self.weights is None else risk * self.weights
+
+    def _masses(self, coef: FloatArray, by_time: FloatArray) -> Iterator[tuple[_Stretches, FloatArray]]:
+        """Give each node's part of Σₜ by_time(t) × the moving terms' factor of the rate."""
+        for level in self.tree:
+            for stretches, mass in zip(level.batches, level.over_stretches(by_time), strict=True):
+                mass *= stretches.rate(coef[self.moves])
+                yield stretches, mass
+
+    def _term_integrals(self, coef: FloatArray, by_time: FloatArray) -> FloatArray:
+        mass, moving, _ = self._moments(coef, by_time)
+        return self.fixed * mass[:, None] + moving
+
+    def _moments(self, coef: FloatArray, by_time: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """With m the moving part of z, give Σₜ r by_time (1, m) for each interval, and Σ r by_time m m' over all."""
+        steady, n_moving = self._steady_risk(coef), int(self.moves.sum())
+        sums, squares = np.zeros((1 + n_moving, self.n_intervals)), np.zeros((len(coef), len(coef)))
+        for stretches, mass in self._masses(coef, by_time):
+            mass *= steady[stretches.interval, None]
+            weighted = stretches.at_nodes * mass
+            for row, values in zip(sums, [mass, *weighted], strict=True):
+                np.add.at(row, stretches.interval, np.einsum("sk->s", values))
+            flat = stretches.at_nodes.reshape(n_moving, -1)
+            squares[np.ix_(self.moves, self.moves)] += weighted.reshape(n_moving, -1) @ flat.T
+        moving = np.zeros_like(self.fixed)
+        moving[:, self.moves] = sums[1:].T
+        return sums[0], moving, squares

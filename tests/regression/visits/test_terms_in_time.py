@@ -1,0 +1,114 @@
+"""Interpolated terms in time, against the exact sums that small tables get."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from visit_cohorts import lagged_cohort
+
+from visitwise import SemiparametricRegressor, SharedFrailtyRegressor, VisitIntensityModel
+from visitwise._numerics.visits.interpolated_exposure import PanelTree
+from visitwise.tables import pieces
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+GAP = "time - lag(time)"
+
+
+def cohort(n_subjects):
+    X, y = lagged_cohort(n_subjects, baseline=True)
+    return X.assign(age=50 + 10 * np.sin(X["id"]), site=np.array(list("abc"))[X["id"] % 3]), y["a"].to_numpy()
+
+
+X, Y = cohort(80)
+
+
+@pytest.fixture
+def trees(monkeypatch):
+    """Interpolate whatever the table's size, and collect the trees."""
+    made = []
+
+    def make(*arguments):
+        made.append(PanelTree(*arguments))
+        return made[-1]
+
+    monkeypatch.setattr(pieces, "PanelTree", make)
+    monkeypatch.setattr(pieces, "_EXACT_CELLS", 0)
+    return made
+
+
+def both_ways(monkeypatch, trees, compute):
+    interpolated = compute()
+    assert any(level.depth > 0 for tree in trees for level in tree)
+    monkeypatch.setattr(pieces, "_EXACT_CELLS", np.inf)
+    return interpolated, compute()
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        f"lag(y) + I({GAP})",
+        f"lag(y) + log({GAP})",
+        f"I({GAP} > 1) + I({GAP} > 1.1)",
+        f"bs({GAP}, df=4)",
+        f"site + site:sqrt({GAP})",
+        "age + scale(age):time + arm:time",
+    ],
+)
+def test_a_visit_model_agrees_with_the_exact_fit(monkeypatch, trees, formula):
+    def compute():
+        model = VisitIntensityModel(formula, end_of_followup=6).fit(X, Y)
+        parts = [model.summary()[["coef", "se"]], model.score(X, Y), model.baseline_mean([1, 5])]
+        return np.concatenate(
+            [np.ravel(part) for part in [*parts, model.residuals(X, Y, kind="score").std()]]
+        )
+
+    assert_allclose(*both_ways(monkeypatch, trees, compute), rtol=1e-5, atol=1e-5)
+
+
+def test_the_panels_follow_a_steep_rate(monkeypatch, trees):
+    rng = np.random.default_rng(0)
+    regular = X.assign(time=X["id"].duplicated() * rng.weibull(4, len(X)))
+    regular["time"] = regular.groupby("id")["time"].cumsum()
+    regular["end"] = regular.groupby("id")["time"].transform("max") + 0.3
+
+    def compute():
+        return VisitIntensityModel(f"I({GAP})", end_of_followup="end").fit(regular).summary()[["coef", "se"]]
+
+    interpolated, exact = both_ways(monkeypatch, trees, compute)
+    assert exact["coef"].item() > 2
+    assert_allclose(interpolated, exact, rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        SemiparametricRegressor(),
+        SemiparametricRegressor(equation="tilde"),
+        SemiparametricRegressor(link="identity"),
+        SharedFrailtyRegressor(),
+    ],
+    ids=repr,
+)
+def test_outcome_models_agree_with_the_exact_fit(monkeypatch, trees, model):
+    model = clone(model).set_params(formula="arm + age + age:time", end_of_followup=6)
+    y = np.exp(Y / 3 + (X["age"] - 50) * X["time"] / 100)
+    assert_allclose(
+        *both_ways(monkeypatch, trees, lambda: model.fit(X, y).summary()[["coef", "se"]]), rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize(("term", "growth"), [(f"I({GAP})", 1.1), ("age:time", 1.1), (f"log({GAP})", 1.5)])
+def test_the_points_for_each_piece_hardly_grow_with_the_subjects(trees, term, growth):
+    for n_subjects in (100, 1000):
+        VisitIntensityModel(f"lag(y) + {term}", end_of_followup=6).fit(*cohort(n_subjects))
+    small, large = (
+        sum(s.at_nodes.size for level in tree for s in level.batches) / len(tree.length) for tree in trees
+    )
+    assert large < growth * small
+
+
+def test_a_band_is_never_interpolated_and_is_announced_if_slow(monkeypatch, trees):
+    monkeypatch.setattr(pieces, "_SLOW_CELLS", 1000)
+    with pytest.warns(UserWarning, match="cannot be interpolated.*two steps"):
+        VisitIntensityModel(f"I(({GAP} > 1) & ({GAP} < 1.1))", end_of_followup=6).fit(X, Y)
+    assert not trees
