@@ -134,6 +134,24 @@ def informative_visits():
         yield f"outputation, {type(learner).__name__}", Case(model, X, y)
 
 
+def unexplained_visits():
+    if hasattr(vw, "SharedFrailtyRegressor"):
+        X, y = datasets.load_phenobarb(return_X_y=True)
+        model = vw.IntensityWeightedGLM("time + arm", visit_formula="lag(y)", end_of_followup=390)
+        model.set_params(outcome_tilt=0.03, treatment_col="arm", treatment_formula="weight", truncate=0.95)
+        yield "weighted GLM, tilt and treatment", Case(model, X.assign(arm=X["id"] % 2), y)
+
+        rng = np.random.default_rng(0)
+        frailty = rng.gamma(2, 0.5, 100)
+        ids = np.repeat(np.arange(100), 1 + rng.poisson(5 * frailty))
+        X = pd.DataFrame({"id": ids, "arm": ids % 2})
+        X["time"] = X["id"].duplicated() * rng.uniform(0, 300, len(X))
+        model = vw.SharedFrailtyRegressor(
+            "arm", visit_formula="arm", random_formula="time", end_of_followup=300
+        )
+        yield "shared frailty", Case(model, X, rng.normal(frailty[ids] + X["arm"]))
+
+
 def decay(time):
     return np.exp(-time / 200)
 
@@ -217,7 +235,15 @@ def gap_times():
 
 def models():
     """Give every unfitted case by name."""
-    groups = (trajectories, survival, informative_visits, moments, outcome_dependent, gap_times)
+    groups = (
+        trajectories,
+        survival,
+        informative_visits,
+        unexplained_visits,
+        moments,
+        outcome_dependent,
+        gap_times,
+    )
     return {" ".join(name.split()): case for group in groups for name, case in group()}
 
 

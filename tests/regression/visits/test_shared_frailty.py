@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,7 +7,7 @@ from jackknife import jackknife_se
 from numpy.testing import assert_allclose
 from sklearn.metrics import r2_score
 from sklearn.utils.estimator_checks import check_estimator
-from visit_cohorts import BOUNDS, Dense, average, literal_covariance, stack, tied_cohort
+from visit_cohorts import BOUNDS, Dense, average, stack, tied_cohort
 
 from visitwise import SharedFrailtyRegressor
 
@@ -29,7 +31,7 @@ ONE = np.ones_like(D.time)
 
 
 def literal(fixed, random, weights):
-    """Follow the paper's steps on arrays of subjects by times. Give (β, θ), σ² and E[η − 1 | m]."""
+    """Follow the paper's steps on arrays of subjects by times. Give (β, θ), σ², E[η − 1 | m], D and D − D̄."""
     rate = np.exp(D.arm[:, 0] * D.rates(stack(D.arm), weights))
     steps = (weights @ D.event) / np.maximum((weights * rate) @ D.at_risk, 1e-300)
     m, length = D.event.sum(axis=1), D.at_risk @ steps
@@ -41,11 +43,21 @@ def literal(fixed, random, weights):
     first = average(terms, D.baseline * weights[:, None])
     centered = (terms - np.where(D.event[:, :, None], later, first))[D.visit]
     left = np.c_[centered, ONE[D.visit]].T * (weights[:, None] * ONE)[D.visit]
-    return (
-        np.linalg.solve(left @ np.c_[terms[D.visit], ONE[D.visit]], left @ D.y[D.visit])[:-1],
-        variance,
-        excess,
-    )
+    coef = np.linalg.solve(left @ np.c_[terms[D.visit], ONE[D.visit]], left @ D.y[D.visit])[:-1]
+    return coef, variance, excess, terms[D.visit], centered
+
+
+def literal_sandwich(fixed, random):
+    """Differentiate the estimate in each subject's weight, and enlarge that for their leverage."""
+    terms, centered = literal(fixed, random, D.ones)[3:]
+    centered, subject = centered - centered.mean(axis=0), np.nonzero(D.visit)[0]
+    information, gram, moves = centered.T @ terms, centered.T @ centered, []
+    for i, step in enumerate(1e-4 * np.eye(len(D.ones))):
+        slope = (literal(fixed, random, 1 + step)[0] - literal(fixed, random, 1 - step)[0]) / 2e-4
+        own = centered[subject == i].T @ centered[subject == i]
+        own *= 0.75 / max(np.trace(np.linalg.solve(gram, own)), 0.75)
+        moves.append(np.linalg.solve(information, gram @ np.linalg.solve(gram - own, information @ slope)))
+    return np.transpose(moves) @ moves
 
 
 def simulate(n_subjects, seed=0, link=1.0):
@@ -74,10 +86,9 @@ def model(formula="x + arm", **options):
 )
 def test_estimates_and_errors_equal_the_literal_steps(formula, random_formula, fixed, random):
     fitted = model(formula, visit_formula="arm", random_formula=random_formula).fit(X, Y)
-    coef, variance, excess = literal(fixed, random, D.ones)
+    coef, variance, excess, *_ = literal(fixed, random, D.ones)
     assert_allclose(np.r_[fitted.coef_, fitted.frailty_variance_], np.r_[coef, variance], rtol=1e-7)
-    covariance = literal_covariance(lambda weights: literal(fixed, random, weights)[0], len(D.ones))
-    assert_allclose(fitted.covariance_, covariance, rtol=1e-5)
+    assert_allclose(fitted.covariance_, literal_sandwich(fixed, random), rtol=1e-5)
     visits, own = ~np.isnan(Y), random @ coef[fixed.shape[2] :] * excess[:, None]
     assert_allclose(fitted.score(X, Y), r2_score(Y[visits], fitted.predict(X)[visits] + own[D.visit]))
 
@@ -140,6 +151,6 @@ def test_bad_arguments_are_named(options, message):
         model(visit_formula="arm").set_params(**options).fit(X, Y)
 
 
-@pytest.mark.filterwarnings("ignore")
 def test_scikit_learn_checks_pass():
-    check_estimator(SharedFrailtyRegressor(id_col=None, time_col=None))
+    with warnings.catch_warnings(action="ignore"):  # single rows have no frailty
+        check_estimator(SharedFrailtyRegressor(id_col=None, time_col=None))

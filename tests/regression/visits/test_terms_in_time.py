@@ -7,6 +7,7 @@ from sklearn.base import clone
 from visit_cohorts import lagged_cohort
 
 from visitwise import SemiparametricRegressor, SharedFrailtyRegressor, VisitIntensityModel
+from visitwise._numerics.hazards.panels import N_NODES
 from visitwise._numerics.visits.interpolated_exposure import PanelTree
 from visitwise.tables import pieces
 
@@ -92,19 +93,29 @@ def test_the_panels_follow_a_steep_rate(monkeypatch, trees):
 def test_outcome_models_agree_with_the_exact_fit(monkeypatch, trees, model):
     model = clone(model).set_params(formula="arm + age + age:time", end_of_followup=6)
     y = np.exp(Y / 3 + (X["age"] - 50) * X["time"] / 100)
-    assert_allclose(
-        *both_ways(monkeypatch, trees, lambda: model.fit(X, y).summary()[["coef", "se"]]), rtol=1e-5
-    )
+    interpolated, exact = both_ways(monkeypatch, trees, lambda: model.fit(X, y).summary())
+    assert_allclose(interpolated["se"], exact["se"], rtol=1e-5)
+    assert_allclose((interpolated["coef"] - exact["coef"]) / exact["se"], 0, atol=1e-5)
 
 
-@pytest.mark.parametrize(("term", "growth"), [(f"I({GAP})", 1.1), ("age:time", 1.1), (f"log({GAP})", 1.5)])
-def test_the_points_for_each_piece_hardly_grow_with_the_subjects(trees, term, growth):
+def points_per_piece(trees, term):
+    """Count them for 100 and for 1,000 subjects."""
     for n_subjects in (100, 1000):
         VisitIntensityModel(f"lag(y) + {term}", end_of_followup=6).fit(*cohort(n_subjects))
-    small, large = (
+    return [
         sum(s.at_nodes.size for level in tree for s in level.batches) / len(tree.length) for tree in trees
-    )
-    assert large < growth * small
+    ]
+
+
+@pytest.mark.parametrize("term", [f"I({GAP})", "age:time"])
+def test_a_smooth_term_needs_no_more_points_for_each_piece_in_a_larger_table(trees, term):
+    small, large = points_per_piece(trees, term)
+    assert large < 1.1 * small
+
+
+def test_a_pole_needs_at_most_two_panels_more_for_each_doubling(trees):
+    small, large = points_per_piece(trees, f"log({GAP})")
+    assert large - small < 2 * N_NODES * np.log2(10)
 
 
 def test_a_band_is_never_interpolated_and_is_announced_if_slow(monkeypatch, trees):

@@ -116,10 +116,10 @@ def test_the_visit_model_keeps_the_tilt_in_its_errors_residuals_and_weights():
     assert_allclose(curve.iloc[-1], 0, atol=1e-4)
 
 
-@pytest.mark.parametrize("truncate", [None, 0.95])
-def test_errors_agree_with_the_jackknife(truncate):
-    X, y = simulate(300 if truncate is None else 150)
-    fitted = clone(BOTH).set_params(truncate=truncate).fit(X, y)
+def test_errors_agree_with_the_jackknife():
+    # Every stage at once. Without the cap, the errors are checked exactly above.
+    X, y = simulate(300)
+    fitted = clone(BOTH).set_params(truncate=0.95).fit(X, y)
     assert_allclose(fitted.summary()["se"], jackknife_se(fitted, X, y), rtol=0.1)
 
 
