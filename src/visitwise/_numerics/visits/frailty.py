@@ -5,7 +5,7 @@ follow each step backwards: a subject's influence is the derivative of the estim
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -136,11 +136,8 @@ class CenteredTerms:
             self.at_risk.integrals(zero, center * per_risk[:, None]) - own * self.factor[self.subject, None]
         )
         by_factor = sum_by_group(self.at_visits * residual[:, None], self.interval, len(own)) - own
-        by_weight, by_log_rate, by_factor = (
-            sum_by_group(values, self.subject, len(self.factor))
-            for values in (at_risk, at_risk * ~self.is_baseline[:, None], by_factor)
-        )
-        return by_weight, by_log_rate, by_factor
+        by_subject = partial(sum_by_group, group=self.subject, n_groups=len(self.factor))
+        return by_subject(at_risk), by_subject(at_risk * ~self.is_baseline[:, None]), by_subject(by_factor)
 
     @cached_property
     def _means(self) -> tuple[FloatArray, FloatArray]:

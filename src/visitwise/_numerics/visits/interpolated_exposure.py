@@ -7,8 +7,10 @@ interval that lies in a panel, a stretch, moves down a level for as long as it i
 term needs a stretch or two for each interval. A pole or a jump needs about one more on each level.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+import operator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +18,9 @@ import numpy as np
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, expand_ranges, sum_by_group
 from visitwise._numerics.hazards.exposure import Exposure
 from visitwise._numerics.hazards.panels import N_NODES, TOLERANCE, Panels
-from visitwise._numerics.hazards.risk_sets import RiskSets, Tally, running_total
+from visitwise._numerics.hazards.risk_sets import RiskSets, running_total
 from visitwise._numerics.memory import require_memory
+from visitwise._numerics.visits.panel_sweep import sweep
 
 # A stretch's error, of the relative rate as a share of it and of a standardised term, times the share of its
 # interval's times that it holds, is at most TOLERANCE. However small that share, the error is at most this.
@@ -47,46 +50,61 @@ class _Stretches(NamedTuple):
     def spans(self) -> IntArray:
         return np.array([self.interval, self.first, self.last])
 
+    def take(self, index: IntArray) -> "_Stretches":
+        interval, first, last = (part.take(index) for part in self[:3])
+        return _Stretches(interval, first, last, self.at_nodes.take(index, 1), self.at_checks.take(index, 1))
+
     def select(self, keep: BoolArray) -> "_Stretches":
-        if keep.all():
-            return self
-        index = np.flatnonzero(keep)
-        return _Stretches(*(part.take(index, axis=int(part.ndim > 1)) for part in self))
-
-    def rate(self, coef: FloatArray) -> FloatArray:
-        """Give the moving terms' factor of the rate at the nodes."""
-        linear = np.einsum("j,jsk->sk", coef, self.at_nodes)
-        return np.exp(linear, out=linear)
+        return self if keep.all() else self.take(np.flatnonzero(keep))
 
 
-class _Level(NamedTuple):
-    """Stretches whose panels hold 2^`depth` times. `basis` is Lₖ at each time, (n_times, n_nodes).
+def _rate(coef: FloatArray, values: FloatArray) -> FloatArray:
+    """Give the moving terms' factor of the rate, from their values at the nodes or at the checks."""
+    linear = coef[0] * values[0]
+    for slope, more in zip(coef[1:], values[1:], strict=True):
+        linear += slope * more
+    return np.exp(linear, out=linear)
 
-    Most stretches on the deeper levels fill their panel. Batches of such are summed by panel and not by time.
-    """
 
-    depth: int
-    nodes: FloatArray
-    basis: FloatArray
-    batches: list[_Stretches]
+class _Level:
+    """Stretches whose panels hold 2^`depth` times. `basis` is Lₖ at each time, (n_times, n_nodes)."""
 
-    def fills(self, stretches: _Stretches) -> BoolArray:
-        return stretches.last - stretches.first == 2**self.depth
+    def __init__(self, depth: int, nodes: FloatArray, basis: FloatArray) -> None:
+        self.depth, self.nodes, self.basis = depth, nodes, basis
+        self.batches: list[_Stretches] = []
 
-    def at_times(self, values: Iterable[tuple[FloatArray, FloatArray]]) -> FloatArray:
-        """Add up the interpolants of the stretches at risk, given each batch's values at the nodes and weights."""
-        by_panel, tally = np.zeros(self.nodes.shape), Tally(*self.basis.shape)
-        for stretches, (at_nodes, weights) in zip(self.batches, values, strict=True):
-            if self.fills(stretches).all():
-                panel = stretches.first >> self.depth
-                low, high = panel.min(), panel.max() + 1
-                by_panel[low:high] += sum_by_group(at_nodes * weights[:, None], panel - low, high - low)
-            else:
-                tally.add(RiskSets(stretches.first, stretches.last, len(self.basis)), at_nodes, weights)
-        sums = tally.close()
-        if by_panel.any():
-            sums += by_panel.take(np.arange(len(sums)) >> self.depth, axis=0)
-        return np.einsum("tk,tk->t", self.basis, sums)
+    def replace(self, batches: list[_Stretches]) -> None:
+        """Hold these stretches, and put their entries and exits in order, unless they are those held already."""
+        if len(batches) == len(self.batches) and all(map(operator.is_, batches, self.batches)):
+            return
+        self.batches = []
+        if not any(len(stretches.interval) for stretches in batches):
+            return
+        columns = zip(*batches, strict=True)
+        self.whole = _Stretches(*(np.concatenate(part, axis=int(part[0].ndim > 1)) for part in columns))
+        interval, first, last, at_nodes, at_checks = self.whole
+        for start in range(0, len(interval), _BATCH):
+            part = slice(start, start + _BATCH)
+            self.batches.append(
+                _Stretches(interval[part], first[part], last[part], at_nodes[:, part], at_checks[:, part])
+            )
+        # Stretch s enters at change 2s and leaves at change 2s + 1.
+        times = np.column_stack([first, last]).ravel()
+        self.changes = np.argsort(times, kind="stable")
+        self.change_times = times.take(self.changes)
+        self.change_intervals = interval.take(self.changes >> 1)
+
+    def add_totals(self, coef: FloatArray, factors: FloatArray, sums: FloatArray) -> None:
+        """Add Σ r times each of the intervals' `factors`, and then Σ r times the first and each moving term."""
+        state, time = np.zeros((2, sums.shape[1] * self.basis.shape[1])), 0
+        for start in range(0, len(self.changes), _BATCH):
+            part = slice(start, start + _BATCH)
+            moving = self.whole.at_nodes.take(self.changes[part] >> 1, axis=1)
+            signed = factors.take(self.change_intervals[part], axis=0)
+            signed *= 1.0 - 2.0 * (self.changes[part, None] & 1)
+            time = sweep(
+                self.change_times[part], signed, _rate(coef, moving), moving, self.basis, state, time, sums
+            )
 
     def over_stretches(self, by_time: FloatArray) -> Iterator[FloatArray]:
         """Give Σₜ by_time(t) Lₖ(t) over each stretch, batch by batch."""
@@ -102,7 +120,10 @@ class PanelTree:
         self.terms, self.times, self.length = terms, times, sets.last - sets.first
         # Baseline visits add times at the end, out of order. Their intervals hold one time, so need no panel.
         self.n_sorted = int(sets.last[self.length > 1].max(initial=1))
-        self.levels = {0: _Level(0, times[:, None], np.ones((len(times), 1)), [])}
+        self.levels = {0: _Level(0, times[:, None], np.ones((len(times), 1)))}
+        # Each level in use costs a pass over the times, so begin with panels that are only a few
+        # times as long as an interval.
+        self.top = int(self.length.mean()).bit_length() + 1
         self.checked: FloatArray | None = None
         order = np.argsort(
             sets.first, kind="stable"
@@ -122,7 +143,7 @@ class PanelTree:
     def _descend(self, spans: IntArray, coef: FloatArray | None) -> bool:
         """Go down the levels with the (interval, first, last) that need a place, and those that lose theirs."""
         exact, changed = [], False
-        for depth in range(self.n_sorted.bit_length(), 2, -1):
+        for depth in range(self.top, 2, -1):
             spans = _cut(spans, depth)
             short = spans[2] - spans[1] <= _EXACT_LENGTH
             exact.append(spans[:, short])
@@ -144,14 +165,13 @@ class PanelTree:
                 batch = spans[:, start : start + _BATCH]
                 # A node before the interval can be the log of a negative gap. The first node shows that cheaply.
                 earliest = self.terms(batch[0], level.nodes[batch[1] >> depth, 0], False)
-                good = np.isfinite(earliest).all(axis=1)
+                good = np.isfinite(earliest.sum(axis=1))
                 if good.any():
                     stretches = self._evaluate(batch[:, good], depth)
                     good[good] = accurate = self._is_accurate(level, stretches, coef, terms=True)
-                    fills = level.fills(stretches)
-                    kept += [stretches.select(accurate & fills), stretches.select(accurate & ~fills)]
+                    kept.append(stretches.select(accurate))
                 failed.append(batch[:, ~good])
-            level.batches[:] = [stretches for stretches in kept if len(stretches.interval)]
+            level.replace(kept)
             spans = np.hstack(failed)
         self._add_exact(np.hstack([spans, *exact]))
         return changed
@@ -160,7 +180,7 @@ class PanelTree:
         if depth not in self.levels:
             edges = np.r_[np.arange(0, self.n_sorted, 2**depth), self.n_sorted]
             panels = Panels.of(self.times[: self.n_sorted], edges, N_NODES)
-            self.levels[depth] = _Level(depth, panels.nodes, panels.basis[:-1].T.copy(), [])
+            self.levels[depth] = _Level(depth, panels.nodes, panels.basis[:-1].T.copy())
         return self.levels[depth]
 
     def _evaluate(self, spans: IntArray, depth: int) -> _Stretches:
@@ -173,11 +193,13 @@ class PanelTree:
         return _Stretches(interval, first, last, at(nodes, False), at(checks, True))
 
     def _add_exact(self, spans: IntArray) -> None:
+        batches = list(self.levels[0].batches)
         for start in range(0, spans.shape[1], _BATCH):
             interval, first, last = spans[:, start : start + _BATCH]
             owner, time = expand_ranges(first, last - first)
             values = np.ascontiguousarray(self.terms(interval[owner], self.times[time], True).T)[:, :, None]
-            self.levels[0].batches.append(_Stretches(interval[owner], time, time + 1, values, values))
+            batches.append(_Stretches(interval[owner], time, time + 1, values, values))
+        self.levels[0].replace(batches)
 
     def _is_accurate(
         self, level: _Level, stretches: _Stretches, coef: FloatArray | None, *, terms: bool
@@ -191,9 +213,9 @@ class PanelTree:
             ):
                 error = np.maximum(error, np.abs(np.einsum("sck,sk->sc", basis, at_nodes) - at_checks))
             if coef is not None:
-                rate = np.exp(np.einsum("j,jsc->sc", coef, stretches.at_checks))
+                rate = _rate(coef, stretches.at_checks)
                 error = np.maximum(
-                    error, np.abs(np.einsum("sck,sk->sc", basis, stretches.rate(coef)) / rate - 1)
+                    error, np.abs(np.einsum("sck,sk->sc", basis, _rate(coef, stretches.at_nodes)) / rate - 1)
                 )
         share = (stretches.last - stretches.first) / self.length[stretches.interval]
         return np.maximum.reduce(list(error.T)) <= np.minimum(TOLERANCE / share, _LARGEST_ERROR)
@@ -226,19 +248,14 @@ class InterpolatedExposure(Exposure):
 
     def totals(self, coef: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Give Σ r and Σ r z at each time."""
-        sums, steady = np.zeros((1 + len(coef), self.n_times)), self._steady_risk(coef)
-        # The sums' factors that are constant over an interval: for Σ r, and for each fixed column.
-        factors = [steady, *(self.fixed.T[~self.moves] * steady)]
+        sums, factors = (
+            np.zeros((self.n_times, 1 + len(coef))),
+            self._with_ones * self._steady_risk(coef)[:, None],
+        )
         for level in self.tree:
-            rates = [(stretches, stretches.rate(coef[self.moves])) for stretches in level.batches]
-            part = sums[:, : len(level.basis)]
-            for row, factor in zip(np.r_[0, 1 + np.flatnonzero(~self.moves)], factors, strict=True):
-                part[row] += level.at_times((rate, factor.take(s.interval)) for s, rate in rates)
-            for j, row in enumerate(1 + np.flatnonzero(self.moves)):
-                part[row] += level.at_times(
-                    (rate * s.at_nodes[j], steady.take(s.interval)) for s, rate in rates
-                )
-        return sums[0], sums[1:].T.copy()
+            level.add_totals(coef[self.moves], factors, sums)
+        # The sweep gives the fixed columns before the moving ones.
+        return sums[:, 0].copy(), sums.take(1 + np.argsort(np.argsort(self.moves, kind="stable")), axis=1)
 
     def products(self, coef: FloatArray, by_time: FloatArray) -> FloatArray:
         """Give Σₜ by_time(t) Σ r z z'."""
@@ -263,6 +280,10 @@ class InterpolatedExposure(Exposure):
         """Give Σₜ weight · c'z(t) by_time(t) for each interval; `by_time` has several columns."""
         return np.column_stack([self._term_integrals(0 * coef, values) @ coef for values in by_time.T])
 
+    @cached_property
+    def _with_ones(self) -> FloatArray:
+        return np.ascontiguousarray(np.column_stack([np.ones(len(self.fixed)), self.fixed[:, ~self.moves]]))
+
     def _steady_risk(self, coef: FloatArray) -> FloatArray:
         risk = np.exp(self.fixed @ coef)
         return risk if self.weights is None else risk * self.weights
@@ -271,7 +292,7 @@ class InterpolatedExposure(Exposure):
         """Give each node's part of Σₜ by_time(t) × the moving terms' factor of the rate."""
         for level in self.tree:
             for stretches, mass in zip(level.batches, level.over_stretches(by_time), strict=True):
-                mass *= stretches.rate(coef[self.moves])
+                mass *= _rate(coef[self.moves], stretches.at_nodes)
                 yield stretches, mass
 
     def _term_integrals(self, coef: FloatArray, by_time: FloatArray) -> FloatArray:
