@@ -26,9 +26,8 @@ class Scaling:
         """Measure a design, whose rows may have weights. With `baseline`, it is centred even without an intercept."""
         ones = [j for j in np.flatnonzero(design[0] == 1) if (design[:, j] == 1).all()]
         intercept = int(ones[0]) if ones and not baseline else None
-        center = (
-            np.average(design, axis=0, weights=weights) if baseline or ones else np.zeros(design.shape[1])
-        )
+        centered = (baseline or ones) and design.size  # np.average fails on a model without terms
+        center = np.average(design, axis=0, weights=weights) if centered else np.zeros(design.shape[1])
         if intercept is not None:
             center[intercept] = 0.0
         deviation = design - center
