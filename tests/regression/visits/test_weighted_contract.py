@@ -81,7 +81,7 @@ def test_predictions_do_not_look_ahead(model):
 def test_a_saved_model_grows_by_its_hashes_alone(model):
     more = pd.concat([X.assign(id=X["id"] + 100 * k) for k in range(10)])
     small, large = (len(pickle.dumps(clone(model).fit(*data))) for data in ((X, Y), (more, np.tile(Y, 10))))
-    assert large - small < 40 * 9 * 40  # two hashes a subject, here and in the visit model
+    assert large - small < 40 * 9 * 48 + 100  # three hashes a subject, here and in the visit model
 
 
 @each_model

@@ -39,8 +39,8 @@ def visit_sensitivity(
     >>> from visitwise import IntensityWeightedGLM, visit_sensitivity
     >>> from visitwise.datasets import load_phenobarb
     >>> X, y = load_phenobarb(return_X_y=True)
-    >>> model = IntensityWeightedGLM("1", visit_formula="lag(y)", end_of_followup=390)
-    >>> visit_sensitivity(model, X, y, tilts=[-0.05, 0, 0.05])["coef"].is_monotonic_decreasing
+    >>> table = visit_sensitivity(IntensityWeightedGLM("1"), X, y, tilts=[-0.05, 0, 0.05])
+    >>> table["coef"].is_monotonic_decreasing
     True
     """
     tilts = [read_tilt(tilt, "Each of tilts") for tilt in tilts] if isinstance(tilts, Iterable) else []
