@@ -19,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 MODELS = [
     VisitIntensityModel("arm"),
     IntensityWeightedGLM("arm", visit_formula="lag(y)"),
+    IntensityWeightedGLM("arm", outcome_tilt=0.1),
     SemiparametricRegressor("arm", link="identity"),
     SharedFrailtyRegressor("arm"),
     MomentRegressor("arm", visit_formula="lag(y)"),

@@ -212,6 +212,11 @@ def test_bad_input_is_named(options, message):
         model(**TREATMENT).set_params(**options).fit(table.assign(rare=X["id"].isin([3, 5])), Y)
 
 
+def test_a_tilt_of_baseline_visits_alone_is_an_error():
+    with pytest.raises(ValueError, match="no visit after start_of_followup"):
+        model(visit_formula=None, outcome_tilt=0.1).fit(X, np.where(X["time"] == X["start"], Y, np.nan))
+
+
 def test_an_unseen_arm_poor_overlap_and_a_tilt_that_few_visits_carry_are_named():
     with pytest.raises(ValueError, match="'arm' holds 2.0 for"):
         model(visit_formula=None, **TREATMENT).fit(X, Y).weights(X.assign(arm=2 * X["arm"]), Y)

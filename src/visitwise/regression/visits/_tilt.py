@@ -32,7 +32,7 @@ class Tilt:
     @classmethod
     def learn(cls, slope: float, followup: FollowUp) -> "Tilt | None":
         """Check a tilt against the outcomes. None stands for no tilt."""
-        if slope == 0 or len(followup.events) == 0:
+        if slope == 0:
             return None
         y = _event_outcomes(followup)
         stated = f"outcome_tilt={slope:g}, with y from {y.min():g} to {y.max():g},"

@@ -12,7 +12,7 @@ from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.hazards.cox import TIES
 from visitwise._numerics.visits.log_weights import effective_sample_size
 from visitwise.regression.visits._followup_estimator import FollowUpEstimator
-from visitwise.regression.visits._rate_fit import Rates, fit_stabilizer
+from visitwise.regression.visits._rate_fit import Rates, fit_stabilizer, require_events
 from visitwise.regression.visits._tilt import Tilt
 from visitwise.regression.visits._treatment import FittedPropensity
 from visitwise.regression.visits._visit_intensity import VisitIntensityModel, visit_model_of
@@ -66,8 +66,12 @@ class WeightedRegressor(RegressorMixin, FollowUpEstimator):
         self.visit_model_: VisitIntensityModel | None = None
         formula = self._parse_visit_formula(self.visit_formula, frame)
         followup = self._read_data(frame, y, columns + formula.columns)
+        if tilt:
+            require_events(followup)
         self._tilt = Tilt.learn(tilt, followup)
         if self.visit_formula is None:
+            if tilt:  # the start tells which visits are at baseline, and so not tilted
+                followup.warn_if_started_early()
             return followup, None
         self.visit_model_ = visit_model_of(self, frame, self.visit_formula, ties)
         return followup, self.visit_model_._fit_followup(followup, formula, self._tilt)
