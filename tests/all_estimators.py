@@ -32,6 +32,9 @@ SETUPS = {
     "StackedLandmarkPredictor": Setup(
         lambda t: vw.StackedLandmarkPredictor(markers=["m1", "m2"], covariates=t), "survival"
     ),
+    "AutoLandmarkPredictor": Setup(
+        lambda t: vw.AutoLandmarkPredictor(["m1", "m2"], covariates=t), "survival"
+    ),
     "VisitIntensityModel": Setup(lambda t: vw.VisitIntensityModel(t, end_of_followup="end")),
     "IntensityWeightedGLM": Setup(lambda t: vw.IntensityWeightedGLM(t, **VISITS)),
     "SemiparametricRegressor": Setup(lambda t: vw.SemiparametricRegressor(t, link="identity", **VISITS)),

@@ -2,6 +2,8 @@
 
 import copy
 import inspect
+import re
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -23,6 +25,8 @@ from visitwise.model_selection import SubjectKFold
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*past the last training follow-up", "ignore:.*undefined .NaN. at"
 )
+# It takes missing, constant and unseen covariates, and learns their shapes: survival/auto/test_auto.py shows how.
+AUTO = "AutoLandmarkPredictor"
 
 
 class Subject:
@@ -87,7 +91,7 @@ def test_a_refit_forgets_the_first_fit(it):
 
 
 def test_every_summary_has_the_same_form(it):
-    if it.name == "StackedLandmarkPredictor":
+    if it.name in ("StackedLandmarkPredictor", AUTO):
         assert not hasattr(it.fitted, "summary")
         return
     table = it.fitted.summary()
@@ -100,7 +104,10 @@ def test_a_search_over_formulas_runs_in_a_pipeline_and_predicts_out_of_fold(it):
     pipeline = make_pipeline(FunctionTransformer(), it.make())
     argument = next(name for name, value in pipeline.get_params().items() if value == ["x", "group"])
     search = GridSearchCV(
-        pipeline, {argument: ["x", "x + I(x**2)"]}, cv=SubjectKFold(2), error_score="raise"
+        pipeline,
+        {argument: ["x", "x + group" if it.name == AUTO else "x + I(x**2)"]},
+        cv=SubjectKFold(2),
+        error_score="raise",
     ).fit(it.X, it.y)
     assert len(set(search.cv_results_["mean_test_score"])) == 2
     predicted = cross_val_predict(it.make("x"), it.X, it.y, cv=SubjectKFold(2))
@@ -196,7 +203,13 @@ def test_repeated_rows_are_averaged_with_a_warning_in_any_order(it):
 def test_a_level_that_is_absent_at_prediction_is_fine_and_a_new_one_is_named(it):
     some = (it.X["group"] != "a").to_numpy()
     assert_allclose(it.fitted.predict(it.X[some]), it.expected[some])
-    with pytest.raises(ValueError, match="'group' has a category that training did not see.*'d'.*one fold"):
+    with (
+        nullcontext()
+        if it.name == AUTO
+        else pytest.raises(
+            ValueError, match="'group' has a category that training did not see.*'d'.*one fold"
+        )
+    ):
         it.fitted.predict(it.X.replace({"group": {"c": "d"}}))
 
 
@@ -228,7 +241,8 @@ def spoil(column, value):
     ],
 )
 def test_a_faulty_table_gets_an_error_that_names_the_column(it, change, message):
-    with pytest.raises(ValueError, match=message):
+    is_taken = it.name == AUTO and re.match("'(x|group)' is missing|.*constant", message)
+    with nullcontext() if is_taken else pytest.raises(ValueError, match=message):
         it.make().fit(change(it.X), it.y)
 
 

@@ -16,6 +16,7 @@ from visitwise.regression.visits._visit_intensity import VisitIntensityModel
 from visitwise.regression.visits._visit_sensitivity import visit_sensitivity
 from visitwise.survival._recalibrated import RecalibratedPredictor
 from visitwise.survival._risk import predict_risk
+from visitwise.survival.auto._predictor import AutoLandmarkPredictor
 from visitwise.survival.linear._predictor import LandmarkSurvivalPredictor
 from visitwise.survival.stacked._predictor import StackedLandmarkPredictor
 from visitwise.tables.exports.recurrent_events import make_gap_table
@@ -34,6 +35,7 @@ _register_old_names()
 __version__ = "0.1.0"
 
 __all__ = [
+    "AutoLandmarkPredictor",
     "Brownian",
     "CarryForward",
     "GapTimeRegressor",

@@ -105,6 +105,25 @@ def survival():
             yield f"recalibrated, {method}", Case(model, competing[0][~first], competing[1][~first])
 
 
+def real_records():
+    if not hasattr(vw, "MultiScale"):
+        return
+    X, y = datasets.load_pbc(return_X_y=True, competing=True)
+    X = X[["id", "time", "bili", "albumin", "ascites", "age", "sex", "trt"]]
+    process = vw.MultiScale(link={"albumin": "identity"}, limits={"bili": (0.5, None)})
+    settings = {"markers": ["bili", "albumin", "ascites"], "covariates": "age", "process": process}
+    yield "trajectories, MultiScale", Case(vw.TrajectoryModel(**settings), X)
+    options = {
+        "hazard_formula": "bili * sex + average(albumin)",
+        "strata": "trt",
+        "ties": "efron",
+        "entry": 0.5,
+    }
+    model = vw.LandmarkSurvivalPredictor(**settings, **options, horizon=2, cause=2, alpha=1)
+    yield "linear, MultiScale and a formula", Case(model, X, y)
+    yield "auto", Case(vw.AutoLandmarkPredictor(horizon=2, cause=2), X, y)
+
+
 def informative_visits():
     X, y = datasets.load_phenobarb(return_X_y=True)
     visits = {"visit_formula": "lag(y) + weight", "end_of_followup": 390}
@@ -238,6 +257,7 @@ def models():
     groups = (
         trajectories,
         survival,
+        real_records,
         informative_visits,
         unexplained_visits,
         moments,

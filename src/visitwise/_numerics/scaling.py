@@ -1,6 +1,7 @@
 """Standardised columns for the solver, and the way back to the user's units."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -70,12 +71,13 @@ def independent_columns(gram: FloatArray, *, tolerance: float) -> BoolArray:
     return kept
 
 
-def weighted_quantile(values: FloatArray, share: float, weights: FloatArray, *, lower: bool = False) -> float:
-    """Give NumPy's linear or lower quantile of values that are each repeated by their weight."""
+def weighted_quantile(values: FloatArray, share: Any, weights: FloatArray, *, lower: bool = False) -> Any:
+    """Give NumPy's linear or lower quantiles of values that are each repeated by their weight."""
+    if (weights == 1).all():
+        return np.quantile(values, share, method="lower" if lower else "linear")
     order = np.argsort(values)
     total = np.cumsum(weights[order] / min(weights.min(), 1.0))
     position = share * (total[-1] - 1)
-    below, above = values[
-        order[np.minimum(np.searchsorted(total, np.floor(position) + np.array([0.5, 1.5])), len(order) - 1)]
-    ]
-    return float(below if lower else below + (above - below) * (position % 1))
+    places = np.searchsorted(total, [np.floor(position) + 0.5, np.floor(position) + 1.5])
+    below, above = values[order[np.minimum(places, len(order) - 1)]]
+    return below if lower else below + (above - below) * (position % 1)

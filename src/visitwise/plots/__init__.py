@@ -2,6 +2,7 @@
 
 from visitwise.plots._calibration import LandmarkCalibrationDisplay
 from visitwise.plots._decision_curve import DecisionCurveDisplay
+from visitwise.plots._explanation import ExplanationDisplay
 from visitwise.plots._gap_residuals import GapResidualDisplay
 from visitwise.plots._patient import PatientDisplay
 from visitwise.plots._roc import LandmarkRocDisplay
@@ -14,6 +15,7 @@ from visitwise.plots._weighting import CumulativeResidualsDisplay, MeanCurvesDis
 __all__ = [
     "CumulativeResidualsDisplay",
     "DecisionCurveDisplay",
+    "ExplanationDisplay",
     "GapResidualDisplay",
     "IrregularityDisplay",
     "LandmarkCalibrationDisplay",

@@ -155,26 +155,10 @@ class PatientDisplay:
         ax : list of Axes, optional
             One for each marker, and one more.
         """
-        parts = unwrap(estimator)
-        model = parts.final
-        if not isinstance(model, DynamicPredictor):
-            raise TypeError(f"estimator must be or end in a survival predictor; got {type(model).__name__}.")
+        model, history, subject, landmark = subject_history(estimator, X, subject, landmark)
         horizon = model._fitted_horizon() if horizon is None else read_time(horizon, "horizon")
-        frame = as_frame(X) if parts.steps else model._read_frame(X)
-        codes, ids = read_ids(frame, model.id_col)
-        if subject not in ids.tolist() and not (subject is None and len(ids) == 1):
-            raise ValueError(f"subject must be one of the ids in X ({messages.some(ids)}); got {subject!r}.")
-        subject = ids[0] if subject is None else subject
-        keys = read_visits(frame, id_col=model.id_col, time_col=model.time_col, merge=False)
-        own, time = codes == ids.get_loc(subject), keys.time[keys.user_rows]
-        landmark = time[own].max() if landmark is None else read_time(landmark, "landmark")
-        if not (own & keys.by(landmark)[keys.user_rows]).any():
-            raise ValueError(
-                f"Subject {subject!r} was first seen at {time[own].min():g}, after the landmark."
-            )
-        rows = np.flatnonzero(own & keys.by(landmark)[keys.user_rows])
-        history = parts.transform(take_rows(X, rows[np.argsort(time[rows], kind="stable")]))
-
+        if model.trajectory_ is None:
+            raise ValueError("This predictor has no markers to draw. Use ExplanationDisplay.")
         trajectory = model.trajectory_
         table = trajectory._read(history)
         measured = pd.DataFrame(
@@ -200,6 +184,27 @@ class PatientDisplay:
         return cls(
             measured=measured, forecast=forecast, risk=risk, curve=curve, name=name, filtered=filtered
         ).plot(ax)
+
+
+def subject_history(estimator: Any, X: Any, subject: Any, landmark: Any) -> tuple[Any, Any, Hashable, float]:
+    """Give the final predictor, one subject's rows by a landmark as they reach it, and that subject and landmark."""
+    parts = unwrap(estimator)
+    model = parts.final
+    if not isinstance(model, DynamicPredictor):
+        raise TypeError(f"estimator must be or end in a survival predictor; got {type(model).__name__}.")
+    frame = as_frame(X) if parts.steps else model._read_frame(X)
+    codes, ids = read_ids(frame, model.id_col)
+    if subject not in ids.tolist() and not (subject is None and len(ids) == 1):
+        raise ValueError(f"subject must be one of the ids in X ({messages.some(ids)}); got {subject!r}.")
+    subject = ids[0] if subject is None else subject
+    keys = read_visits(frame, id_col=model.id_col, time_col=model.time_col, merge=False)
+    own, time = codes == ids.get_loc(subject), keys.time[keys.user_rows]
+    landmark = time[own].max() if landmark is None else read_time(landmark, "landmark")
+    if not (own & keys.by(landmark)[keys.user_rows]).any():
+        raise ValueError(f"Subject {subject!r} was first seen at {time[own].min():g}, after the landmark.")
+    rows = np.flatnonzero(own & keys.by(landmark)[keys.user_rows])
+    history = parts.transform(take_rows(X, rows[np.argsort(time[rows], kind="stable")]))
+    return model, history, subject, landmark
 
 
 def _bands(trajectory: TrajectoryModel, history: Any, times: FloatArray, level: float) -> pd.DataFrame:

@@ -31,12 +31,13 @@ from visitwise.tables import messages
 from visitwise.tables.columns import Column, read_time, read_times
 from visitwise.tables.outcomes import read_cause, read_subject_outcomes
 from visitwise.tables.subject_weights import read_subject_weights
+from visitwise.tables.visits import VisitTable
 from visitwise.trajectories._forecaster import Forecaster, Trajectories
 from visitwise.trajectories._model import TrajectoryModel
 from visitwise.trajectories._processes import ProcessEstimator
 
 # Competing causes are combined on this many steps a horizon.
-_STEPS = 256
+STEPS = 256
 # The most steps that a default curve has.
 _CURVE_STEPS = 1000
 
@@ -214,7 +215,7 @@ class DynamicPredictor(ProcessEstimator):
         read_cause(self.cause, outcomes.code)
         self._warn_if_split(table, outcomes.time)
         outcomes = align_outcomes(outcomes, self.landmarks_, self._horizon)
-        forecaster, scores = self._process.forecaster(table), []
+        forecaster, scores = self._forecaster(table), []
         for landmark in self.landmarks_:
             rows = table.last_row_by(landmark)
             scored = (rows >= 0) & at_risk(entry, outcomes.time, landmark) & (weights > 0)
@@ -232,6 +233,9 @@ class DynamicPredictor(ProcessEstimator):
     @property
     def _columns(self) -> list[Column]:
         return self._process.columns + self._covariates.columns
+
+    def _forecaster(self, table: VisitTable) -> Forecaster:
+        return self._process.forecaster(table)
 
     def _fitted_horizon(self) -> float:
         check_is_fitted(self)
@@ -265,7 +269,7 @@ class DynamicPredictor(ProcessEstimator):
             landmark, cohort.table.precision
         )
         start = np.full(table.n_subjects, landmark)
-        forecaster = self._process.forecaster(table)
+        forecaster = self._forecaster(table)
         return PredictionQuery(
             forecaster, np.maximum(table.last_row_by(landmark), table.first_rows), start, follow is not None
         ), table.ids
@@ -276,7 +280,7 @@ class DynamicPredictor(ProcessEstimator):
         times = times if return_array else np.unique(times)
         mend = "Give fewer times=, predict for some subjects at a time, or use predict_risk at a landmark."
         require_memory(2 * len(table.user_rows) * len(times), "These curves", mend)
-        query = PredictionQuery(self._process.forecaster(table), np.arange(table.n_rows), table.time)
+        query = PredictionQuery(self._forecaster(table), np.arange(table.n_rows), table.time)
         self._warn_if_beyond(query, times)
         values = self._curves(query, times, risk=risk)[table.user_rows]
         values = then(values) if then else values
@@ -298,7 +302,7 @@ class DynamicPredictor(ProcessEstimator):
     def _curves(self, query: PredictionQuery, times: FloatArray, *, risk: bool) -> FloatArray:
         """Give the risk of the cause, or else the cumulative hazard of all causes, (n, n_times)."""
         competing = risk and len(self._causes) > 1
-        step = self._horizon / _STEPS
+        step = self._horizon / STEPS
         steps = step * np.arange(int(times.max() / step) + 1 if competing else 0)
         grid, position = np.unique(np.r_[times, steps], return_inverse=True)
         values = np.empty((len(query.row), len(times)))

@@ -122,12 +122,13 @@ class Training:
     def fit_trajectories(
         self, estimator: Any, memory: Any, *, errors: bool = True
     ) -> tuple[TrajectoryModel, FloatArray]:
-        """Give a predictor's fitted first stage, and each subject's influence on its parameters."""
-        shared = {name: getattr(estimator, name) for name in ("markers", "covariates", "id_col", "time_col")}
-        model = TrajectoryModel(process=clone(self.specification.process), **shared)
-        return model, model._fit_table(
-            self.frame, self.table, self.specification, self.weights, memory, errors=errors
+        """Give a predictor's fitted first stage, and with `errors` each subject's influence on its parameters."""
+        spec, keys = self.specification, {"id_col": estimator.id_col, "time_col": estimator.time_col}
+        covariates = estimator.covariates if spec.covariates.variables else None
+        model = TrajectoryModel(
+            list(spec.markers), covariates=covariates, process=clone(spec.process), **keys
         )
+        return model, model._fit_table(self.frame, self.table, spec, self.weights, memory, errors=errors)
 
     def _with_events(self, intervals: Intervals, where: str) -> Intervals:
         if self.cause not in intervals.causes:

@@ -184,6 +184,13 @@ def read_values(series: pd.Series, column: Column, row_ids: Any) -> FloatArray |
     return values
 
 
+def holds_dates(series: pd.Series) -> bool:
+    """Whether a column holds dates, times of day or periods."""
+    return series.dtype.kind == "M" or (
+        series.dtype.kind not in "fiub" and types.infer_dtype(series, skipna=True) in _DATE_KINDS
+    )
+
+
 def _read_positions(series: pd.Series, column: Column, row_ids: Any) -> FloatArray:
     codes, found = pd.factorize(series)
     known = {level: float(k) for k, level in enumerate(column.levels)}

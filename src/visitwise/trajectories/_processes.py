@@ -227,7 +227,9 @@ class ProcessEstimator(VisitEstimator):
 
     def set_params(self, **params: Any) -> Any:
         """Set parameters; ``process__*`` makes the default process if there is none."""
-        if params.get("process", self.process) is None and any(k.startswith("process__") for k in params):
+        if params.get("process", getattr(self, "process", "none to make")) is None and any(
+            k.startswith("process__") for k in params
+        ):
             params["process"] = Brownian()
         return super().set_params(**params)
 

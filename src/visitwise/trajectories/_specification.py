@@ -74,11 +74,7 @@ class Specification:
         )
         if not markers:
             raise ValueError("There are no markers. Name at least one column of X in markers.")
-        if twice := [name for name in dict.fromkeys(markers) if name in taken or markers.count(name) > 1]:
-            raise ValueError(
-                f"The marker {messages.some(twice)} is listed twice, or is also a covariate or a key column. "
-                "Give each column one role."
-            )
+        check_one_role(markers, taken)
         levels = read_marker_levels(frame, markers) if isinstance(process, MultiScale) else {}
         return cls(markers, covariates, mean, process, levels, penalised)
 
@@ -105,6 +101,15 @@ def learn_mean(table: VisitTable, spec: Specification) -> tuple[Design, FloatArr
         design, matrix = design.select(kept), matrix[:, kept]
     check_rank(matrix, design.names, spec.mean.argument)
     return design, matrix
+
+
+def check_one_role(markers: list[Hashable], taken: list[Hashable]) -> None:
+    """Refuse a marker that is listed twice, or is among the columns that have other roles."""
+    if twice := [name for name in dict.fromkeys(markers) if name in taken or markers.count(name) > 1]:
+        raise ValueError(
+            f"The marker {messages.some(twice)} is listed twice, or is also a covariate or a key column. "
+            "Give each column one role."
+        )
 
 
 def marker_columns(markers: list[Hashable], levels: dict[Hashable, tuple[Any, ...]]) -> list[Column]:

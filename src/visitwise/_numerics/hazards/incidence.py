@@ -129,6 +129,18 @@ def incidence(at_steps: FloatArray, at_times: FloatArray, step: IntArray, cause:
     return by_step[:, step] + leaving(at_steps[:, step], at_times)
 
 
+def cumulative_hazards(at_steps: FloatArray, at_times: FloatArray, step: IntArray) -> FloatArray:
+    """Undo `incidence`: from all causes' cumulative incidences on its grid and at its times, give the hazards there."""
+
+    def growth(before: FloatArray, after: FloatArray) -> FloatArray:
+        leaving = np.maximum(after - before, 0)
+        hazard = np.subtract(*(np.log(np.maximum(1 - risks.sum(axis=2), 1e-15)) for risks in (before, after)))
+        return leaving * (np.maximum(hazard, 0) / np.maximum(leaving.sum(axis=2), 1e-300))[:, :, None]
+
+    by_step = np.cumsum(growth(at_steps[:, np.r_[0, : at_steps.shape[1] - 1]], at_steps), axis=1)
+    return by_step[:, step] + growth(at_steps[:, step], at_times)
+
+
 @kernel()
 def _distribute(
     owner: IntArray,

@@ -14,13 +14,13 @@ from visitwise._numerics.compiled.kernels import thread_count
 from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample, shrunken_cox
 from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise._numerics.hazards.tied_baseline import HeavyTies
-from visitwise._numerics.scaling import Scaling, weighted_quantile
+from visitwise.survival._landmark_scaling import LandmarkScaling, coarse, usual_limits, with_bends
 
 
 class SmoothCoxAndForest(BaseEstimator):
     """Two proportional hazards whose risks are averaged. The last feature is the landmark.
 
-    An additive Cox model gives each feature a slope and a rounded V, so that both of its ends can be
+    An additive Cox model gives each feature a slope and a smoothed absolute value, so that both of its ends can be
     dangerous. A forest finds interactions and thresholds. Their errors differ, so the average beats either.
     """
 
@@ -29,18 +29,13 @@ class SmoothCoxAndForest(BaseEstimator):
 
     def fit(self, X: pd.DataFrame, sample: RightCensoredSample, kinds: IntArray) -> Self:
         """Learn both scores and their baselines. Features of one kind share a number in `kinds`."""
-        self._fit_scaling(X.to_numpy(), sample.weights)
+        self.landmarks_, self.center_, self.scale_ = LandmarkScaling.of(X.to_numpy(), sample.weights)
         features = self._standardise(X.to_numpy())
-        self.limits_ = np.array(
-            [
-                [weighted_quantile(column, share, sample.weights) for column in features.T]
-                for share in (0.005, 0.995)
-            ]
-        )
+        self.limits_ = usual_limits(features, sample.weights)
         terms = self._terms(features)
         self.mean_ = np.average(terms, axis=0, weights=sample.weights)
         terms -= self.mean_
-        self.coef_ = shrunken_cox(sample, terms, np.tile(kinds, 2))
+        self.coef_, _ = shrunken_cox(sample.likelihood(terms), sample.repeats, np.tile(kinds, 2))
         self._fit_forest(features, terms @ self.coef_, sample)
         self.times_ = sample.times
         self.baselines_ = [sample.baseline(score) for score in self._scores(features)]
@@ -69,20 +64,6 @@ class SmoothCoxAndForest(BaseEstimator):
         other.baselines_ = list(np.cumsum(steps[:, np.searchsorted(times, self.times_)], axis=1))
         return other
 
-    def _fit_scaling(self, values: FloatArray, weights: FloatArray) -> None:
-        # Counts, spreads and levels drift as histories lengthen, so each is set against its own landmark.
-        self.landmarks_, overall = (
-            np.unique(values[:, -1]),
-            Scaling.of(values, baseline=True, weights=weights),
-        )
-        self.center_, self.scale_ = np.empty((2, len(self.landmarks_), values.shape[1]))
-        for k, landmark in enumerate(self.landmarks_):
-            at = values[:, -1] == landmark
-            self.center_[k] = np.average(values[at], axis=0, weights=weights[at])
-            variance = np.average((values[at] - self.center_[k]) ** 2, axis=0, weights=weights[at])
-            self.scale_[k] = np.maximum(np.sqrt(variance), overall.scale / 2)
-        self.center_[:, -1], self.scale_[:, -1] = overall.center[-1], overall.scale[-1]
-
     def _fit_forest(self, features: FloatArray, smooth: FloatArray, sample: RightCensoredSample) -> None:
         """Grow trees whose leaves hold observed over expected events.
 
@@ -101,31 +82,24 @@ class SmoothCoxAndForest(BaseEstimator):
             n_jobs=thread_count(),
         )
         self.mean_expected_ = np.average(expected[exposed], weights=sample.weights[exposed])
-        weights = np.maximum(_coarse(expected[exposed] / self.mean_expected_, 16), 2.0**-16)
-        inputs = _coarse(np.column_stack([features, smooth])[exposed], 8)
+        weights = np.maximum(coarse(expected[exposed] / self.mean_expected_, 16), 2.0**-16)
+        inputs = coarse(np.column_stack([features, smooth])[exposed], 8)
         self.forest_.fit(
-            inputs, _coarse(sample.event[exposed] / weights, 12), weights * sample.weights[exposed]
+            inputs, coarse(sample.event[exposed] / weights, 12), weights * sample.weights[exposed]
         )
         self.forest_.set_params(n_jobs=None)  # threads would add the trees up in any order
         vars(self.forest_).pop("_sample_weight", None)  # it would give away each training row's follow-up
 
     def _scores(self, features: FloatArray) -> list[FloatArray]:
         smooth = (self._terms(features) - self.mean_) @ self.coef_
-        ratio = self.forest_.predict(_coarse(np.column_stack([features, smooth]), 8)) / self.mean_expected_
+        ratio = self.forest_.predict(coarse(np.column_stack([features, smooth]), 8)) / self.mean_expected_
         return [smooth, np.log(np.maximum(ratio, 1e-3))]
 
     def _terms(self, features: FloatArray) -> FloatArray:
-        z = np.clip(features, self.limits_[0], self.limits_[1])
-        return np.hstack([z, 2 * np.hypot(1, z)])
+        return with_bends(np.clip(features, self.limits_[0], self.limits_[1]))
 
     def _standardise(self, values: FloatArray) -> FloatArray:
-        position = np.interp(values[:, -1], self.landmarks_, np.arange(len(self.landmarks_)))
-        before, share = position.astype(int), (position % 1)[:, None]
-        after = np.minimum(before + 1, len(self.landmarks_) - 1)
-        center, scale = (
-            part[before] * (1 - share) + part[after] * share for part in (self.center_, self.scale_)
-        )
-        return (values - center) / scale
+        return LandmarkScaling(self.landmarks_, self.center_, self.scale_).apply(values)
 
 
 def allow_for_ties(
@@ -146,8 +120,3 @@ def allow_for_ties(
 
     factors = np.array([ties.factors(partial(hazard, member)) for member in range(2)])
     return [learner.with_steps(times, steps[:, cause] * factors) for cause, learner in enumerate(learners)]
-
-
-def _coarse(values: FloatArray, bits: int) -> FloatArray:
-    """Round to binary places. A tree's sums are then exact, so a change of unit cannot flip its ties."""
-    return np.round(values * 2.0**bits) / 2.0**bits

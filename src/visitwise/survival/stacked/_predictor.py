@@ -7,8 +7,6 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 
 from visitwise._numerics.arrays import FloatArray
-from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample
-from visitwise._numerics.hazards.incidence import recent_rate
 from visitwise.survival._cohort import entry_columns
 from visitwise.survival._dynamic_predictor import DynamicPredictor, PredictionQuery
 from visitwise.survival._training import Training
@@ -160,7 +158,7 @@ class StackedLandmarkPredictor(DynamicPredictor):
         self.trajectory_, self.features_ = trajectory, maker.names
         self.estimators_ = [member.learner for member in trained[own]]
         self._learners, self._end = trained, float(stack.stop.max())
-        self._growth = [_recent_growth(sample) for sample in samples]
+        self._growth = [sample.recent_growth() for sample in samples]
         self._finish_training(data, within_horizon, forecaster, common_steps=True)
         return self
 
@@ -192,9 +190,3 @@ class StackedLandmarkPredictor(DynamicPredictor):
             hazards[:, :, cause] = -np.log1p(-np.minimum(risk, 1 - 1e-16))
             hazards[:, :, cause] *= 1 + growth * np.maximum(times - self._end, 0)
         return hazards
-
-
-def _recent_growth(sample: RightCensoredSample) -> float:
-    """Give the recent rate of the cohort's cumulative hazard, as a share of its total."""
-    baseline = sample.baseline()
-    return recent_rate(sample.times, np.diff(baseline, prepend=0), 0, float(sample.stop.max())) / baseline[-1]

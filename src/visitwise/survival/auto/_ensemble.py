@@ -1,0 +1,193 @@
+"""From features and outcomes at stacked landmarks to each cause's cumulative incidence. It is part of saved models.
+
+Causes are taken in turn, the rarest first. Each has a proportional hazard for its cumulative incidence G among those
+who have no rarer cause within the horizon h, so its risk is F(t) = G(t) Π (1 − G(h)) over the rarer causes. Every curve
+then rises, and together they stay below 1.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.hazards.subdistribution import Subdistribution
+from visitwise.survival._landmark_scaling import LandmarkScaling, usual_limits
+from visitwise.survival.auto._members import N_FOLDS, fit_additive, fit_trees
+
+# The weights of the simple, smooth and tree members with few events and with many, and the events halfway between.
+_WITH_FEW, _WITH_MANY, _HALFWAY = np.array([0.35, 0.35, 0.3]), np.array([0.05, 0.2, 0.75]), 150
+# The members learn from a sample of about this many rows with the cause's event, and as many without.
+_MOST_ROWS = 20_000
+
+
+class Stack(NamedTuple):
+    """The training rows, in an order that no id can change: features, follow-up, weights and subjects."""
+
+    features: FloatArray
+    stop: FloatArray
+    code: IntArray
+    weights: FloatArray
+    subject: IntArray
+
+
+class CauseModel(NamedTuple):
+    """One cause's members, their weights, and the baseline's value at its `times`."""
+
+    members: list[Any]
+    weights: FloatArray
+    times: FloatArray
+    baseline: FloatArray
+
+    def score(self, z: FloatArray) -> FloatArray:
+        """Give the log relative hazards."""
+        return np.minimum(self.weights @ np.array([member.score(z) for member in self.members]), 50)
+
+    def at(self, times: FloatArray) -> FloatArray:
+        """Give the baseline."""
+        return np.r_[0.0, self.baseline][np.searchsorted(self.times, times, side="right")]
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """`causes` are the event codes, the rarest first. Of the features, those at the positions `used` vary."""
+
+    scaling: LandmarkScaling
+    used: IntArray
+    limits: FloatArray
+    causes: IntArray
+    models: list[CauseModel]
+
+    def standardise(self, features: FloatArray) -> FloatArray:
+        """Give what the members take."""
+        return np.clip(self.scaling.apply(features)[:, self.used], *self.limits)
+
+    def incidences(self, features: FloatArray, times: FloatArray) -> FloatArray:
+        """Give the risks by some times within the horizon, (n_rows, n_times, n_causes), in the order of the codes."""
+        z, left, risks = self.standardise(features), np.ones((len(features), 1)), []
+        for model in self.models:
+            relative = np.exp(model.score(z))[:, None]
+            risks.append(-np.expm1(-relative * model.at(times)) * left)
+            left = left * np.exp(-relative * model.baseline[-1])
+        return np.stack([risks[k] for k in np.argsort(self.causes)], axis=2)
+
+    def shares(self, features: FloatArray, cause: int) -> FloatArray:
+        """Give each feature's part of a cause's risk at the horizon, beyond that of a typical row.
+
+        The scores are shared out by the members. The risk's slope in each score is averaged over the straight path
+        from the typical row's scores to the row's own (Aumann and Shapley's rule), so the parts add up.
+        """
+        z, models = self.standardise(features), self.models[: 1 + self.causes.tolist().index(cause)]
+        parts = [
+            sum(weight * member.shares(z) for weight, member in zip(own.weights, own.members, strict=True))
+            for own in models
+        ]
+        end, moved = (
+            np.array([own.score(z) + np.log(own.baseline[-1]) for own in models]),
+            np.sum(parts, axis=2),
+        )
+        nodes, weights = np.polynomial.legendre.leggauss(32)
+        hazards = np.exp(end[..., None] - moved[..., None] * (nodes + 1) / 2)
+        left = np.exp(-hazards[:-1].sum(axis=0))
+        slopes = (
+            np.r_[hazards[:-1] * np.expm1(-hazards[-1]), hazards[-1:] * np.exp(-hazards[-1])]
+            * left
+            @ weights
+            / 2
+        )
+        shares = np.zeros(features.shape)
+        shares[:, self.used] = np.einsum("ci,cij->ij", slopes, parts)
+        return shares
+
+
+def fit_ensemble(
+    stack: Stack, kinds: list[str], horizon: float, seed: int, report: Callable[[str], None]
+) -> Ensemble:
+    """Fit each cause that has events within the horizon. The stack may follow its rows for longer."""
+    scaling = LandmarkScaling.of(stack.features, stack.weights)
+    z = scaling.apply(stack.features)
+    limits = usual_limits(z, stack.weights)
+    used = np.flatnonzero(limits[1] - limits[0] > 1e-6)
+    z, kinds = np.clip(z[:, used], *limits[:, used]), [kinds[j] for j in used]
+
+    within = np.where(stack.stop <= horizon, stack.code, 0)
+    causes = np.unique(within[within > 0])
+    causes = causes[np.argsort([stack.weights @ (within == code) for code in causes], kind="stable")]
+    models = []
+    for k, code in enumerate(causes):
+        report(f"learning cause {code} from {len(z):,} rows of {len(used):,} features")
+        weights = stack.weights * _chance_of_none(stack, np.isin(within, causes[:k]), horizon)
+        rows, kept = _thinned(stack.code == code, weights)
+        own = Stack(z[rows], stack.stop[rows], stack.code[rows], kept, stack.subject[rows])
+        models.append(_fit_cause(own, code, kinds, horizon, seed))
+    return Ensemble(scaling, used, limits[:, used], causes, models)
+
+
+def _fit_cause(stack: Stack, code: int, kinds: list[str], horizon: float, seed: int) -> CauseModel:
+    # The scores learn from all of the follow-up, since they need many events.
+    sample = _sample(stack, code, np.inf)
+    members, scores = _fit_members(stack, sample, _folds(stack, code, seed), kinds, seed)
+    weights = _member_weights(sample.n_events)
+    # The baseline belongs to the horizon, and to scores as noisy as a new subject's will be.
+    sample = _sample(stack, code, horizon)
+    return CauseModel(
+        members, weights, sample.times, np.cumsum(sample.increments(weights @ scores, for_risks=True))
+    )
+
+
+def _fit_members(
+    stack: Stack, sample: Subdistribution, fold: IntArray | None, kinds: list[str], seed: int
+) -> tuple[list[Any], FloatArray]:
+    z = stack.features
+    simple, smooth = (fit_additive(z, kinds, sample, fold, simple=simple) for simple in (True, False))
+    members, scores = zip(simple, smooth, fit_trees(z, sample, fold, smooth[0].score(z), seed), strict=True)
+    return list(members), np.array(scores)
+
+
+def _member_weights(n_events: float) -> FloatArray:
+    """Lean on the trees as events grow many. Weights that were learnt from a few hundred events did worse."""
+    return _WITH_FEW + (_WITH_MANY - _WITH_FEW) * n_events / (n_events + _HALFWAY)
+
+
+def _sample(stack: Stack, code: int, window: float) -> Subdistribution:
+    ended = np.where(stack.stop <= window, stack.code, 0)
+    event = ended == code
+    _, once = np.unique(stack.subject[event], return_index=True)
+    repeats = stack.weights[event].sum() / stack.weights[event][once].sum()
+    return Subdistribution.of(
+        np.minimum(stack.stop, window), event, (ended > 0) & ~event, stack.weights, repeats
+    )
+
+
+def _folds(stack: Stack, code: int, seed: int) -> IntArray | None:
+    """Deal the subjects out, those with the event first. With too few of those there are no folds."""
+    _, first, subject = np.unique(stack.subject, return_index=True, return_inverse=True)
+    had_event = np.bincount(subject, stack.code == code) > 0
+    if had_event.sum() < N_FOLDS:
+        return None
+    shuffled = np.random.default_rng(seed).permutation(np.argsort(first))
+    fold = np.empty(len(first), dtype=int)
+    fold[shuffled[np.argsort(~had_event[shuffled], kind="stable")]] = np.arange(len(first)) % N_FOLDS
+    return fold[subject]
+
+
+def _chance_of_none(stack: Stack, rarer: Any, horizon: float) -> FloatArray:
+    """Give each row's chance of no rarer cause within the horizon: for the censored, Aalen and Johansen's."""
+    if not rarer.any():
+        return np.ones(len(rarer))
+    _, position = np.unique(stack.stop, return_inverse=True)
+    at_risk = np.cumsum(np.bincount(position, stack.weights)[::-1])[::-1]
+    survival = np.cumprod(1 - np.bincount(position, stack.weights * (stack.code > 0)) / at_risk)
+    steps = np.r_[1.0, survival[:-1]] * np.bincount(position, stack.weights * rarer) / at_risk
+    later = (steps.sum() - np.cumsum(steps)) / np.maximum(survival, 1e-12)
+    return np.where((stack.code == 0) & (stack.stop < horizon), np.clip(1 - later[position], 0, 1), ~rarer)
+
+
+def _thinned(event: Any, weights: FloatArray) -> tuple[IntArray, FloatArray]:
+    """Keep every so many of the rows with an event and of those without, with weights that stand for them all."""
+    kept = np.zeros(len(weights))
+    for group in (np.flatnonzero(event & (weights > 0)), np.flatnonzero(~event & (weights > 0))):
+        chosen = group[(every := max(1, round(len(group) / _MOST_ROWS))) // 2 :: every]
+        kept[chosen] = weights[chosen] * len(group) / max(len(chosen), 1)
+    return np.flatnonzero(kept), kept[kept > 0]
