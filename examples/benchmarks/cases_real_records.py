@@ -30,13 +30,8 @@ EIGHTEEN = [
     "K",
     "Mg",
     "Lactate",
-    "Temp",
-    "HR",
-    "Urine",
-    "pH",
-    "PaO2",
-    "PaCO2",
 ]
+EIGHTEEN += ["Temp", "HR", "Urine", "pH", "PaO2", "PaCO2"]
 ICU = {"horizon": 7200, "landmarks": [48], "cause": 1}
 
 
