@@ -45,21 +45,25 @@ def simulate(n_subjects, seed, rate=0.04):
 def calibration(model, X, landmark=3.0):
     """Give each marker's largest gap between forecast and observed frequencies."""
     later = X[(X["time"] > landmark) & (X["time"] < landmark + 1.5)]
-    keys, levels = list(zip(later["id"], later["time"], strict=True)), np.arange(1, 10) / 10
+    keys, levels = list(zip(later["id"], later["time"], strict=True)), np.arange(1, 50, 2) / 50
     bands = model.forecast_quantiles(X, later["time"].unique(), quantiles=levels, landmark=landmark)
-    gaps = {}
-    for name in ("skewed", "ordered"):
-        known = later[name].notna().to_numpy()
-        band, value = bands[name].unstack().loc[keys].to_numpy()[known], later[name].to_numpy()[known, None]
-        # A quantile that is a common value has less than its level below it, and more at or below it.
-        gaps[name] = np.maximum(
-            (value < band).mean(axis=0) - levels, levels - (value <= band).mean(axis=0)
-        ).max()
-    rows = X.assign(chance=model.predict(X)[:, 1]).dropna(subset="binary")
-    groups = rows.groupby(pd.qcut(rows["chance"], 5, duplicates="drop"), observed=True)[
-        ["chance", "binary"]
-    ].mean()
-    return pd.Series(gaps | {"binary": (groups["chance"] - groups["binary"]).abs().max()})
+    band = {name: bands[name].unstack().loc[keys].to_numpy()[later[name].notna()] for name in MARKERS}
+    value = later["skewed"].dropna().to_numpy()[:, None]
+    # A quantile at the limit has less than its level below it, and more at or below it.
+    below, up_to = (value < band["skewed"]).mean(axis=0), (value <= band["skewed"]).mean(axis=0)
+    gaps = {"skewed": np.maximum(below - levels, levels - up_to).max()}
+
+    def largest_gap(chance, happened):
+        thirds = pd.qcut(pd.Series(chance).rank(method="first"), 3)
+        return pd.Series(chance - happened).groupby(thirds, observed=True).mean().abs().max()
+
+    known = X["binary"].notna()
+    gaps["binary"] = largest_gap(model.predict(X)[known, 1], X["binary"][known].to_numpy())
+    value = later["ordered"].dropna().to_numpy()
+    gaps["ordered"] = max(
+        largest_gap((band["ordered"] > k).mean(axis=1), value > k) for k in range(len(CUTS))
+    )
+    return pd.Series(gaps)
 
 
 def harm_of_outliers(X, new, absurd, seed):

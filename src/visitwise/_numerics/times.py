@@ -32,14 +32,13 @@ def _was_single(times: FloatArray) -> bool:
 
     Whole numbers and short decimals, which that leaves as they are, count as exact.
     """
-    sample = times[np.isfinite(times)]
-    sample = np.unique(sample[:: 1 + len(sample) // 2000])
-    sample = sample[sample != np.round(sample)]
-    written = [value for value in sample[:: 1 + len(sample) // 50].tolist() if float(f"{value:.6g}") != value]
-    with np.errstate(over="ignore"):
-        return bool(written) and all(
-            value in (float(np.float32(value)), float(str(np.float32(value)))) for value in written
-        )
+    sample, found = times[:: 1 + len(times) // 200], False
+    for value in sample[(sample != np.round(sample)) & (np.abs(sample) < 1e30)][:60].tolist():
+        if float(f"{value:.6g}") != value:
+            if value != float(single := np.float32(value)) and value != float(str(single)):
+                return False
+            found = True
+    return found
 
 
 def merge_ties(times: FloatArray, share: float = _ROUNDING, magnitude: float | None = None) -> FloatArray:
@@ -64,6 +63,12 @@ def snap(times: FloatArray, anchors: Any, share: float) -> FloatArray:
     anchors = anchors[np.isfinite(anchors)]
     if len(anchors) == 0:
         return times
-    nearest = anchors[np.searchsorted((anchors[:-1] + anchors[1:]) / 2, times)]
-    slack = np.maximum(share * np.abs(nearest), _ROUNDING * np.abs(anchors).max())
-    return np.where(np.abs(times - nearest) <= slack, nearest, times)
+    slack = np.maximum(share * np.abs(anchors), _ROUNDING * np.abs(anchors).max())
+    snapped, near = (
+        times.copy(),
+        np.flatnonzero((times >= anchors[0] - slack[0]) & (times <= anchors[-1] + slack[-1])),
+    )
+    nearest = np.searchsorted((anchors[:-1] + anchors[1:]) / 2, times[near])
+    close = np.abs(times[near] - anchors[nearest]) <= slack[nearest]
+    snapped[near[close]] = anchors[nearest[close]]
+    return snapped

@@ -64,7 +64,7 @@ class CensoringTerms:
         weights: FloatArray | None,
     ) -> CoxWindow:
         """Fit the model to some subjects who are at risk at the landmark. `share` is their times' `precision`."""
-        table = self.table.aligned(np.r_[landmark, outcomes.time], share)
+        table = self.table.aligned(np.r_[landmark, np.minimum(outcomes.time, landmark + horizon)], share)
         subject = ids.get_indexer(table.ids)[table.subject]
         seen = np.isin(np.arange(len(ids)), subject[table.time <= landmark])
         if not seen.all():

@@ -71,7 +71,7 @@ def at_risk(
 
     A subject whose sampling weight is 0 stands for nobody, and is never at risk.
     """
-    entered, ended = (snap(times, landmark, precision(times)) <= landmark for times in (entry, end))
+    entered, ended = (times <= landmark + precision(times) * abs(landmark) for times in (entry, end))
     return entered & ~ended if weights is None else entered & ~ended & (weights > 0)
 
 

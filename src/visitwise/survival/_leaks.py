@@ -17,7 +17,7 @@ _MIN_SUBJECTS = 15
 # No honest column explains this share of when follow-up ends; a copy in whole months or years still does.
 _EXPLAINED = 0.98
 _MAX_FLAG_LEVELS = 5
-_CHECKED_SUBJECTS = 2000
+_CHECKED_SUBJECTS = 500
 
 
 def find_leaks(table: VisitTable, outcomes: Outcomes, time_col: Hashable) -> dict[Hashable, str]:
@@ -78,9 +78,12 @@ def _gives_time(table: VisitTable, values: FloatArray, end: FloatArray) -> bool:
     own, entry, end = values[rows], table.time[rows], end[table.subject[rows]]
     if len(np.unique(end)) < 3 or not np.ptp(end - entry) > 1e-6 * np.ptp(end):
         return False
-    # Ranks find the log of the time too. Without the entry time, age would give away the age at death.
-    by_rank = stats.rankdata([own, end - entry], axis=1)
-    return max(_explained(own, end, entry), _explained(by_rank[0], by_rank[1], entry)) > _EXPLAINED
+    # Without the entry time, age would give away the age at death. Ranks find the log of the time too.
+    explained = _explained(own, end, entry)
+    if 0.3 < explained <= _EXPLAINED:
+        by_rank = stats.rankdata([own, end - entry], axis=1)
+        explained = _explained(by_rank[0], by_rank[1], entry)
+    return explained > _EXPLAINED
 
 
 def _explained(x: FloatArray, y: FloatArray, given: FloatArray) -> float:

@@ -18,7 +18,8 @@ from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.markers.multiscale_filter import BlockModel
 
 # An outlier's normal score has this standard deviation, and outliers are at most this share of the measurements.
-OUTLIER_DEVIATION, _MOST_OUTLIERS = 2.0, 0.15
+# More would let ordinary changes, as of a dose, pass for outliers, and bands far ahead would be too narrow.
+OUTLIER_DEVIATION, _MOST_OUTLIERS = 2.0, 0.05
 # The prior of a correlation matrix is its determinant to this power, which is worth about twice as many observations.
 CORRELATION_PRIOR = 2.0
 
@@ -86,7 +87,7 @@ class MarkerShape:
             np.full(self.n_scales + 2, -0.8),
             rates,
             np.zeros(self.n_scales),
-            [-2.5, 0, -1],
+            [-1.5, 0, -1],
         ]
         deviations = [3.0, 1.0, 1.0 if self.n_scales > 1 else 2.0, 0.7, 1.5]
         return np.concatenate(means), np.repeat(deviations, [len(part) for part in means])
