@@ -71,7 +71,7 @@ def results_table(
     *,
     exponentiate: bool = False,
 ) -> pd.DataFrame:
-    """Lay out estimates, errors, tests against zero and normal intervals. `covariance` may be a diagonal."""
+    """Lay out estimates, standard errors, tests against zero and normal intervals. `covariance` may be a diagonal."""
     se = np.sqrt(np.maximum(covariance if covariance.ndim == 1 else np.diag(covariance), 0))
     z = np.divide(coef, se, out=np.full(len(se), np.nan), where=se > 0)
     margin = normal_quantile(level) * se

@@ -24,7 +24,7 @@ def make_gap_times(
     """Simulate the lengths of menstrual cycles, as in section 2.3 of Clement (2011).
 
     A cycle's mean is ``28.6 - 0.4 * bmi`` days, plus the shrinkage term in the subject's earlier
-    cycles. ``bmi`` is the body mass index at the cycle's start, less 21: it falls from 1 on day 1 to -1
+    cycles. ``bmi`` is the body mass index at the cycle's start, minus 21: it falls from 1 on day 1 to -1
     on day 195, and is back at 0 on day 225. No cycle or follow-up is shorter than a day.
 
     Parameters

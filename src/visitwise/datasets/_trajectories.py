@@ -1,4 +1,4 @@
-"""The simulations of Clement's thesis, sections 3.3, 4.3 and 5.4."""
+"""The simulations of Clement (2011), sections 3.3, 4.3 and 5.4."""
 
 from functools import cache
 from numbers import Integral

@@ -42,7 +42,7 @@ def compare_landmark_risks(
 ) -> pd.DataFrame:
     """Score models on the same subjects, with intervals for each score and its difference from a reference.
 
-    The errors take the risks as given: they cover the sampling of the scored subjects and the censoring
+    The standard errors take the risks as given: they cover the sampling of the scored subjects and the censoring
     weights, and not how the models would change with other training data.
 
     Parameters
@@ -75,7 +75,7 @@ def compare_landmark_risks(
     DataFrame
         Indexed by landmark and model, with ``score, se, ci_low, ci_high, difference, difference_se,
         difference_low, difference_high, p_value``. The last landmark, ``"mean"``, is the mean over the
-        others; its errors allow for subjects who count at several.
+        others; its standard errors allow for subjects who count at several.
 
     Examples
     --------

@@ -65,7 +65,7 @@ class BootstrapResult:
         return len(self.failures)
 
     def summary(self, *, level: float = 0.95, interval: str = "percentile") -> pd.DataFrame:
-        """Tabulate the estimates with the resamples' standard deviations as their errors.
+        """Tabulate the estimates with the resamples' standard deviations as their standard errors.
 
         Parameters
         ----------
@@ -176,7 +176,8 @@ def subject_bootstrap(
         if n_resamples - len(failures) < 2:
             raise ValueError(message)
         messages.warn(
-            f"{message} They are left out, so the errors may be too small; see failures.", FitFailedWarning
+            f"{message} They are left out, so the standard errors may be too small; see failures.",
+            FitFailedWarning,
         )
     kept = [k for k in results if k not in failures]
     samples = pd.DataFrame(
@@ -298,7 +299,7 @@ def _check_same_subjects(fitted: Any, frame: pd.DataFrame, id_col: Hashable | No
     if isinstance(own, str) and own != id_col and own in frame.columns:
         raise ValueError(
             f"The estimator's subjects are in column {own!r}, but the bootstrap has id_col={id_col!r}, so "
-            f"its errors would be wrong. Pass id_col={own!r}."
+            f"its standard errors would be wrong. Pass id_col={own!r}."
         )
 
 

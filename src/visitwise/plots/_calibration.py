@@ -47,7 +47,15 @@ class LandmarkCalibrationDisplay:
         self.name = name
 
     def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
-        """Draw on `ax` or on new axes; `line_kwargs` go to matplotlib's ``plot`` for the curve."""
+        """Draw on `ax` or on new axes; `line_kwargs` go to matplotlib's ``plot`` for the curve.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        **line_kwargs : dict
+            Passed to matplotlib's ``plot``.
+        """
         ax = get_axes(ax, figsize=(5, 5))
         curve, bins = self.calibration.curve, self.calibration.bins
         # Rare events fill a corner of the unit square, so the axes end where the curves do.
@@ -89,7 +97,38 @@ class LandmarkCalibrationDisplay:
     ) -> Self:
         """Draw a fitted predictor's curve on `X` and `y`.
 
-        The arguments are `landmark_calibration`'s, but `sample_weight` has an entry for each row of `X`.
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted predictor, or a Pipeline or search that ends in one.
+        X : DataFrame or array-like
+            The visit table.
+        y : array-like
+            The outcomes, in the form that `fit` takes.
+        landmark : float
+            When the prediction is made.
+        horizon : float
+            The length of the window after the landmark.
+        cause : int, optional
+            The event of interest under competing risks. By default the predictor's.
+        n_bins : int, default=5
+            The number of groups of equal size, or equal weight, by predicted risk.
+        level : float, default=0.95
+            The confidence level of the intervals.
+        sample_weight : array-like of shape (n_rows,), optional
+            Each subject's sampling weight, repeated on their rows.
+        censoring_formula : str or list, optional
+            The terms of a Cox model of censoring. By default the censoring weights are Kaplan-Meier's.
+        id_col : str or int, default="id"
+            The column of `X` that identifies subjects.
+        time_col : str or int, default="time"
+            The column of `X` that holds the times.
+        name : str, optional
+            The model's name in the legend.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        **line_kwargs : dict
+            Passed to matplotlib's ``plot``.
         """
         given = predictions_at(
             landmark, horizon, estimator, X, y, cause, sample_weight, id_col, time_col, name
@@ -121,7 +160,40 @@ class LandmarkCalibrationDisplay:
     ) -> Self:
         """Draw the calibration of given risks.
 
-        The arguments are `landmark_calibration`'s, and `entry` is `subject_outcomes`'.
+        Parameters
+        ----------
+        outcomes : DataFrame
+            One row for each subject, as `subject_outcomes` gives them.
+        risk : Series
+            Each subject's risk within `horizon` of the landmark, by id.
+        landmark : float
+            When the prediction is made.
+        horizon : float
+            The length of the window after the landmark.
+        cause : int, optional
+            The event of interest, which competing risks need.
+        n_bins : int, default=5
+            The number of groups of equal size, or equal weight, by predicted risk.
+        level : float, default=0.95
+            The confidence level of the intervals.
+        entry : float or str, optional
+            A time, or a column of `X`, before which nobody is at risk. Give the predictor's.
+        sample_weight : array-like of shape (n_subjects,), optional
+            Each subject's sampling weight. A Series is aligned by id.
+        censoring_formula : str or list, optional
+            The terms of a Cox model of censoring. By default the censoring weights are Kaplan-Meier's.
+        X : DataFrame or array-like, optional
+            The visit table, which `censoring_formula` needs, and `entry` if it is a column.
+        id_col : str or int, default="id"
+            The column of `X` that identifies subjects.
+        time_col : str or int, default="time"
+            The column of `X` that holds the times.
+        name : str, optional
+            The model's name in the legend.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        **line_kwargs : dict
+            Passed to matplotlib's ``plot``.
         """
         calibration = landmark_calibration(
             with_entry(outcomes, entry, X, id_col, time_col),

@@ -41,7 +41,15 @@ class ExplanationDisplay:
         self.name = name
 
     def plot(self, ax: Any = None, *, max_columns: int = 10) -> Self:
-        """Draw on `ax` or on new axes. Beyond the `max_columns` largest shares, the others are added up."""
+        """Draw on `ax` or on new axes. Beyond the `max_columns` largest shares, the others are added up.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        max_columns : int, default=10
+            How many of the largest shares get a bar of their own.
+        """
         shares = self.shares.iloc[:-1].sort_values(key=np.abs, ascending=False, kind="stable")
         if len(shares) > max_columns + 1:
             others = pd.Series({f"{len(shares) - max_columns} others": shares.iloc[max_columns:].sum()})

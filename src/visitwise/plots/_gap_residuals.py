@@ -62,7 +62,13 @@ class GapResidualDisplay:
         self.time_scale = time_scale
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on the two axes in `ax`, or on new ones."""
+        """Draw on the two axes in `ax`, or on new ones.
+
+        Parameters
+        ----------
+        ax : array-like of matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        """
         from sksurv.nonparametric import kaplan_meier_estimator
 
         left, right = get_axes(ax, 2, ncols=2, figsize=(10, 4))
@@ -93,7 +99,19 @@ class GapResidualDisplay:
 
     @classmethod
     def from_estimator(cls, estimator: Any, X: Any, y: Any, *, ax: Any = None) -> Self:
-        """Draw the residuals of a fitted `GapTimeRegressor`, or of a Pipeline or search that ends in one."""
+        """Draw the residuals of a fitted `GapTimeRegressor`, or of a Pipeline or search that ends in one.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        X : DataFrame or array-like
+            The visit table.
+        y : array-like
+            The outcomes, in the form that `fit` takes.
+        ax : array-like of matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        """
         opened = unwrap(estimator)
         estimator, X = opened.final, opened.transform(X)
         if not isinstance(estimator, GapTimeRegressor):

@@ -76,7 +76,13 @@ class PatientDisplay:
         self.filtered = filtered
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on `ax`, which has one axes for each marker and one more, or on new axes."""
+        """Draw on `ax`, which has one axes for each marker and one more, or on new axes.
+
+        Parameters
+        ----------
+        ax : array-like of matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        """
         axes = get_axes(ax, self.measured.shape[1] + 1, sharex=True)
         landmark, horizon = self.curve.index[0], self.curve.index[-1] - self.curve.index[0]
         for panel, marker in zip(axes, self.measured, strict=False):

@@ -54,7 +54,15 @@ class LandmarkRocDisplay:
         self.name = name
 
     def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
-        """Draw on `ax` or on new axes; `line_kwargs` go to matplotlib's ``plot``."""
+        """Draw on `ax` or on new axes; `line_kwargs` go to matplotlib's ``plot``.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        **line_kwargs : dict
+            Passed to matplotlib's ``plot``.
+        """
         ax = get_axes(ax, figsize=(5, 5))
         ax.plot([0, 1], [0, 1], label=unless_shown(ax, "Chance"), **BASELINE_STYLE)
         label = f"{self.name} (AUC {self.auc:.3f})" if self.name else f"AUC {self.auc:.3f}"
@@ -85,7 +93,34 @@ class LandmarkRocDisplay:
     ) -> Self:
         """Draw a fitted predictor's curve on `X` and `y`.
 
-        The arguments are `landmark_auc_score`'s, but `sample_weight` has an entry for each row of `X`.
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted predictor, or a Pipeline or search that ends in one.
+        X : DataFrame or array-like
+            The visit table.
+        y : array-like
+            The outcomes, in the form that `fit` takes.
+        landmark : float
+            When the prediction is made.
+        horizon : float
+            The length of the window after the landmark.
+        cause : int, optional
+            The event of interest under competing risks. By default the predictor's.
+        sample_weight : array-like of shape (n_rows,), optional
+            Each subject's sampling weight, repeated on their rows.
+        censoring_formula : str or list, optional
+            The terms of a Cox model of censoring. By default the censoring weights are Kaplan-Meier's.
+        id_col : str or int, default="id"
+            The column of `X` that identifies subjects.
+        time_col : str or int, default="time"
+            The column of `X` that holds the times.
+        name : str, optional
+            The model's name in the legend.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        **line_kwargs : dict
+            Passed to matplotlib's ``plot``.
         """
         given = predictions_at(
             landmark, horizon, estimator, X, y, cause, sample_weight, id_col, time_col, name
@@ -113,7 +148,36 @@ class LandmarkRocDisplay:
     ) -> Self:
         """Draw the curve of given risks.
 
-        The arguments are `landmark_auc_score`'s, and `entry` is `subject_outcomes`'.
+        Parameters
+        ----------
+        outcomes : DataFrame
+            One row for each subject, as `subject_outcomes` gives them.
+        risk : Series
+            Each subject's risk within `horizon` of the landmark, by id.
+        landmark : float
+            When the prediction is made.
+        horizon : float
+            The length of the window after the landmark.
+        cause : int, optional
+            The event of interest, which competing risks need.
+        entry : float or str, optional
+            A time, or a column of `X`, before which nobody is at risk. Give the predictor's.
+        sample_weight : array-like of shape (n_subjects,), optional
+            Each subject's sampling weight. A Series is aligned by id.
+        censoring_formula : str or list, optional
+            The terms of a Cox model of censoring. By default the censoring weights are Kaplan-Meier's.
+        X : DataFrame or array-like, optional
+            The visit table, which `censoring_formula` needs, and `entry` if it is a column.
+        id_col : str or int, default="id"
+            The column of `X` that identifies subjects.
+        time_col : str or int, default="time"
+            The column of `X` that holds the times.
+        name : str, optional
+            The model's name in the legend.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        **line_kwargs : dict
+            Passed to matplotlib's ``plot``.
         """
         window, values, cause = read_predictions(
             with_entry(outcomes, entry, X, id_col, time_col),

@@ -53,7 +53,15 @@ class LandmarkScoreDisplay:
         self.metric = metric
 
     def plot(self, ax: Any = None, **line_kwargs: Any) -> Self:
-        """Draw on `ax` or on new axes; `line_kwargs` go to matplotlib's ``plot`` for each model."""
+        """Draw on `ax` or on new axes; `line_kwargs` go to matplotlib's ``plot`` for each model.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        **line_kwargs : dict
+            Passed to matplotlib's ``plot``.
+        """
         check_option("metric", self.metric, METRICS_WITH_ERRORS)
         if self.scores.index.nlevels > 2:
             raise ValueError(
@@ -106,6 +114,39 @@ class LandmarkScoreDisplay:
         """Score a fitted predictor on `X` and `y`, and draw it under `name`.
 
         The other arguments are those of `landmark_report` and `compare_landmark_risks`.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted predictor, or a Pipeline or search that ends in one.
+        X : DataFrame or array-like
+            The visit table.
+        y : array-like
+            The outcomes, in the form that `fit` takes.
+        landmarks : array-like
+            The times at which predictions are made.
+        horizon : float
+            The length of the window after the landmark.
+        metric : {"brier", "brier_skill", "auc"}, default="brier"
+            The score to draw.
+        level : float, default=0.95
+            The confidence level of the intervals.
+        cause : int, optional
+            The event of interest under competing risks. By default the predictor's.
+        sample_weight : array-like of shape (n_rows,), optional
+            Each subject's sampling weight, repeated on their rows.
+        censoring_formula : str or list, optional
+            The terms of a Cox model of censoring. By default the censoring weights are Kaplan-Meier's.
+        id_col : str or int, default="id"
+            The column of `X` that identifies subjects.
+        time_col : str or int, default="time"
+            The column of `X` that holds the times.
+        name : str, optional
+            The model's name in the legend.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        **line_kwargs : dict
+            Passed to matplotlib's ``plot``.
         """
         cohort = Cohort.read(X, y, id_col, time_col, estimator=estimator, sample_weight=sample_weight)
         risks, cause, label = _predict(estimator, cohort, landmarks, horizon, cause)
@@ -145,7 +186,39 @@ class LandmarkScoreDisplay:
         ax: Any = None,
         **line_kwargs: Any,
     ) -> Self:
-        """Draw several models' risks, usually out of fold. The arguments are `compare_landmark_risks`'s."""
+        """Draw several models' risks, usually out of fold. The arguments are `compare_landmark_risks`'s.
+
+        Parameters
+        ----------
+        risks : dict of DataFrame, or DataFrame
+            Each model's risks by id, with a column for each landmark, as `cross_val_predict_risk` gives them.
+        X : DataFrame or array-like
+            The visit table.
+        y : array-like
+            The outcomes, in the form that `fit` takes.
+        horizon : float
+            The length of the window after the landmark.
+        metric : {"brier", "brier_skill", "auc"}, default="brier"
+            The score to draw.
+        level : float, default=0.95
+            The confidence level of the intervals.
+        cause : int, optional
+            The event of interest, which competing risks need.
+        entry : float or str, optional
+            A time, or a column of `X`, before which nobody is at risk. Give the predictor's.
+        sample_weight : array-like of shape (n_rows,), optional
+            Each subject's sampling weight, repeated on their rows.
+        censoring_formula : str or list, optional
+            The terms of a Cox model of censoring. By default the censoring weights are Kaplan-Meier's.
+        id_col : str or int, default="id"
+            The column of `X` that identifies subjects.
+        time_col : str or int, default="time"
+            The column of `X` that holds the times.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        **line_kwargs : dict
+            Passed to matplotlib's ``plot``.
+        """
         scores = compare_landmark_risks(
             risks,
             X,

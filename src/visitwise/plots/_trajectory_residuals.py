@@ -46,7 +46,13 @@ class TrajectoryResidualDisplay:
         self.gap = gap
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on `ax`, which has three axes for each marker, or on new axes."""
+        """Draw on `ax`, which has three axes for each marker, or on new axes.
+
+        Parameters
+        ----------
+        ax : array-like of matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        """
         n_markers = self.residuals.shape[1]
         axes = get_axes(
             ax, 3 * n_markers, nrows=n_markers, ncols=3, figsize=(10, 0.6 + 2.3 * n_markers), sharey="row"
@@ -79,7 +85,17 @@ class TrajectoryResidualDisplay:
 
     @classmethod
     def from_estimator(cls, estimator: Any, X: Any, *, ax: Any = None) -> Self:
-        """Draw the residuals on `X` of a fitted `TrajectoryModel` or survival predictor, wrapped or not."""
+        """Draw the residuals on `X` of a fitted `TrajectoryModel` or survival predictor, wrapped or not.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        X : DataFrame or array-like
+            The visit table.
+        ax : array-like of matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        """
         parts = unwrap(estimator)
         model = getattr(parts.final, "trajectory_", parts.final)
         if not isinstance(model, TrajectoryModel):

@@ -55,7 +55,15 @@ class VisitTimesDisplay:
         self.time = time
 
     def plot(self, ax: Any = None, **scatter_kwargs: Any) -> Self:
-        """Draw on `ax` or on new axes; `scatter_kwargs` go to matplotlib's ``scatter``."""
+        """Draw on `ax` or on new axes; `scatter_kwargs` go to matplotlib's ``scatter``.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        **scatter_kwargs : dict
+            Passed to matplotlib's ``scatter``.
+        """
         ax, lines = get_axes(ax), np.arange(len(self.followup))
         ax.hlines(lines, self.followup["start"], self.followup["end"], color="0.8", linewidth=1, zorder=1)
         ax.scatter(self.time, self.line, **{"s": 12, "zorder": 2, **scatter_kwargs})
@@ -140,7 +148,13 @@ class IrregularityDisplay:
         self.auc = auc
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on two axes, or on new ones."""
+        """Draw on two axes, or on new ones.
+
+        Parameters
+        ----------
+        ax : array-like of matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        """
         by_width, curve = get_axes(ax, 2, ncols=2, figsize=(9, 4))
         for name, label in (("none", "No visit"), ("one", "One visit"), ("several", "Several visits")):
             by_width.plot(self.shares.index, self.shares[name], marker=".", label=label)

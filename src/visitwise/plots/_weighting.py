@@ -61,7 +61,13 @@ class WeightsDisplay:
         self.effective_sample_size = effective_sample_size
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on two axes, or on new ones."""
+        """Draw on two axes, or on new ones.
+
+        Parameters
+        ----------
+        ax : array-like of matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        """
         over_time, histogram = get_axes(ax, 2, ncols=2, figsize=(8, 4), sharey=True, width_ratios=[3, 1])
         over_time.scatter(self.time, self.weights, s=8, alpha=0.5, rasterized=len(self.time) > _MAX_POINTS)
         over_time.axhline(1, color="0.5", linestyle="--")
@@ -133,7 +139,15 @@ class MeanCurvesDisplay:
         self.outcome = outcome
 
     def plot(self, ax: Any = None, *, show_visits: bool = True) -> Self:
-        """Draw on `ax` or on new axes."""
+        """Draw on `ax` or on new axes.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        show_visits : bool, default=True
+            Also draw the observed outcomes.
+        """
         ax = get_axes(ax)
         if show_visits:
             ax.scatter(self.time, self.outcome, s=6, color="0.75", rasterized=len(self.time) > _MAX_POINTS)
@@ -244,7 +258,13 @@ class CumulativeResidualsDisplay:
         self.curves = curves
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on one axes for each curve, or on new ones."""
+        """Draw on one axes for each curve, or on new ones.
+
+        Parameters
+        ----------
+        ax : array-like of matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        """
         if not self.curves:
             raise ValueError("The visit model has no term whose fit can be checked.")
         axes = get_axes(ax, len(self.curves))

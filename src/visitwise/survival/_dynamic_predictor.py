@@ -103,6 +103,11 @@ class DynamicPredictor(ProcessEstimator):
     def predict(self, X: Any) -> FloatArray:
         """Give each row's risk of the event within `horizon` of that row's time.
 
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+
         Returns
         -------
         ndarray of shape (n_rows,)
@@ -131,13 +136,33 @@ class DynamicPredictor(ProcessEstimator):
     def predict_cumulative_hazard_function(
         self, X: Any, return_array: bool = False, *, times: Any = None
     ) -> Any:
-        """Give minus the log of `predict_survival_function`, with the same arguments."""
+        """Give minus the log of `predict_survival_function`.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        return_array : bool, default=False
+            Return the values instead of step functions.
+        times : array-like, optional
+            Where to evaluate. By default `unique_times_`, from 0 to the horizon.
+        """
         return self._by_row(X, times, return_array, risk=False)
 
     def predict_cumulative_incidence_function(
         self, X: Any, return_array: bool = False, *, times: Any = None
     ) -> Any:
-        """Give each row's risk of `cause` over time, with the arguments of `predict_survival_function`."""
+        """Give each row's risk of `cause` over time, with the arguments of `predict_survival_function`.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        return_array : bool, default=False
+            Return the values instead of step functions.
+        times : array-like, optional
+            Where to evaluate. By default `unique_times_`, from 0 to the horizon.
+        """
         return self._by_row(X, times, return_array, risk=True)
 
     def predict_risk(
@@ -185,6 +210,17 @@ class DynamicPredictor(ProcessEstimator):
 
         The arguments are those of `predict_risk`.
 
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        landmark : float
+            When the prediction is made.
+        horizon : float, optional
+            How far ahead. By default the model's.
+        y : array-like, optional
+            The outcomes. With them, only subjects at risk at the landmark are kept.
+
         Returns
         -------
         Series
@@ -204,9 +240,18 @@ class DynamicPredictor(ProcessEstimator):
         return pd.Series(area, index=ids, name="restricted_mean")
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Give minus the IPCW Brier score at `horizon`, averaged over `landmarks_`.
+        """Give minus the censoring-weighted Brier score at `horizon`, averaged over `landmarks_`.
 
         `sample_weight` is each subject's weight, repeated on their rows.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        y : array-like
+            The outcomes, in the form that `fit` takes.
+        sample_weight : array-like of shape (n_rows,), optional
+            Each subject's sampling weight, repeated on their rows.
         """
         frame = self._read_frame(X)
         table = self._read_visits(frame, [*self._columns, *entry_columns(self.entry)])

@@ -57,6 +57,10 @@ class RecalibratedPredictor(InferenceMixin, VisitEstimator):
         takes the predictor as given.
     n_iter_, n_subjects_ : int
         The iterations of the solver, and the number of subjects in `X`.
+    n_features_in_ : int
+        The number of columns of `X` in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if all are strings.
 
     Examples
     --------
@@ -90,11 +94,23 @@ class RecalibratedPredictor(InferenceMixin, VisitEstimator):
         return clone
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Get the parameters. The fitted estimator's own are not among them."""
+        """Get the parameters. The fitted estimator's own are not among them.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Accepted for scikit-learn's interface.
+        """
         return super().get_params(deep=False)
 
     def set_params(self, **params: Any) -> Self:
-        """Set `estimator` or `method`."""
+        """Set `estimator` or `method`.
+
+        Parameters
+        ----------
+        **params : dict
+            The new values, by name.
+        """
         if inner := [name for name in params if name.startswith("estimator__")]:
             raise ValueError(
                 f"The estimator is never refitted, so setting {messages.some(inner)} would have no effect. Fit it "
@@ -154,23 +170,59 @@ class RecalibratedPredictor(InferenceMixin, VisitEstimator):
         return self
 
     def predict(self, X: Any) -> FloatArray:
-        """Give each row's recalibrated risk of the event within the horizon of that row's time."""
+        """Give each row's recalibrated risk of the event within the horizon of that row's time.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        """
         return self._forward("predict", X)
 
     def predict_survival_function(self, X: Any, return_array: bool = False, *, times: Any = None) -> Any:
-        """Give each row's probability of no event of any cause, with the predictor's arguments."""
+        """Give each row's probability of no event of any cause.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        return_array : bool, default=False
+            Return the values instead of step functions.
+        times : array-like, optional
+            Where to evaluate. By default `unique_times_`, from 0 to the horizon.
+        """
         return self._forward("predict_survival_function", X, return_array, times=times)
 
     def predict_cumulative_hazard_function(
         self, X: Any, return_array: bool = False, *, times: Any = None
     ) -> Any:
-        """Give minus the log of `predict_survival_function`, with the same arguments."""
+        """Give minus the log of `predict_survival_function`.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        return_array : bool, default=False
+            Return the values instead of step functions.
+        times : array-like, optional
+            Where to evaluate. By default `unique_times_`, from 0 to the horizon.
+        """
         return self._forward("predict_cumulative_hazard_function", X, return_array, times=times)
 
     def predict_cumulative_incidence_function(
         self, X: Any, return_array: bool = False, *, times: Any = None
     ) -> Any:
-        """Give each row's risk of the predictor's cause over time, with the same arguments."""
+        """Give each row's risk of the predictor's cause over time.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        return_array : bool, default=False
+            Return the values instead of step functions.
+        times : array-like, optional
+            Where to evaluate. By default `unique_times_`, from 0 to the horizon.
+        """
         return self._forward("predict_cumulative_incidence_function", X, return_array, times=times)
 
     def predict_risk(
@@ -182,7 +234,21 @@ class RecalibratedPredictor(InferenceMixin, VisitEstimator):
         y: Any = None,
         along_visits: bool = False,
     ) -> pd.Series:
-        """Give the risk of the event within `horizon` of a landmark by id, with the predictor's arguments."""
+        """Give the risk of the event within `horizon` of a landmark by id.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        landmark : float
+            When the prediction is made.
+        horizon : float, optional
+            How far ahead. By default the model's.
+        y : array-like, optional
+            The outcomes. With them, only subjects at risk at the landmark are kept.
+        along_visits : bool, default=False
+            As in `LandmarkSurvivalPredictor.predict_risk`.
+        """
         predictor = self._recalibrated()
         X, keys = _with_keys(predictor, X)
         horizon = predictor.final._horizon if horizon is None else horizon
@@ -193,7 +259,19 @@ class RecalibratedPredictor(InferenceMixin, VisitEstimator):
     def predict_restricted_mean(
         self, X: Any, *, landmark: float, horizon: float | None = None, y: Any = None
     ) -> pd.Series:
-        """Give the expected event-free time within `horizon` of a landmark by id, with the predictor's arguments."""
+        """Give the expected event-free time within `horizon` of a landmark by id.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        landmark : float
+            When the prediction is made.
+        horizon : float, optional
+            How far ahead. By default the model's.
+        y : array-like, optional
+            The outcomes. With them, only subjects at risk at the landmark are kept.
+        """
         predictor = self._recalibrated()
         history = _read_cohort(predictor, X, y, need_y=False).history(read_time(landmark, "landmark"))
         return predictor.restricted_means(
@@ -201,7 +279,17 @@ class RecalibratedPredictor(InferenceMixin, VisitEstimator):
         )
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Give minus the IPCW Brier score at the predictor's horizon, averaged over its landmarks."""
+        """Give minus the censoring-weighted Brier score at the predictor's horizon, averaged over its landmarks.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        y : array-like
+            The outcomes, in the form that `fit` takes.
+        sample_weight : array-like of shape (n_rows,), optional
+            Each subject's sampling weight, repeated on their rows.
+        """
         return self._forward(
             "score", X, y, **({} if sample_weight is None else {"sample_weight": sample_weight})
         )

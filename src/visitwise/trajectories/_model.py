@@ -57,6 +57,10 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
         The log-likelihood at the estimates, in the markers' own units.
     n_iter_, n_subjects_ : int
         The solver's iterations, and the number of training subjects.
+    n_features_in_ : int
+        The number of columns of `X` in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if all are strings.
 
     Examples
     --------
@@ -140,6 +144,11 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
     def predict(self, X: Any) -> FloatArray:
         """Forecast each row's markers from its covariates and the subject's strictly earlier rows.
 
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+
         Returns
         -------
         ndarray of shape (n_rows, n_markers)
@@ -152,6 +161,11 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
 
         Under the model they are standard normal, and those of different visits are independent. A binary, ordered or
         censored value gets the middle of the normal quantiles that it covers, so those vary less.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
 
         Returns
         -------
@@ -173,6 +187,11 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
 
     def transform(self, X: Any) -> Any:
         """Fill each missing marker with its mean given the subject's rows up to and including that one.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
 
         Returns
         -------
@@ -277,6 +296,15 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
 
         It compares processes, means and links for the same markers, `limits` and `condition_on_first`. An ordinal
         link gives probabilities and the others densities, which compare only where the values are whole numbers.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        y : object, optional
+            Ignored.
+        sample_weight : array-like of shape (n_rows,), optional
+            Each subject's sampling weight, repeated on their rows.
         """
         table = self._read(X)
         self._warn_if_split(table)

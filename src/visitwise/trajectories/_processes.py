@@ -89,7 +89,7 @@ class OrnsteinUhlenbeck(Process):
         What a subject reverts to: the mean plus their own level, plus their own level and trend, or
         the mean itself.
     condition_on_first : bool, default=False
-        Take each marker's first measurement as given, instead of as a draw from the stationary law.
+        Take each marker's first measurement as given, instead of as a draw from the stationary distribution.
 
     Examples
     --------
@@ -226,7 +226,13 @@ class ProcessEstimator(VisitEstimator):
     process: Process | None
 
     def set_params(self, **params: Any) -> Any:
-        """Set parameters; ``process__*`` makes the default process if there is none."""
+        """Set parameters; ``process__*`` makes the default process if there is none.
+
+        Parameters
+        ----------
+        **params : dict
+            The new values, by name.
+        """
         if params.get("process", getattr(self, "process", "none to make")) is None and any(
             k.startswith("process__") for k in params
         ):

@@ -78,6 +78,10 @@ class GapTimeRegressor(InferenceMixin, VisitEstimator):
         The sandwich covariance, with subjects as the independent units.
     n_subjects_, n_iter_ : int
         The numbers of subjects and of iterations.
+    n_features_in_ : int
+        The number of columns of `X` in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if all are strings.
 
     Examples
     --------

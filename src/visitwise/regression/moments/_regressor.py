@@ -89,6 +89,10 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
     effective_sample_size_ : float
         (Σw)² / Σw² over the visits' inverse-intensity weights.
     n_subjects_, n_iter_ : int
+    n_features_in_ : int
+        The number of columns of `X` in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if all are strings.
 
     Examples
     --------
@@ -203,13 +207,25 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         return self
 
     def predict(self, X: Any) -> FloatArray:
-        """Give each row's means, shaped like `y`. With `condition_on_first`, NaN until there is a history."""
+        """Give each row's means, shaped like `y`. With `condition_on_first`, NaN until there is a history.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        """
         check_is_fitted(self)
         means = self._at_rows(self._mean, X, [(j, j) for j in range(len(self.outcomes_))])
         return means[:, 0] if self._flat else means
 
     def predict_covariance(self, X: Any) -> FloatArray:
-        """Give each row's covariance matrix, (n_rows, n_outcomes, n_outcomes); NaN where `predict` is."""
+        """Give each row's covariance matrix, (n_rows, n_outcomes, n_outcomes); NaN where `predict` is.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        """
         check_is_fitted(self)
         size = len(self.outcomes_)
         entries = self._at_rows(self._covariance, X, pairs(size))
@@ -218,7 +234,15 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         return matrices
 
     def score(self, X: Any, y: Any) -> float:
-        """Give the means' R², with the visits weighted as in `fit`, averaged over the outcomes."""
+        """Give the means' R², with the visits weighted as in `fit`, averaged over the outcomes.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        y : array-like
+            The outcomes, in the form that `fit` takes.
+        """
         check_is_fitted(self)
         others = [part.columns for part in (self._weight, self._survival and self._survival.design) if part]
         followup, weights = self._read_scored(X, y, sum(others, self._mean.columns))
@@ -235,7 +259,7 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         )
 
     def correlation_summary(self, X: Any = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Tabulate the outcomes' correlations, with delta-method errors.
+        """Tabulate the outcomes' correlations, with delta-method standard errors.
 
         Parameters
         ----------
@@ -288,7 +312,13 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         return result.set_axis(index).sort_index(level="row", sort_remaining=False, kind="stable")
 
     def survival_summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Tabulate the log hazard ratios of `survival_formula`, like `summary`."""
+        """Tabulate the log hazard ratios of `survival_formula`, like `summary`.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level of the intervals.
+        """
         check_is_fitted(self)
         if self._survival is None:
             raise ValueError("The model was fitted without a survival_formula.")

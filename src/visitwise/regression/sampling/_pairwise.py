@@ -70,6 +70,10 @@ class PairwiseLikelihoodRegressor(FormulaRegressor):
         The Newton steps taken with that sweep.
     n_subjects_ : int
         The subjects in `X`.
+    n_features_in_ : int
+        The number of columns of `X` in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if all are strings.
 
     Examples
     --------

@@ -49,7 +49,7 @@ class SequentialOffsetRegressor(FormulaRegressor):
     z = 0. A logistic regression with that offset gives the population's
     ``logit P(z = 1 | y, x) = w₁'γ₁ + h(y) w₂'γ₂``, and so each outcome's chance of being sampled. The
     outcome's model is then fitted given being sampled (McDaniel, Schildcrout, Schisterman and Rathouz).
-    The errors account for both stages and for the dispersion.
+    The standard errors account for both stages and for the dispersion.
 
     The ratio must be known: the data say nothing about it. See `sampling_ratio_sensitivity`.
 
@@ -95,6 +95,10 @@ class SequentialOffsetRegressor(FormulaRegressor):
         The scoring steps taken for the outcome's model.
     n_subjects_ : int
         The subjects in `X`.
+    n_features_in_ : int
+        The number of columns of `X` in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if all are strings.
 
     Examples
     --------
@@ -183,7 +187,7 @@ class SequentialOffsetRegressor(FormulaRegressor):
         return self
 
     def auxiliary_summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Tabulate the auxiliary model: the population's log odds of z = 1, with sandwich errors.
+        """Tabulate the auxiliary model: the population's log odds of z = 1, with sandwich standard errors.
 
         Parameters
         ----------

@@ -56,6 +56,10 @@ class SamplingWeightedGEE(FormulaRegressor):
         The Newton or scoring steps taken.
     n_subjects_ : int
         The subjects in `X`.
+    n_features_in_ : int
+        The number of columns of `X` in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if all are strings.
 
     Examples
     --------

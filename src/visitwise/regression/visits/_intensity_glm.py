@@ -31,7 +31,7 @@ from visitwise.tables.visits import VisitTable
 class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
     """A marginal model g(E[Y(t) | X(t)]) = β'X(t), corrected for informative visit times.
 
-    Each visit is weighted by the inverse of its fitted rate (Bůžková and Lumley), and the errors allow
+    Each visit is weighted by the inverse of its fitted rate (Bůžková and Lumley), and the standard errors allow
     for the estimation of those weights. Without a `visit_formula` this is the independence GEE. It can also
     weight for a treatment that was not randomised, and for visits that follow the unseen outcome.
 
@@ -81,9 +81,13 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
     effective_sample_size_ : float
         (Σw)² / Σw² over the visits' weights.
     balance_ : DataFrame or None
-        For each term of `treatment_formula`, the second arm's mean over subjects less the first's, in pooled
+        For each term of `treatment_formula`, the second arm's mean over subjects minus the first's, in pooled
         standard deviations, ``before`` and ``after`` the treatment weights.
     n_subjects_, n_iter_ : int
+    n_features_in_ : int
+        The number of columns of `X` in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if all are strings.
 
     Examples
     --------
@@ -193,7 +197,13 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         return self
 
     def predict(self, X: Any) -> FloatArray:
-        """Give the population's mean outcome at each row's time and covariates."""
+        """Give the population's mean outcome at each row's time and covariates.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        """
         table = self._read_visits(self._read_frame(X), self._columns)
         return self._mean(table, np.arange(table.n_rows))[table.user_rows]
 
@@ -201,6 +211,13 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         """Give the share of the deviance that is explained (R² if Gaussian), with the visits weighted.
 
         These weights are not stabilised, so outcome formulas can be compared under one visit formula.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        y : array-like
+            The outcomes, in the form that `fit` takes.
         """
         check_is_fitted(self)
         followup, weights = self._read_scored(X, y, self._columns)
@@ -212,7 +229,7 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
     def summary(
         self, *, level: float = 0.95, known_weights: bool = False, exponentiate: bool = False
     ) -> pd.DataFrame:
-        """Tabulate the estimates with sandwich errors that treat subjects as independent.
+        """Tabulate the estimates with sandwich standard errors that treat subjects as independent.
 
         Parameters
         ----------

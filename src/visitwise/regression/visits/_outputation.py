@@ -72,11 +72,15 @@ class MultipleOutputationRegressor(MetaEstimatorMixin, InferenceMixin, WeightedR
     terms_, coef_ : list of str, ndarray
         The mean coefficients, if `estimator` has any.
     covariance_ : ndarray
-        If `estimator` has one: its mean, less the spread of the copies' coefficients. It takes the
-        weights as known, and `summary` needs it. `subject_bootstrap` gives errors for any estimator.
+        If `estimator` has one: its mean, minus the covariance of the copies' coefficients. It takes the
+        weights as known, and `summary` needs it. `subject_bootstrap` gives standard errors for any estimator.
     visit_model_ : VisitIntensityModel or None
     effective_sample_size_ : float
     n_subjects_ : int
+    n_features_in_ : int
+        The number of columns of `X` in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if all are strings.
 
     Examples
     --------
@@ -162,12 +166,26 @@ class MultipleOutputationRegressor(MetaEstimatorMixin, InferenceMixin, WeightedR
         return self
 
     def predict(self, X: Any) -> FloatArray:
-        """Give the mean of the copies' predictions for each row."""
+        """Give the mean of the copies' predictions for each row.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        """
         table = self._read_visits(self._read_frame(X), self._design.columns)
         return self._mean(table, np.arange(table.n_rows))[table.user_rows]
 
     def score(self, X: Any, y: Any) -> float:
-        """Give R², with the visits weighted."""
+        """Give R², with the visits weighted.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        y : array-like
+            The outcomes, in the form that `fit` takes.
+        """
         check_is_fitted(self)
         followup, weights = self._read_scored(X, y, self._design.columns)
         mean = self._mean(followup.table, followup.visits)
@@ -176,7 +194,7 @@ class MultipleOutputationRegressor(MetaEstimatorMixin, InferenceMixin, WeightedR
     def __getattr__(self, name: str) -> Any:
         if name in ("terms_", "coef_", "covariance_") and "estimators_" in self.__dict__:
             raise AttributeError(
-                f"{type(self.estimator).__name__} gives no {name}, so there is none to pool. For errors, use "
+                f"{type(self.estimator).__name__} gives no {name}, so there is none to pool. For standard errors, use "
                 "visitwise.model_selection.subject_bootstrap."
             )
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")

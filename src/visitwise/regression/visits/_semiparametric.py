@@ -81,6 +81,10 @@ class SemiparametricRegressor(InferenceMixin, WeightedRegressor, SmoothedTrendEs
     effective_sample_size_ : float
         (Σw)² / Σw² over the visits' inverse-intensity weights.
     n_subjects_, n_iter_ : int
+    n_features_in_ : int
+        The number of columns of `X` in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if all are strings.
 
     Examples
     --------
@@ -175,7 +179,15 @@ class SemiparametricRegressor(InferenceMixin, WeightedRegressor, SmoothedTrendEs
         return self
 
     def score(self, X: Any, y: Any) -> float:
-        """Give R², or under the log link the Poisson D², with the visits weighted."""
+        """Give R², or under the log link the Poisson D², with the visits weighted.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        y : array-like
+            The outcomes, in the form that `fit` takes.
+        """
         check_is_fitted(self)
         followup, weights = self._read_scored(X, y, self._design.columns)
         mean = self._mean(followup.table, followup.visits)

@@ -74,6 +74,10 @@ class SharedFrailtyRegressor(RegressorMixin, InferenceMixin, SmoothedTrendEstima
     visit_model_ : VisitIntensityModel or None
         None if there is no visit after the start.
     n_subjects_ : int
+    n_features_in_ : int
+        The number of columns of `X` in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if all are strings.
 
     Examples
     --------
@@ -168,6 +172,13 @@ class SharedFrailtyRegressor(RegressorMixin, InferenceMixin, SmoothedTrendEstima
 
         That is `predict` plus θ'W E[η − 1 | visits]. The population's mean alone does not describe the
         visits, among which frail subjects are over-represented.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        y : array-like
+            The outcomes, in the form that `fit` takes.
         """
         frame = self._read_frame(X)
         model = self.visit_model_ if self.frailty_variance_ > 0 else None

@@ -27,12 +27,24 @@ class SmoothedTrendEstimator(FollowUpEstimator):
     _heights: FloatArray
 
     def predict(self, X: Any) -> FloatArray:
-        """Give the population's mean outcome at each row's time and covariates, with the smoothed trend."""
+        """Give the population's mean outcome at each row's time and covariates, with the smoothed trend.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        """
         table = self._read_visits(self._read_frame(X), self._design.columns)
         return self._mean(table, np.arange(table.n_rows))[table.user_rows]
 
     def trend(self, times: Any) -> pd.Series:
-        """Give the smoothed α(t) at some times, on the link's scale. It is flat outside the visits' range."""
+        """Give the smoothed α(t) at some times, on the link's scale. It is flat outside the visits' range.
+
+        Parameters
+        ----------
+        times : array-like
+            The times at which to evaluate the trend.
+        """
         check_is_fitted(self)
         at = read_times(times, "times")
         values = natural_spline(self._knots, self._heights, at) - self._center @ self._slopes

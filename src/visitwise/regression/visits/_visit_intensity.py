@@ -69,6 +69,10 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
     log_likelihood_ : float
         The log partial likelihood.
     n_subjects_, n_iter_ : int
+    n_features_in_ : int
+        The number of columns of `X` in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if all are strings.
 
     Examples
     --------
@@ -157,7 +161,15 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
         return np.exp(self._log_rate.at(table, np.arange(table.n_rows)))[table.user_rows]
 
     def score(self, X: Any, y: Any = None) -> float:
-        """Give the log partial likelihood per visit, with risk sets formed within `X`."""
+        """Give the log partial likelihood per visit, with risk sets formed within `X`.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The visit table, with the columns given to `fit`.
+        y : array-like, optional
+            The outcomes. With them, only subjects at risk at the landmark are kept.
+        """
         followup = self._read(X, y)
         self._warn_if_split(followup.table, self._recorded_end(followup))
         likelihood, _, scale = self._likelihood(followup)
@@ -224,8 +236,8 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
         X, y : array-like
             The visit table and the outcome.
         kind : {"martingale", "score", "schoenfeld"}, default="martingale"
-            Each subject's visits less the expected number; each subject's share of the score; or each
-            visit's terms less their mean over its risk set.
+            Each subject's visits minus the expected number; each subject's share of the score; or each
+            visit's terms minus their mean over its risk set.
 
         Returns
         -------

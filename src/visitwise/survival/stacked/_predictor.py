@@ -26,7 +26,7 @@ class StackedLandmarkPredictor(DynamicPredictor):
 
     Each subject at risk at a landmark gives one training row. For each marker it holds ``<marker>_level``,
     the filtered value; ``_forecast``, the value expected at the horizon; ``_uncertainty``, the level's
-    standard deviation; ``_change``, the last measurement less the first; ``_spread``, the measurements'
+    standard deviation; ``_change``, the last measurement minus the first; ``_spread``, the measurements'
     standard deviation; and ``_time_since`` it was measured. Then come ``n_visits``, the covariates and
     ``landmark``.
 
@@ -73,6 +73,10 @@ class StackedLandmarkPredictor(DynamicPredictor):
         The times since a row at which curves are given by default.
     n_subjects_ : int
         The number of training subjects.
+    n_features_in_ : int
+        The number of columns of `X` in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if all are strings.
 
     Examples
     --------
