@@ -1,4 +1,8 @@
-"""Estimate how much longer gamma interferon keeps patients free of infection.
+"""
+Gap times between infections
+============================
+
+Estimate how much longer gamma interferon keeps patients free of infection.
 
 Chooses a gap-time model by cross-validation, prints its estimates, and saves a figure of the time still to
 wait with the residuals.

@@ -1,4 +1,9 @@
-"""People report their outcome more readily at some values than at others: pairwise likelihood and GEE."""
+"""
+Pairwise likelihood
+===================
+
+People report their outcome more readily at some values than at others: pairwise likelihood and GEE.
+"""
 
 import sys
 

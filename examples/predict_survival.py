@@ -1,4 +1,8 @@
-"""Choose a model of two-year risk for the PBC cohort, validate it, and draw one patient.
+"""
+Choosing and validating a predictor
+===================================
+
+Choose a model of two-year risk for the PBC cohort, validate it, and draw one patient.
 
 The figure is saved as patient.png in the current folder.
 """

@@ -1,4 +1,8 @@
-"""Take a model of two-year risk from the PBC cohort to another population: validate, recalibrate, validate again.
+"""
+Recalibrating for a new population
+==================================
+
+Take a model of two-year risk from the PBC cohort to another population: validate, recalibrate, validate again.
 
 The second population is simulated. Its patients die less often than the Mayo Clinic's, and their markers tell less.
 The figure is saved as recalibration.png in the current folder.

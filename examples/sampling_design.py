@@ -1,4 +1,9 @@
-"""Half of a cohort was recruited by referral. Recover the population's trend in symptom counts."""
+"""
+A cohort sampled by referral
+============================
+
+Half of a cohort was recruited by referral. Recover the population's trend in symptom counts.
+"""
 
 import sys
 

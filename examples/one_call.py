@@ -1,0 +1,26 @@
+"""
+A risk in one call
+==================
+
+Fit `AutoLandmarkPredictor` to markers in their raw units, and look at one patient's risk and where it comes from.
+"""
+
+import matplotlib.pyplot as plt
+
+from visitwise import AutoLandmarkPredictor
+from visitwise.datasets import load_pbc
+from visitwise.plots import ExplanationDisplay, PatientDisplay
+
+X, y = load_pbc(return_X_y=True)
+X = X[["id", "time", "bili", "albumin", "protime", "age", "sex"]]
+model = AutoLandmarkPredictor(horizon=2).fit(X, y)
+print("Markers:", model.markers_, "Covariates:", model.covariates_)
+
+# %%
+# Each marker is filtered through the visits up to year 7, and forecast from there.
+PatientDisplay.from_estimator(model, X, subject=11, landmark=7)
+
+# %%
+# The shares add up to the patient's risk. They describe the model, and are not causes.
+ExplanationDisplay.from_estimator(model, X, subject=11, landmark=7)
+plt.show()
