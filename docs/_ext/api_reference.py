@@ -41,13 +41,15 @@ def link_names(app, doctree):
     """Turn a public name in code type into a link to its page."""
     for node in list(doctree.findall(nodes.literal)):
         name = node.astext().removesuffix("()")
+        if name == "predict_risk":  # also a method's name
+            continue
         if name not in HOMES or isinstance(node.parent, nodes.title | nodes.reference):
             continue
         target = f"{HOMES[name]}.{name}"
         if not isinstance(node.parent, addnodes.pending_xref):
             link = addnodes.pending_xref("", node.deepcopy(), refdomain="py", reftype="obj", reftarget=target)
             node.parent.replace(node, link)
-        elif node.parent.get("refdomain") == "py" and name != "predict_risk":  # also a method's name
+        elif node.parent.get("refdomain") == "py":
             node.parent["reftarget"] = target
 
 
