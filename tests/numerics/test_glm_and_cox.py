@@ -5,7 +5,10 @@ from numpy.testing import assert_allclose
 
 from visitwise._numerics.families import FAMILIES, get_family
 from visitwise._numerics.glm import fit_glm
-from visitwise._numerics.hazards.cox import TIES, fit_cox
+from visitwise._numerics.hazards.cox import TIES, CoxFit, PartialLikelihood
+from visitwise._numerics.hazards.exposure import Exposure
+from visitwise._numerics.hazards.risk_sets import RiskSets
+from visitwise._numerics.scaling import Scaling
 
 
 @pytest.mark.parametrize(
@@ -38,7 +41,12 @@ def test_cox_with_late_entry_and_ties_matches_statsmodels(ties):
     rng = np.random.default_rng(0)
     covariates, start = rng.normal(size=(80, 2)), rng.integers(3, size=80) + 0.5
     stop, event = start + rng.integers(5, size=80) + 0.5, rng.random(80) < 0.7
-    fit = fit_cox(covariates, start, stop, event, ties=ties)
+    scaling = Scaling.of(covariates, baseline=True)
+    standard, (times, time) = scaling.apply(covariates), np.unique(stop[event], return_inverse=True)
+    exposure = Exposure.of(standard, RiskSets.of(start, stop, times))
+    fit = CoxFit.of(
+        PartialLikelihood(exposure, np.flatnonzero(event), time, standard[event], ties), times, scaling
+    )
     expected = sm.PHReg(stop, covariates, event, entry=start, ties=ties).fit()
     assert_allclose(fit.coef, expected.params, rtol=1e-7)
     assert_allclose(fit.log_likelihood, expected.llf)

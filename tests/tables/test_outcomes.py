@@ -9,6 +9,7 @@ from visitwise import CarryForward, IntensityWeightedGLM, LandmarkSurvivalPredic
 from visitwise.datasets import load_pbc, make_gap_times
 from visitwise.metrics import landmark_brier_score, subject_outcomes
 from visitwise.model_selection import SubjectKFold
+from visitwise.tables.columns import as_frame
 from visitwise.tables.outcomes import read_cause, read_events, read_outcome
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -140,7 +141,7 @@ def test_indexes_that_cannot_mislead_do_not_warn():
     expected = EVENT.tolist(), TIME.tolist()
     assert read(y.set_axis(range(10, 15))) == expected  # other labels
     assert read(y.set_axis([1, 0, 2, 3, 4])) == expected  # the same outcomes either way
-    array = pd.DataFrame(X.to_numpy())
+    array = as_frame(X.to_numpy())
     assert read_events(y.set_axis([4, 3, 2, 1, 0]), array, 0).time.tolist() == expected[1]
     outcomes = subject_outcomes(X.assign(id=X["id"] - 1), y)
     risk = pd.Series([0.9, 0.1, 0.6, 0.2])

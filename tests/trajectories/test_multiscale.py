@@ -13,6 +13,7 @@ from sklearn.base import clone
 from visitwise import Brownian, CarryForward, MultiScale, TrajectoryModel
 from visitwise._numerics.derivatives import central_differences
 from visitwise._numerics.markers import blocks, multiscale_fit
+from visitwise._numerics.markers.links import learn_link
 from visitwise._numerics.quasi_newton import climb
 from visitwise.datasets import load_pbc
 from visitwise.trajectories import _gaussian_fit
@@ -288,3 +289,28 @@ def test_a_slow_gaussian_fit_says_so_before_it_starts(monkeypatch):
         pytest.raises(ZeroDivisionError),
     ):
         TrajectoryModel().fit(X)
+
+
+@pytest.mark.parametrize(("share", "absurd"), [(0.01, 999), (0.02, -99), (0.3, 9999)])
+def test_an_absurd_value_is_no_level_of_a_binary_marker(share, absurd):
+    values = np.r_[np.arange(2000) < 2000 * share, np.full(40, absurd)].astype(float)
+    assert_array_equal(
+        learn_link("auto", values, np.ones(2040), -np.inf, np.inf, centered=True).levels, [0, 1]
+    )
+
+
+@pytest.mark.parametrize("zeros", [0.9, 0.96, 0.98])
+def test_a_marker_that_is_nearly_always_zero_keeps_its_range(zeros):
+    rng = np.random.default_rng(0)
+    values = np.exp(rng.normal(size=5000)) * (rng.random(5000) > zeros)
+    link = learn_link("auto", values, np.ones(5000), -np.inf, np.inf, centered=True)
+    assert link.scores(values[values > 0]).far.mean() < 0.02
+
+
+@pytest.mark.parametrize("weight", [1e-3, 1e4])
+def test_the_scale_of_sampling_weights_changes_neither_estimates_nor_errors(weight):
+    X, model = load_pbc(return_X_y=True)[0], TrajectoryModel(["bili", "ascites"], process=MultiScale())
+    found = [
+        model.fit(X, sample_weight=np.full(len(X), own)).summary()[["coef", "se"]] for own in (1, weight)
+    ]
+    assert_allclose(*found, rtol=1e-6)

@@ -1,7 +1,7 @@
 """The base of every estimator: what it records about its input, and how it is saved."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -90,6 +90,11 @@ class VisitEstimator(BaseEstimator):
         self.n_subjects_ = table.n_subjects
         hashes = np.zeros((3, 0), dtype=np.uint64) if self.id_col is None else hash_subjects(table, end)
         self._subject_hashes = hashes[:, np.argsort(hashes[0])]
+
+    def _without_hashes(self) -> Self:
+        """Forget the training subjects, as a predictor's first stage must: a hash of an id alone can be reversed."""
+        self._subject_hashes = np.zeros((3, 0), dtype=np.uint64)
+        return self
 
     def _warn_if_split(self, table: VisitTable, end: FloatArray | None = None) -> None:
         """Warn if a table to score holds other rows of the training subjects."""

@@ -26,7 +26,8 @@ def find_leaks(table: VisitTable, outcomes: Outcomes, time_col: Hashable) -> dic
     for name, values in table.columns.items():
         if name == time_col:
             continue
-        if _gives_event(table, values, outcomes.code):
+        # A cause of death gives it away by being blank for the living.
+        if any(_gives_event(table, own, outcomes.code) for own in (values, pd.isna(values))):
             leaks[name] = "event"
         elif not isinstance(values, pd.Categorical) and _gives_time(table, values, outcomes.time):
             leaks[name] = "time"
@@ -71,8 +72,8 @@ def _gives_event(table: VisitTable, values: Any, code: IntArray) -> bool:
 
 def _gives_time(table: VisitTable, values: FloatArray, end: FloatArray) -> bool:
     """Whether a column at entry tells how long follow-up lasts, or when it ends, beyond what the entry time does."""
-    rows = table.first_rows[:: 1 + table.n_subjects // _CHECKED_SUBJECTS]
-    rows = rows[~np.isnan(values[rows])]
+    rows = table.first_rows[~np.isnan(values[table.first_rows])]
+    rows = rows[:: 1 + len(rows) // _CHECKED_SUBJECTS]
     if len(rows) < _MIN_SUBJECTS:
         return False
     own, entry, end = values[rows], table.time[rows], end[table.subject[rows]]

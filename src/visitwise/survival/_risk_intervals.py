@@ -97,8 +97,9 @@ def stack_landmarks(
     landmarks: FloatArray,
     horizon: float,
     share: float,
+    n_horizons: int = 1,
 ) -> Intervals:
-    """Follow those at risk at each landmark, from their last row by then, for `horizon`.
+    """Follow those at risk at each landmark, from their last row by then, for so many times `horizon`.
 
     `share` is the `precision` of the outcomes' times.
     """
@@ -108,11 +109,12 @@ def stack_landmarks(
     rows, landmark = expand_ranges(first, np.maximum(last - first, 0))
     remaining = own.time[rows] - landmarks[landmark]
 
-    # Waits that differ by rounding alone are ties, and one that equals the horizon is within it.
-    tied = merge_ties(np.r_[remaining, horizon], share, max(horizon, np.abs(own.time).max()))
-    remaining = np.where(tied[:-1] == tied[-1], horizon, tied[:-1])
-    code = np.where(remaining <= horizon, own.code[rows], 0)
-    return Intervals(rows, landmarks[landmark], np.zeros(len(rows)), np.minimum(remaining, horizon), code)
+    # Waits that differ by rounding alone are ties, and one that equals a horizon is within it.
+    window = n_horizons * horizon
+    tied = merge_ties(np.r_[remaining, horizon, window], share, max(window, np.abs(own.time).max()))
+    remaining = np.select([tied[:-2] == tied[-2], tied[:-2] == tied[-1]], [horizon, window], tied[:-2])
+    code = np.where(remaining <= window, own.code[rows], 0)
+    return Intervals(rows, landmarks[landmark], np.zeros(len(rows)), np.minimum(remaining, window), code)
 
 
 def choose_landmarks(

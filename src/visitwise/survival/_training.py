@@ -1,7 +1,7 @@
 """What a survival predictor reads and checks before it fits, and its first stage."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from visitwise.tables import messages
 from visitwise.tables.columns import Column, read_times
 from visitwise.tables.design import Design
 from visitwise.tables.outcomes import Outcomes, read_cause, read_subject_outcomes
-from visitwise.tables.subject_weights import read_subject_weights
+from visitwise.tables.subject_weights import as_counts, read_subject_weights
 from visitwise.tables.visits import VisitTable
 from visitwise.trajectories._model import TrajectoryModel
 from visitwise.trajectories._specification import Specification
@@ -80,7 +80,7 @@ class Training:
             entry = snap(
                 entry, np.r_[given, outcomes.time, table.time], max(share, precision(entry, table.time))
             )
-            held = {column.name for column in columns if not column.allow_missing}
+            held = {column.name for column in columns if not column.allow_missing or column in others}
             table = with_rows_at_entry(table, entry, held, estimator.time_col)
         table, outcomes = within_followup(table.of_subjects(weights > 0), outcomes[weights > 0])
         kept = whole.ids.get_indexer(table.ids)
@@ -90,13 +90,17 @@ class Training:
         _check_events(table, outcomes, cause, named=bool(estimator.cause))
         _warn_if_never_at_risk(table, outcomes, entry, given=estimator.entry is not None)
         check_leaks(table, outcomes, spec.markers, estimator.time_col)
-        landmarks = choose_landmarks(estimator.landmarks, table, outcomes, entry, weights, horizon)
+        landmarks = choose_landmarks(estimator.landmarks, table, outcomes, entry, as_counts(weights), horizon)
         values = spec.covariates.values(table, after=True)
         covariates = Design.learn(spec.covariates, values, intercept=False, allow_constant=spec.penalised)
         hashed = whole, all_outcomes.time
         return cls(
             frame, table, outcomes, entry, weights, spec, covariates, horizon, landmarks, cause, hashed
         )
+
+    def with_counts(self) -> "Training":
+        """Scale the weights so that each event counts about once, as a learner's shrinkage supposes."""
+        return replace(self, weights=as_counts(self.weights, self.outcomes.code == self.cause))
 
     def weights_of(self, intervals: Intervals) -> FloatArray:
         """Give each interval its subject's weight."""
@@ -106,7 +110,7 @@ class Training:
         """Follow those at risk at each landmark."""
         share = precision(self.hashed[1])
         return stack_landmarks(
-            self.table, self.outcomes, self.entry, self.landmarks, n_horizons * self.horizon, share
+            self.table, self.outcomes, self.entry, self.landmarks, self.horizon, share, n_horizons
         )
 
     def stacked(self) -> Intervals:
@@ -128,7 +132,8 @@ class Training:
         model = TrajectoryModel(
             list(spec.markers), covariates=covariates, process=clone(spec.process), **keys
         )
-        return model, model._fit_table(self.frame, self.table, spec, self.weights, memory, errors=errors)
+        influence = model._fit_table(self.frame, self.table, spec, self.weights, memory, errors=errors)
+        return model._without_hashes(), influence
 
     def _with_events(self, intervals: Intervals, where: str) -> Intervals:
         if self.cause not in intervals.causes:

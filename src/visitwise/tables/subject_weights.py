@@ -9,6 +9,9 @@ from visitwise.tables import messages
 from visitwise.tables.columns import Column, as_series, read_values
 from visitwise.tables.visits import VisitTable
 
+# Whole numbers that are all above this are a survey's weights, and no counts of repeats.
+_MOST_REPEATS = 10
+
 
 def read_subject_weights(sample_weight: Any, table: VisitTable) -> FloatArray:
     """Give each of the table's subjects their weight; 1 if none are given. A weight may be 0."""
@@ -38,3 +41,13 @@ def read_subject_weights(sample_weight: Any, table: VisitTable) -> FloatArray:
     if not weights.any():
         raise ValueError("sample_weight is zero for every subject. Give some of them a positive weight.")
     return weights
+
+
+def as_counts(weights: FloatArray, among: Any = slice(None)) -> FloatArray:
+    """Put positive weights on the scale of subjects, for a fit that sets the data against a prior.
+
+    Small whole numbers count repeats. Other weights say only who counts for more, so they get a mean of 1 `among` some.
+    """
+    if weights.min() <= _MOST_REPEATS and (weights == np.round(weights)).all():
+        return weights
+    return weights / weights[among].mean()

@@ -29,6 +29,7 @@ from visitwise._numerics.scaling import Scaling
 from visitwise.tables import messages
 from visitwise.tables.design import INTERCEPT
 from visitwise.tables.messages import check_option
+from visitwise.tables.subject_weights import as_counts
 from visitwise.tables.visits import VisitTable
 from visitwise.trajectories._forecaster import FirstStage
 from visitwise.trajectories._marker_kinds import read_limits, read_links
@@ -61,6 +62,7 @@ def fit_multiscale(
     check_scalar(process.n_scales, "n_scales", Integral, min_val=0, max_val=5)
     check_option("correlated", process.correlated, [True, False])
     design, matrix = learn_mean(table, spec)
+    given_weights, weights = weights, as_counts(weights)
     links = _learn_links(frame, table, spec, weights, centered=INTERCEPT in design.names)
     units = np.array(
         [(link.center, link.scale) if isinstance(link, IdentityLink) else (0, 1.0) for link in links]
@@ -109,7 +111,7 @@ def fit_multiscale(
         _link_influence(link, table, name, weights) for name, link in zip(spec.markers, links, strict=True)
     ]
     influence = np.hstack([*(stage.influence for stage in stages), *of_links])
-    return FirstStage(fitted, influence, fitted.log_likelihood(table, weights), n_iter)
+    return FirstStage(fitted, influence, fitted.log_likelihood(table, given_weights), n_iter)
 
 
 def _learn_links(

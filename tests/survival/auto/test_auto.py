@@ -223,3 +223,43 @@ def test_it_is_recalibrated_saved_and_drawn(model):
     display = ExplanationDisplay.from_estimator(pipeline, X, subject=11, landmark=7, max_columns=3)
     assert display.ax_.patches[-1].get_width() == pytest.approx(model.predict_risk(X, landmark=7)[11])
     assert len(PatientDisplay.from_estimator(pipeline, X, subject=11).ax_) == 4
+
+
+def test_events_on_the_horizon_count_in_any_unit():
+    rng = np.random.default_rng(0)
+    marker = rng.normal(size=400)
+    month = np.minimum(np.ceil(rng.exponential(6 * np.exp(-marker))), 12)
+    risks = []
+    for unit in (1, 0.1, 1 / 12):
+        visits = pd.DataFrame({"id": range(400), "time": 0.0, "m": marker})
+        outcome = pd.DataFrame({"event": month < 12, "time": month * unit})
+        own = AutoLandmarkPredictor(horizon=unit, landmarks=np.arange(6) * unit).fit(visits, outcome)
+        risks.append(own.predict(visits))
+    assert_allclose(risks[1:], [risks[0]] * 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("weight", [1 / 312, 5000])
+def test_the_scale_of_sampling_weights_changes_nothing(model, weight):
+    own = clone(model).fit(X, y, sample_weight=np.full(len(X), weight))
+    assert_allclose(own.predict(X), model.predict(X), rtol=1e-6)
+
+
+def test_a_markers_unseen_label_counts_as_missing():
+    labelled = X.assign(ascites=X["ascites"].map({0: "no", 1: "yes"}))
+    own, odd = AutoLandmarkPredictor(horizon=2, cause=2).fit(labelled, y), X.index % 50 == 0
+    with pytest.warns(UserWarning, match="'ascites'.*count as missing: 'unsure'"):
+        risks = own.predict(labelled.assign(ascites=labelled["ascites"].mask(odd, "unsure")))
+    assert_array_equal(risks, own.predict(labelled.assign(ascites=labelled["ascites"].mask(odd))))
+
+
+def test_those_not_yet_measured_are_at_risk_with_their_covariates():
+    late = ((X["id"] % 2 == 0) & (X["time"] == 0) & X["id"].duplicated(keep="last")).to_numpy()
+    empty = X.assign(**{name: X[name].mask(late) for name in ("bili", "chol", "ascites")})
+    own = AutoLandmarkPredictor(horizon=2, cause=2, entry=0, landmarks=[0, 1, 2])
+    assert_allclose(own.fit(X[~late], y[~late]).predict(X), own.fit(empty, y).predict(X), rtol=1e-6)
+
+
+def test_a_column_that_is_blank_for_the_living_is_set_aside():
+    code = np.where(y["event"] > 0, X["id"] % 17, np.nan)
+    with pytest.warns(UserWarning, match="'diagnosis', as it is a leak"):
+        AutoLandmarkPredictor(horizon=2, cause=2).fit(X[["id", "time", "age"]].assign(diagnosis=code), y)

@@ -52,7 +52,7 @@ class Literal:
     def terms(self, times, landmark):
         """Forecast from the rows by the landmark, or else from those strictly before each time."""
         X = self.X if landmark is None else self.X[self.X["time"] <= landmark]
-        mean, covariance = self.trajectory.forecast(X, times - 1e-11)
+        mean, covariance = self.trajectory.forecast(X, times - 1e-9)
         rows = mean.reset_index().assign(covariance=list(covariance * (self.model.method != "landmark")))
         rows = pd.merge_asof(
             rows.sort_values("time"), X.drop(columns=MARKERS).sort_values("time"), on="time", by="id"

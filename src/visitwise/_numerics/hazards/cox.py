@@ -11,9 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group
-from visitwise._numerics.hazards.exposure import Exposure
 from visitwise._numerics.hazards.forecast_moments import ForecastMoments, Method
-from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise._numerics.scaling import Scaling, dependent_columns, independent_columns
 from visitwise._numerics.solver import Evaluation, Solution, solve
 
@@ -252,19 +250,3 @@ class CoxFit:
     def score_residuals(self) -> FloatArray:
         """Give each interval's share of the score, (n_intervals, n_terms)."""
         return self.likelihood.score_residuals(self.solution.params, self.means)
-
-
-def fit_cox(
-    covariates: FloatArray, start: FloatArray, stop: FloatArray, event: BoolArray, *, ties: str = "breslow"
-) -> CoxFit:
-    """Fit intervals (start, stop] with constant covariates, of which there may be none.
-
-    An interval with an `event` must not be empty. A term that is flat in the risk sets is skipped
-    without a word: ``fit.likelihood.flat_terms()`` marks such terms.
-    """
-    scaling = Scaling.of(covariates, baseline=True)
-    standard = scaling.apply(covariates)
-    times, time = np.unique(stop[event], return_inverse=True)
-    exposure = Exposure.of(standard, RiskSets.of(start, stop, times))
-    likelihood = PartialLikelihood(exposure, np.flatnonzero(event), time, standard[event], ties)
-    return CoxFit.of(likelihood, times, scaling)

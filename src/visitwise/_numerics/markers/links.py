@@ -244,11 +244,34 @@ def _quantiles(levels: FloatArray, mass: FloatArray, scores: list[float]) -> Flo
     return levels[np.searchsorted(np.cumsum(mass), special.ndtr(scores) * mass.sum())]
 
 
+def _before_gaps(levels: FloatArray, mass: FloatArray) -> BoolArray:
+    """Mark all but a few values beyond a gap of twenty times the others' range, such as 999 after 0 and 1."""
+    kept, uncommon = (
+        np.ones(len(levels), dtype=bool),
+        np.where(np.arange(len(mass)) == mass.argmax(), 0, mass),
+    )
+    for side in (-1, 1):
+        values, own = side * levels[::side], uncommon[::side]
+        # The range leaves out the other end, which may be absurd too.
+        start = min(np.searchsorted(np.cumsum(mass[::side]), _ATOM * mass.sum()), np.searchsorted(np.cumsum(own), own.sum() / 4))
+        width, inside = values[:-1] - values[start], np.cumsum(own)[:-1]
+        # Where nearly all values are zero, the first few of the others must not pass for the whole range.
+        few = np.cumsum(mass[::-side])[-2::-1] < np.minimum(_ATOM * mass.sum(), 3 * inside)
+        if len(gaps := np.flatnonzero(few & (width > 0) & (np.diff(values) > 20 * width))):
+            kept &= side * levels <= values[gaps[0]]
+    return kept
+
+
 def _within_reach(levels: FloatArray, mass: FloatArray) -> BoolArray:
-    """Mark the values within five widths of the middle 97%, whatever the marker's kind."""
-    low, high = _quantiles(levels, mass, [-2.17, 2.17])
+    """Mark the values within five widths of the middle 97%, whatever the marker's kind.
+
+    The commonest value counts for half at most, or a marker that is nearly always zero would have no width.
+    """
+    kept = _before_gaps(levels, mass)
+    mass = mass * kept
+    low, high = _quantiles(levels, np.minimum(mass, mass.sum() - mass.max()), [-2.17, 2.17])
     reach = 5 * (high - low) or np.inf
-    return (levels >= low - reach) & (levels <= high + reach)
+    return kept & (levels >= low - reach) & (levels <= high + reach)
 
 
 def _within_tails(levels: FloatArray, mass: FloatArray) -> BoolArray:

@@ -22,7 +22,7 @@ from visitwise.survival._risk_intervals import Intervals
 from visitwise.survival._training import Training
 from visitwise.survival.auto._ensemble import Stack, fit_ensemble
 from visitwise.survival.auto._features import VISITS, Covariate, Features
-from visitwise.survival.auto._roles import Roles, read_roles
+from visitwise.survival.auto._roles import Roles, read_roles, without_unseen_labels
 from visitwise.tables import messages
 from visitwise.tables.columns import Column
 from visitwise.tables.formula import Formula, Terms
@@ -177,7 +177,7 @@ class AutoLandmarkPredictor(DynamicPredictor):
         spec = Specification(
             list(roles.markers), no_terms, no_terms.with_time(), MultiScale(), levels, penalised=True
         )
-        data = Training.read(self, frame, y, sample_weight, spec, roles.covariates)
+        data = Training.read(self, frame, y, sample_weight, spec, roles.covariates).with_counts()
 
         set_aside = dict(roles.set_aside)
         for name in roles.markers:
@@ -243,6 +243,9 @@ class AutoLandmarkPredictor(DynamicPredictor):
     def _columns(self) -> list[Column]:
         of_markers = self._process.columns if self.markers_ else []
         return of_markers + [covariate.column for covariate in self._features.covariates]
+
+    def _read_visits(self, frame: pd.DataFrame, columns: Any, *others: Any, **options: Any) -> VisitTable:
+        return super()._read_visits(without_unseen_labels(frame, columns), columns, *others, **options)
 
     def _forecaster(self, table: VisitTable) -> Any:
         return _forecaster(self.trajectory_, table)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from visitwise.survival._cohort import entry_columns
 from visitwise.survival._leaks import find_leaks
 from visitwise.tables import messages
 from visitwise.tables.columns import Column, get_column, holds_dates
@@ -42,7 +43,8 @@ def read_roles(estimator: Any, frame: pd.DataFrame, y: Any) -> Roles:
         check_one_role(markers, taken)
         return _with_labels(markers, covariates, {}, frame)
 
-    others = [name for name in frame.columns if name not in taken and name != estimator.entry]
+    taken += [column.name for column in entry_columns(estimator.entry)]
+    others = [name for name in frame.columns if name not in taken]
     set_aside = {name: "it holds dates" for name in others if holds_dates(get_column(frame, name))}
     columns = [Column(name, "any", allow_missing=True) for name in others if name not in set_aside]
     table = read_visits(frame, columns, id_col=estimator.id_col, time_col=estimator.time_col, merge=False)
@@ -58,6 +60,22 @@ def read_roles(estimator: Any, frame: pd.DataFrame, y: Any) -> Roles:
             for column in steady
         }
     return _with_labels(markers, covariates, set_aside, frame)
+
+
+def without_unseen_labels(frame: pd.DataFrame, columns: Iterable[Column]) -> pd.DataFrame:
+    """Make the markers' labels that training did not see missing, with a warning."""
+    for column in columns:
+        if not column.levels or (series := get_column(frame, column.name)).dtype.kind in "fiub":
+            continue
+        found = series.dropna().unique()
+        if unseen := [label for label in found if label not in column.levels and str(label).strip()]:
+            messages.warn(
+                f"The marker {column.name!r} has labels that training did not see, which count as missing: "
+                f"{messages.some(unseen)}. Its labels are {messages.some(column.levels)}."
+            )
+            frame = frame.copy()
+            frame[series.name] = series.astype(object).mask(series.isin(unseen).to_numpy())
+    return frame
 
 
 def _named_covariates(terms: Any, frame: pd.DataFrame, time_col: Hashable) -> list[Column]:

@@ -50,7 +50,15 @@ class HazardFormula:
             made[f"{kind}({label})"] = kind, labels.index(label)
             return f"`{kind}({label})`"
 
-        if isinstance(terms, str) and terms not in frame.columns:
+        if isinstance(terms, list | tuple):
+            # The list holds names, so the backticks that a formula needs come off again.
+            terms = [
+                summary(match).strip("`")
+                if isinstance(term, str) and term not in frame.columns and (match := _SUMMARY.fullmatch(term))
+                else term
+                for term in terms
+            ]
+        elif isinstance(terms, str) and terms not in frame.columns:
             terms = _SUMMARY.sub(summary, terms)
             if re.search(r"(?<![\w.`])(slope|average)\(", terms):
                 raise ValueError(

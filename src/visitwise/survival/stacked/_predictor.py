@@ -139,6 +139,7 @@ class StackedLandmarkPredictor(DynamicPredictor):
             self, frame, reserved=[column.name for column in entry_columns(self.entry)]
         )
         data = Training.read(self, frame, y, sample_weight, specification)
+        data = data.with_counts() if self.estimator is None else data
         within_horizon = data.stacked()
         stack = data.at_landmarks(_DEFAULT_FOLLOWUP) if self.estimator is None else within_horizon
 
