@@ -55,18 +55,18 @@ class FormulaRegressor(RegressorMixin, InferenceMixin, VisitEstimator):
         return Formula.parse(self.formula, frame, time_col=self.time_col, reserved=reserved)
 
     def _read_outcomes(
-        self, frame: pd.DataFrame, y: Any, columns: Iterable[Column], law: str | None = None
+        self, frame: pd.DataFrame, y: Any, columns: Iterable[Column], family: str | None = None
     ) -> Visits:
-        """Read the visits. With `law`, y must be a value that this distribution can take."""
+        """Read the visits. With `family`, y must be a value that it can take."""
         given = read_outcome(y, frame, self.id_col)
         table = self._read_visits(frame, columns, given)
-        if law in ("binomial", "poisson"):
+        if family in ("binomial", "poisson"):
             # Judged as given, since the mean of a repeated visit's outcomes need not be whole.
-            whole = (given >= 0) & (given == np.round(given)) & ((given <= 1) | (law == "poisson"))
+            whole = (given >= 0) & (given == np.round(given)) & ((given <= 1) | (family == "poisson"))
             bad = ~whole & ~np.isnan(given)
             if bad.any():
                 raise ValueError(
-                    f"With family={law!r}, y must hold {'0 or 1' if law == 'binomial' else 'counts'}, but it "
+                    f"With family={family!r}, y must hold {'0 or 1' if family == 'binomial' else 'counts'}, but it "
                     f"holds {messages.some(np.unique(given[bad]))} in "
                     f"{table.describe(table.user_rows[bad])}. Correct those values, or choose another family."
                 )

@@ -197,9 +197,18 @@ class DynamicPredictor(ProcessEstimator):
         Series
             Indexed by id, for the subjects who have entered and have a row by the landmark.
         """
-        if is_dask_frame(X):
-            window: dict[str, Any] = {"landmark": landmark, "horizon": horizon, "along_visits": along_visits}
-            return risks_by_partition(partial(self.predict_risk, **window), X, y, self.id_col)
+        predict = partial(self._risks, landmark=landmark, horizon=horizon, along_visits=along_visits)
+        risks = risks_by_partition(predict, X, y, self.id_col) if is_dask_frame(X) else predict(X, y=y)
+        if risks.empty and y is None:
+            messages.warn(
+                f"Nobody has entered and has a row by the landmark {landmark}, so there are no risks. If first results "
+                "come some hours after the origin, ask at a later landmark."
+            )
+        return risks
+
+    def _risks(
+        self, X: Any, y: Any = None, *, landmark: float, horizon: Any, along_visits: bool
+    ) -> pd.Series:
         times = [self._fitted_horizon() if horizon is None else read_horizon(horizon)]
         return self._risk_curves(X, landmark, times, y, along_visits).iloc[:, 0].rename("risk")
 

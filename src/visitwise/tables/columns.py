@@ -237,6 +237,8 @@ def _read_labels(series: pd.Series, column: Column, row_ids: Any) -> pd.Categori
         text.sort(key=lambda v: re.fullmatch(r"-?\d+\.?\d*", v) is not None)  # the culprits first
         where = np.isin(codes, [i for i, v in enumerate(levels) if isinstance(v, str)])
         other = "" if column.kind == "number" else ", or use astype('category') if they are a few labels"
+        if column.allow_missing and not numeral.any():
+            other = ". If they are a marker's labels, code them 0, 1, ... or use process=MultiScale()"
         raise ValueError(
             f"Column {column.name!r} holds text where numbers are expected, in {rows(row_ids(where))}: "
             f"{some(text)}. Convert the values to numbers (visitwise.make_visit_table reads decimal commas "

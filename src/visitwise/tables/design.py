@@ -194,6 +194,22 @@ def learn_term(formula: Formula, table: VisitTable, rows: IntArray) -> Design:
     return design
 
 
+def reference_trends(design: Design) -> BoolArray:
+    """Mark ``arm[a]:time`` where every level has its own trend: the baseline is the first level's."""
+    time, seen = design.formula.time_alias, set()
+    marked = np.zeros(len(design.names), dtype=bool)
+    for j in np.flatnonzero(design.uses_time) if design.spec is not None else ():
+        parts = design.spec.column_names[design.kept[j]].split(":")
+        others = [part for part in parts if time not in part]
+        # A level that is coded against a reference reads [T.b], and a spline's column bs(x)[1].
+        factor = re.fullmatch(r"(_v\d+_|C\(.*\))\[(?![A-Z]?\.).*\]", others[0]) if len(others) == 1 else None
+        if factor:
+            term = (factor[1], *(part for part in parts if time in part))
+            marked[j] = term not in seen
+            seen.add(term)
+    return marked
+
+
 def check_rank(matrix: FloatArray, names: Sequence[str], argument: str, *, baseline: bool = False) -> None:
     """Raise an error that names constant or collinear terms. A `baseline` absorbs constants."""
     standard = Scaling.of(matrix, baseline=baseline).apply(matrix)

@@ -16,6 +16,8 @@ from visitwise.tables.visits import VisitTable
 
 # A wait for the first row is long from this many usual gaps between rows. This share of subjects may be exceptions.
 _LONG_WAIT, _EXCEPTIONS = 5, 0.02
+# A first visit is the baseline one if it comes within this share of a usual gap, for nine in ten of this many subjects.
+_SHORT_WAIT, _FEWEST_SUBJECTS = 0.05, 10
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class FollowUp:
         return before, np.r_[self.times, np.nan][before] == self.table.time
 
     def warn_if_started_early(self) -> None:
-        """Warn if follow-up starts long before the rows, as it does from 0 on a clock of calendar years or ages."""
+        """Warn if follow-up starts long before the rows, as on a clock of ages, or just before baseline visits."""
         table = self.table
         wait = table.time[table.first_rows] - self.start
         shortest, usual = np.quantile(wait, [_EXCEPTIONS, 0.5], method="lower")
@@ -77,6 +79,13 @@ class FollowUp:
                 f"comes {shortest:,.4g} or more after start_of_followup, though rows are about {gap:.3g} apart. They "
                 "count as followed and not coming in that time, which biases the visit rates. Set start_of_followup "
                 "to the column of each subject's entry, or if they were followed, add a row with a missing y there."
+            )
+        soon = (wait < _SHORT_WAIT * gap) & np.isin(table.first_rows, self.events)
+        if len(gaps) and table.n_subjects >= _FEWEST_SUBJECTS and soon.mean() >= 0.9:
+            messages.warn(
+                f"The first visit of {messages.subjects(table.ids[soon])} comes just after start_of_followup, as when "
+                "results have a time of day and enrolment has none. These count as unplanned visits, which biases the "
+                "visit rates. If they are baseline visits, set start_of_followup to a column of their times."
             )
 
     def known_at_visits_only(self, formula: Formula) -> list[str]:

@@ -151,10 +151,10 @@ class _Reader:
                 f"{self.argument} uses lag(y), which means the outcome, but X has a column named 'y' too. "
                 "Rename or drop that column."
             )
+        if "~" in re.sub(r"`[^`]*`|\(.*\)", "", text):
+            raise ValueError(f"{self.argument} takes the terms alone, without 'y ~': the outcome is fit's y.")
         # The outcome's alias is hidden in quotes while the names are read.
         text = _TOKEN.sub(self._name, lags_y.sub("lag('\0'", text)).replace("'\0'", outcome)
-        if "~" in re.sub(r"\(.*\)", "", text):
-            raise ValueError(f"{self.argument} takes the terms alone, without 'y ~': the outcome is fit's y.")
         text = re.sub(
             r"\bn_visits\(\s*\)", lambda _: self.alias(Variable("n_visits", None, "n_visits()")), text
         )

@@ -71,3 +71,20 @@ def test_gaps_whose_starts_were_in_single_precision_are_in_order():
     y[y.dtype.names[1]] /= 365.25
     model = GapTimeRegressor("treated")
     assert_allclose(model.fit(X.astype({"time": "float32"}), y).coef_, clone(model).fit(X, y).coef_)
+
+
+def test_baseline_visits_some_hours_after_the_start_are_named():
+    rng = np.random.default_rng(0)
+    days = np.cumsum(np.c_[np.zeros(40), rng.exponential(30, (40, 5))], axis=1) + rng.uniform(
+        0.3, 0.7, (40, 1)
+    )
+    X = pd.DataFrame(
+        {"id": np.repeat(np.arange(40), 6), "time": days.ravel(), "entry": np.repeat(days[:, 0], 6)}
+    )
+    y, model = (
+        rng.normal(size=len(X)),
+        IntensityWeightedGLM("time", visit_formula="lag(y)", end_of_followup=500),
+    )
+    with pytest.warns(UserWarning, match="comes just after start_of_followup"):
+        model.fit(X, y)
+    model.set_params(start_of_followup="entry").fit(X, y)

@@ -176,10 +176,13 @@ def test_it_keeps_a_true_linear_hazards_skill_and_finds_the_marker():
     def log_hazard(level, slope, arm, time):
         return 0.7 * (level + slope * time) - 0.4 * arm
 
-    train, new = with_noise(600, 0, log_hazard), with_noise(3000, 1, log_hazard)
-    own = AutoLandmarkPredictor(**WINDOWS).fit(*train)
-    linear = LandmarkSurvivalPredictor(own.markers_, covariates=own.covariates_, **WINDOWS).fit(*train)
-    assert SKILL(own, *new) > 0.9 * SKILL(linear, *new)
+    # One training sample's ratio has a standard deviation of 0.06, so the skills are those of several.
+    new, skills = with_noise(3000, 99, log_hazard), []
+    for train in (with_noise(600, seed, log_hazard) for seed in range(5)):
+        own = AutoLandmarkPredictor(**WINDOWS).fit(*train)
+        linear = LandmarkSurvivalPredictor(own.markers_, covariates=own.covariates_, **WINDOWS).fit(*train)
+        skills.append([SKILL(own, *new), SKILL(linear, *new)])
+    assert np.divide(*np.mean(skills, axis=0)) > 0.9
     sizes = own.explain(new[0][:3000], landmark=2).abs().mean()
     assert sizes["m"] > 5 * sizes[["noise1", "noise2", "visit pattern"]].max()
 

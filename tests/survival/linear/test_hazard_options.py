@@ -208,7 +208,7 @@ def test_nobody_is_predicted_or_scored_before_their_entry():
 
 
 @pytest.mark.parametrize(
-    "settings", [{"method": "expected-hazard"}, {"hazard_formula": "hdl + age + male + C(landmark)"}]
+    "settings", [{"method": "expected-hazard"}, {"hazard_formula": "hdl + age + male + bs(landmark, df=3)"}]
 )
 def test_with_entry_the_mean_risk_on_nafld_is_kaplan_meiers(cohorts, settings):
     """The age is that at entry, so the baseline must be free to rise with time."""
@@ -323,3 +323,35 @@ def test_on_renal_the_partial_likelihood_is_calibrated_with_multiscale(cohorts):
     risk = model.fit(visits, outcome).predict_risk(visits, y=outcome, landmark=3)
     observed = landmark_calibration(subject_outcomes(visits, outcome), risk, landmark=3, horizon=3).observed
     assert risk.mean() == pytest.approx(observed, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("method", "clock"), [("landmark", "I(time - landmark)"), ("expected-hazard", "time")]
+)
+def test_a_factor_crossed_with_the_baselines_clock_is_a_contrast(method, clock):
+    visits = X.assign(male=1.0 * (X["sex"] == "m"))
+    coefs = [
+        predictor(method=method, hazard_formula=f"log_bili + {name} + {name}:{clock}").fit(visits, y).coef_
+        for name in ("sex", "male")
+    ]
+    assert_allclose(*coefs, rtol=1e-8)
+
+
+def test_a_list_of_terms_may_hold_a_slope():
+    coefs = [
+        predictor(process=LinearMixed(), hazard_formula=terms).fit(X, y).coef_
+        for terms in (["log_bili", "slope(log_bili)"], "log_bili + slope(log_bili)")
+    ]
+    assert_allclose(*coefs)
+
+
+def test_few_clusters_and_the_formulas_of_coxph_are_named():
+    with pytest.warns(UserWarning, match="'centre' has only 3 clusters"):
+        predictor(cluster_col="centre").fit(X.assign(centre=X["id"] % 3), y)
+    with pytest.raises(ValueError, match="Give the column as strata="):
+        predictor(hazard_formula="log_bili + strata(sex)").fit(X, y)
+
+
+def test_a_landmark_before_everyones_first_row_is_named():
+    with pytest.warns(UserWarning, match="Nobody has entered and has a row by the landmark 0"):
+        assert predictor().fit(X, y).predict_risk(X.assign(time=X["time"] + 0.001), landmark=0).empty

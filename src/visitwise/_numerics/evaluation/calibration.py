@@ -32,7 +32,7 @@ class Recalibration:
         return cls(fit.coef, sandwich(values), fit.solution)
 
     def log_odds(self, design: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Give the fitted log odds and their errors."""
+        """Give the fitted log odds and their standard errors."""
         variance = np.einsum("ij,jk,ik->i", design, self.covariance, design)
         return design @ self.coef, np.sqrt(np.maximum(variance, 0))
 

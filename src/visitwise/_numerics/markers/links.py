@@ -253,7 +253,10 @@ def _before_gaps(levels: FloatArray, mass: FloatArray) -> BoolArray:
     for side in (-1, 1):
         values, own = side * levels[::side], uncommon[::side]
         # The range leaves out the other end, which may be absurd too.
-        start = min(np.searchsorted(np.cumsum(mass[::side]), _ATOM * mass.sum()), np.searchsorted(np.cumsum(own), own.sum() / 4))
+        start = min(
+            np.searchsorted(np.cumsum(mass[::side]), _ATOM * mass.sum()),
+            np.searchsorted(np.cumsum(own), own.sum() / 4),
+        )
         width, inside = values[:-1] - values[start], np.cumsum(own)[:-1]
         # Where nearly all values are zero, the first few of the others must not pass for the whole range.
         few = np.cumsum(mass[::-side])[-2::-1] < np.minimum(_ATOM * mass.sum(), 3 * inside)

@@ -294,7 +294,7 @@ def _start(space: StateSpace, data: Histories) -> FloatArray:
 def _fit_levels(
     space: StateSpace, data: Histories, levels: BoolArray, params: FloatArray, values: FloatArray
 ) -> None:
-    """Fill in, in `params` and the influence `values`, the law of a marker before its first measurement."""
+    """Fill in, in `params` and the influence `values`, the distribution of a marker before its first measurement."""
     n_subjects, subject = len(values), data.subject
     residuals = np.zeros((n_subjects, space.n_markers))
     variances = np.zeros(space.n_markers)

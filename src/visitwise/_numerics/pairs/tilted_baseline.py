@@ -1,4 +1,4 @@
-"""The baseline g of the density-ratio model, in which y given η has the law g(y) exp(yη), normalised."""
+"""The baseline g of the density-ratio model, in which y given η has the density g(y) exp(yη), normalised."""
 
 from dataclasses import dataclass
 
@@ -47,11 +47,11 @@ def fit_baseline(y: FloatArray, linear: FloatArray) -> tuple[TiltedBaseline, Sol
         log_mass = start + np.r_[0, change]
         logits = log_mass + tilt
         top = logits.max(axis=1)
-        law = np.exp(logits - top[:, None])
-        total = law.sum(axis=1)
-        law /= total[:, None]
-        expected = sizes @ law
-        information = np.diag(expected) - law.T @ (sizes[:, None] * law)
+        density = np.exp(logits - top[:, None])
+        total = density.sum(axis=1)
+        density /= total[:, None]
+        expected = sizes @ density
+        information = np.diag(expected) - density.T @ (sizes[:, None] * density)
         objective = counts @ log_mass - sizes @ (top + np.log(total))
         return Evaluation((counts - expected)[1:], information[1:, 1:], objective, log_mass)
 

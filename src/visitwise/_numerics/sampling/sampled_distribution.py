@@ -1,4 +1,4 @@
-"""The law of an outcome among sampled rows: its population law times the chance of being sampled.
+"""The distribution of an outcome among sampled rows: its population distribution times the chance of being sampled.
 
 That chance is proportional to ρ(y) = 1 − λ + rλ, where r is the sampling ratio and
 λ = expit(a + b·h(y)) is the population's probability that the auxiliary variable is 1.
@@ -46,7 +46,7 @@ class Selection:
 
     @property
     def reach(self) -> float:
-        """How many standard deviations of a normal law hold all that matters."""
+        """How many standard deviations of a normal distribution hold all that matters."""
         return float(np.sqrt(2 * (self.log_range - np.log(_TOLERANCE)) + 8))
 
 
@@ -174,7 +174,7 @@ def _refine(left: FloatArray, cell: float, selection: Selection) -> tuple[FloatA
 def _integrate(
     by_node: FloatArray, by_row: FloatArray, first: IntArray, stop: IntArray, precision: float, bend: float
 ) -> FloatArray:
-    """Sum ρ·uᵏ for k = 0 to 4, then (∂ρ/∂a, ∂ρ/∂b)·uᵏ for k = 0 to 2, against each row's law."""
+    """Sum ρ·uᵏ for k = 0 to 4, then (∂ρ/∂a, ∂ρ/∂b)·uᵏ for k = 0 to 2, against each row's distribution."""
     sums = np.empty((11, len(by_row)))
     for j in range(len(by_row)):
         mean, constant, tilt, level, slope, ratio = by_row[j]

@@ -71,7 +71,7 @@ def fit_outcome(
     equations = _Equations(naive, y, family, auxiliary.selection)
     n_terms = design.shape[1]
     if equations.gaussian and equations.unit <= 1e-13 * np.abs(y).max():
-        # The terms give y exactly. No sampling can bias that, and there is no law to integrate over.
+        # The terms give y exactly. No sampling can bias that, and there is no distribution to integrate over.
         none = np.zeros((len(working.offsets) - 1, n_terms + 1))
         settled = replace(naive.solution, unsettled=np.zeros(n_terms + 1, dtype=bool))
         return OffsetFit(naive.coef, 0.0, none, 0.0, np.zeros(len(y)), settled)
@@ -137,7 +137,7 @@ class _Equations:
         pearson = residuals[0] / spread
         alpha = working.estimate(pearson, standard.shape[1])
 
-        # The sampled law is an exponential family too: its scores are x·u and u², less their means, and
+        # The sampled distribution is an exponential family too: its scores are x·u and u², less their means, and
         # the means' derivatives are covariances with them. A working correlation mixes the first only.
         right = [standard * (self.unit / sigma), np.ones((len(u), 1))][: 1 + self.gaussian]
         left = [working.precondition(right[0], spread, alpha), *right[1:]]

@@ -1,7 +1,7 @@
-"""Cumulative sums of a rates model's residuals, and their law when the model holds.
+"""Cumulative sums of a rates model's residuals, and their distribution when the model holds.
 
 The checks are those of Lin, Wei, Yang and Ying (2000). Visits within a subject are dependent, so the
-law comes from Σᵢ Gᵢ × (subject i's influence on the sum), with standard normal Gᵢ. That is the sum's
+distribution comes from Σᵢ Gᵢ × (subject i's influence on the sum), with standard normal Gᵢ. That is the sum's
 derivative when subject i gets the weight 1 + εGᵢ and the coefficients follow, which is taken numerically.
 """
 

@@ -1,19 +1,18 @@
 """Proportional rates of visiting, E[dN(t) | Z(t)] = exp(γ'Z(t)) dΛ(t), fitted to a table."""
 
-import re
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from visitwise._base.estimator import warn_unconverged
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group
+from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
 from visitwise._numerics.hazards.cox import CoxFit, PartialLikelihood
 from visitwise._numerics.sandwich import influence
 from visitwise._numerics.scaling import Scaling
 from visitwise._numerics.solver import solve
 from visitwise.tables import messages
-from visitwise.tables.design import Design, refuse_dependent
+from visitwise.tables.design import Design, reference_trends, refuse_dependent
 from visitwise.tables.followup import FollowUp
 from visitwise.tables.formula import Formula
 from visitwise.tables.pieces import Pieces
@@ -123,23 +122,7 @@ def without_time_trend(design: Design) -> Design:
             f"absorbs them and they are left out: {messages.some(np.array(design.names)[alone])}. Write an "
             "interaction as x + x:time."
         )
-    return design.select(~alone & ~_reference_trends(design))
-
-
-def _reference_trends(design: Design) -> BoolArray:
-    """Mark ``arm[a]:time`` where every level has its own trend: the baseline is the first level's."""
-    time, seen = design.formula.time_alias, set()
-    marked = np.zeros(len(design.names), dtype=bool)
-    for j in np.flatnonzero(design.uses_time) if design.spec is not None else ():
-        parts = design.spec.column_names[design.kept[j]].split(":")
-        others = [part for part in parts if time not in part]
-        # A level that is coded against a reference reads [T.b], and a spline's column bs(x)[1].
-        factor = re.fullmatch(r"(_v\d+_|C\(.*\))\[(?![A-Z]?\.).*\]", others[0]) if len(others) == 1 else None
-        if factor:
-            term = (factor[1], *(part for part in parts if time in part))
-            marked[j] = term not in seen
-            seen.add(term)
-    return marked
+    return design.select(~alone & ~reference_trends(design))
 
 
 def require_events(followup: FollowUp) -> None:

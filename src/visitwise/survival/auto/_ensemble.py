@@ -18,6 +18,8 @@ from visitwise.survival.auto._members import N_FOLDS, fit_additive, fit_trees
 
 # The weights of the simple, smooth and tree members with few events and with many, and the events halfway between.
 _WITH_FEW, _WITH_MANY, _HALFWAY = np.array([0.35, 0.35, 0.3]), np.array([0.05, 0.2, 0.75]), 150
+# The prior standard deviation of the calibration slope.
+_SLOPE_PRIOR = 0.3
 # The members learn from a sample of about this many rows with the cause's event, and as many without.
 _MOST_ROWS = 20_000
 
@@ -131,6 +133,7 @@ def _fit_cause(stack: Stack, code: int, kinds: list[str], horizon: float, seed: 
     weights = _member_weights(sample.n_events)
     # The baseline belongs to the horizon, and to scores as noisy as a new subject's will be.
     sample = _sample(stack, code, horizon)
+    weights = weights * _stretch(sample, weights @ scores, scores[0], stack.weights)
     return CauseModel(
         members, weights, sample.times, np.cumsum(sample.increments(weights @ scores, for_risks=True))
     )
@@ -148,6 +151,20 @@ def _fit_members(
 def _member_weights(n_events: float) -> FloatArray:
     """Lean on the trees as events grow many. Weights that were learnt from a few hundred events did worse."""
     return _WITH_FEW + (_WITH_MANY - _WITH_FEW) * n_events / (n_events + _HALFWAY)
+
+
+def _stretch(sample: Subdistribution, score: FloatArray, simple: FloatArray, weights: FloatArray) -> float:
+    """Give the factor that undoes the dilution of a weak signal by the flexible members, which shrink hard.
+
+    It is the out-of-fold score's calibration slope, under a prior around 1, and at most what restores the spread
+    of the `simple` member.
+    """
+    spreads = np.sqrt(np.diag(np.cov(score, simple, aweights=weights, ddof=0)))
+    if not 1e-9 < spreads[0] < spreads[1]:
+        return 1.0
+    at_one = sample.likelihood(score[:, None]).evaluate(np.ones(1))
+    step = at_one.score.item() / (at_one.information.item() + sample.repeats / _SLOPE_PRIOR**2)
+    return float(np.clip(1 + step, 1, spreads[1] / spreads[0]))
 
 
 def _sample(stack: Stack, code: int, window: float) -> Subdistribution:

@@ -80,6 +80,10 @@ class AutoLandmarkPredictor(DynamicPredictor):
         The times since a row at which curves are given by default.
     n_subjects_ : int
         The number of training subjects.
+    n_features_in_ : int
+        The number of columns of `X` in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if all are strings.
 
     Examples
     --------

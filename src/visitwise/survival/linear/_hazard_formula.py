@@ -11,7 +11,7 @@ import pandas as pd
 from visitwise._numerics.arrays import IntArray
 from visitwise.tables import messages
 from visitwise.tables.columns import Column
-from visitwise.tables.design import Design
+from visitwise.tables.design import Design, reference_trends
 from visitwise.tables.formula import ALIAS, Formula, column_label
 from visitwise.trajectories._processes import Brownian, CarryForward
 from visitwise.trajectories._specification import Specification
@@ -60,6 +60,9 @@ class HazardFormula:
             ]
         elif isinstance(terms, str) and terms not in frame.columns:
             terms = _SUMMARY.sub(summary, terms)
+            if special := re.search(r"(?<![\w.`])(strata|cluster)\(", terms):
+                argument = {"strata": "strata", "cluster": "cluster_col"}[special[1]]
+                raise ValueError(f"hazard_formula takes no {special[1]}(). Give the column as {argument}=.")
             if re.search(r"(?<![\w.`])(slope|average)\(", terms):
                 raise ValueError(
                     "In hazard_formula, slope and average take a marker's name alone, as in slope(m)."
@@ -99,6 +102,19 @@ class HazardFormula:
     def kinds(self) -> set[str]:
         """Give the kinds of forecast that the terms use."""
         return {kind for kind, _ in self.forecasts.values()}
+
+    def without_absorbed_trends(self, design: Design, *, stacked: bool) -> Design:
+        """Leave out the first level's trend of a factor crossed with the baseline's own clock."""
+        time, absorbed = self.formula.time_alias, reference_trends(design)
+        for j in np.flatnonzero(absorbed):
+            name = design.spec.column_names[design.kept[j]].replace(" ", "")
+            on_clock = (
+                name.count(f"{time}-{self.landmark}")
+                == name.count(str(time))
+                == name.count(str(self.landmark))
+            )
+            absorbed[j] = len(design.sources[j] - {time, self.landmark}) == 1 and (on_clock or not stacked)
+        return design.select(~absorbed)
 
     def nonlinear(self, design: Design) -> list[str]:
         """Name the terms that are not one forecast times other things."""

@@ -101,6 +101,10 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         The times since a row at which curves are given by default.
     n_iter_, n_subjects_ : int
         The iterations of the hazard's solver, and the number of training subjects.
+    n_features_in_ : int
+        The number of columns of `X` in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if all are strings.
 
     Examples
     --------

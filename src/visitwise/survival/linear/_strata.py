@@ -13,6 +13,8 @@ from visitwise.tables import messages
 from visitwise.tables.columns import Column, get_column, read_ids
 from visitwise.tables.visits import VisitTable, comparable
 
+_FEWEST_CLUSTERS = 10
+
 
 def strata_columns(strata: Any) -> list[Column]:
     """List the columns that the `strata` argument names."""
@@ -77,6 +79,11 @@ def read_clusters(
     if len(found) < 2:
         raise ValueError(
             f"The cluster column {cluster_col!r} is constant, and standard errors need several clusters."
+        )
+    if len(found) < _FEWEST_CLUSTERS:
+        messages.warn(
+            f"The cluster column {cluster_col!r} has only {len(found)} clusters, so the standard errors are "
+            "unreliable, and often far too small. With so few, use the column as strata or as a covariate."
         )
     return position
 

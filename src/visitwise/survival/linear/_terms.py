@@ -210,6 +210,7 @@ def learn_terms(
         design = Design.learn(
             formula.formula, values, intercept=False, allow_constant=data.specification.penalised
         )
+        design = formula.without_absorbed_trends(design, stacked=method == Method.LANDMARK)
         if not design.names:
             raise ValueError("hazard_formula has no terms. Name at least one marker or column.")
         matrix = design.evaluate(values, np.arange(len(rows)))
