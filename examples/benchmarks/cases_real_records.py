@@ -73,12 +73,12 @@ def wide_hospital(n_subjects, n_markers=100):
     return (X[["id", "time", "age"]].join(pd.DataFrame(columns)),)
 
 
-def with_options(X, y):
-    formula = "m0 + m1 + m2 + m3 + m4 + m5 + age + m0:plasma + average(m1) + m2:landmark"
+def with_options(tenth, X, y):
+    formula = f"m0 + m1 + m2 + m3 + m4 + m5 + age + m0:plasma + m2:landmark + {tenth}"
     model = LandmarkSurvivalPredictor(
         MARKERS, covariates=COVARIATES, hazard_formula=formula, strata="ward", horizon=3
     )
-    model.fit(X.assign(ward=X["id"] % 20), y, sample_weight=1 + X["id"] % 3)
+    model.fit(X.assign(ward=X["id"] % min(20, len(X) // 10_000)), y, sample_weight=1 + X["id"] % 3)
 
 
 def five_folds(X, y, cohort):
@@ -137,7 +137,15 @@ CASES = [
     ),
     Case("MultiScale, 10 markers", partial(wide_hospital, n_markers=10), TRAJECTORIES, 2400),
     once("MultiScale, 100 markers", wide_hospital, TRAJECTORIES, 24_000, max_seconds=300, max_megabytes=4000),
-    once("Hospital, 20 strata, weights and ten terms", make_hospital, with_options, 24_000),
+    once(
+        "Hospital, 20 strata, weights and ten terms", make_hospital, partial(with_options, "plasma"), 24_000
+    ),
+    once(
+        "Hospital, the same with a running average",
+        make_hospital,
+        partial(with_options, "average(m1)"),
+        24_000,
+    ),
     once(
         "AutoLandmarkPredictor, pbc2, 5 folds",
         lambda _: (*(cohort := load("pbc2"))[:2], cohort),

@@ -50,8 +50,11 @@ def merge_ties(times: FloatArray, share: float = _ROUNDING, magnitude: float | N
     )
     if not ((steps > 0) & (steps <= slack)).any():
         return times
-    firsts = ordered[np.r_[True, steps > slack]]
-    return np.where(np.isfinite(times), firsts[np.searchsorted(firsts, times, side="right") - 1], times)
+    firsts = np.maximum.accumulate(np.where(np.r_[True, steps > slack], ordered, -np.inf))
+    # Few times move, and a search among those alone stays in the processor's cache.
+    old, new = ordered[ordered != firsts], firsts[ordered != firsts]
+    place = np.minimum(np.searchsorted(old, times), len(old) - 1)
+    return np.where(old[place] == times, new[place], times)
 
 
 def snap(times: FloatArray, anchors: Any, share: float) -> FloatArray:

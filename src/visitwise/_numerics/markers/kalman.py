@@ -158,7 +158,11 @@ def advance(model: Dynamics, w: Work, rows: Rows, row: int) -> float:
                     dP[i, j, rate] -= gap * P[i, j]
                 dm[i, dm.shape[1] - n_cov + rate] -= gap * m[i]
             load[0, i] = 1.0
-    if model.diffusion_index[0, 0] >= 0:
+    if model.diffusion_index[0, 0] >= 0 and model.rate_index < 0 and not tangents:
+        for i in range(d):  # the same without branches, which would keep it from vector instructions
+            for j in range(d):
+                P[i, j] += model.diffusion[i, j] * gap
+    elif model.diffusion_index[0, 0] >= 0:
         for i in range(d):
             for j in range(d):
                 amount, by_rate = integrated_decay(

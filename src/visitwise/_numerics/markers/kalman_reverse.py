@@ -35,11 +35,12 @@ class Tape(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """The log-likelihood's derivatives. Those in the initial covariance are left for the caller to chain."""
+    """The log-likelihood's derivatives. Those in the two matrices are left for the caller to chain."""
 
     mean: FloatArray
     covariance: FloatArray
     initial: FloatArray
+    diffusion: FloatArray
 
 
 def blank_tape(n_rows: int, d: int, s: int) -> Tape:
@@ -123,17 +124,21 @@ def _undo_row(
             slopes.covariance[model.noise_index + k] += by_F
 
     gap, faded = tape.gap[r], tape.faded[r]
-    for i in range(d if model.diffusion_index[0, 0] >= 0 else 0):
+    if model.rate_index < 0:
+        for i in range(d if model.diffusion_index[0, 0] >= 0 else 0):
+            for j in range(d):
+                slopes.diffusion[i, j] += P[i, j] * gap
+        return
+    for i in range(d):
         by_rate = 0.0
         for j in range(d):
             amount, change = integrated_decay(model.rates[i] + model.rates[j], faded[i], faded[j], gap)
-            slopes.covariance[model.diffusion_index[i, j]] += P[i, j] * amount
+            slopes.diffusion[i, j] += P[i, j] * amount
             by_rate += 2 * P[i, j] * model.diffusion[i, j] * (change + gap * amount)
-        if model.rate_index >= 0:
-            for j in range(s):
-                by_rate -= 2 * gap * P[i, j] * tape.P[r, i, j]
-            slopes.covariance[model.rate_index + i] += by_rate - gap * m[i] * tape.m[r, i]
-    for i in range(d if model.rate_index >= 0 else 0):
+        for j in range(s):
+            by_rate -= 2 * gap * P[i, j] * tape.P[r, i, j]
+        slopes.covariance[model.rate_index + i] += by_rate - gap * m[i] * tape.m[r, i]
+    for i in range(d):
         m[i] *= 1 - faded[i]
         for j in range(s):
             P[i, j] *= 1 - faded[i]

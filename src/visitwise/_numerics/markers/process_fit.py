@@ -134,9 +134,13 @@ def gradient(space: StateSpace, params: FloatArray, data: Histories) -> tuple[fl
         rows, work = data.rows(coef, slice(offsets[0], offsets[-1])), workspace(model, 0, tangents=False)
         tape = blank_tape(np.diff(offsets).max(), space.n_markers, len(model.initial))
         slopes = Slopes(
-            np.zeros(coef.shape), np.zeros(len(params) - coef.size), np.zeros(model.initial.shape)
+            np.zeros(coef.shape),
+            np.zeros(len(params) - coef.size),
+            np.zeros(model.initial.shape),
+            np.zeros(model.diffusion.shape),
         )
         value = gradient_pass(model, work, rows, offsets - offsets[0], data.weights[subjects], tape, slopes)
+        np.add.at(slopes.covariance, model.diffusion_index, slopes.diffusion)  # zeros, if nothing diffuses
         return value, np.r_[
             slopes.mean.ravel(), slopes.covariance + np.tensordot(slopes.initial, model.initial_tangent)
         ]

@@ -95,7 +95,7 @@ def fit_hazards(
         ScoreEquations(likelihood, solution, baseline_blocks(own, bounds))
         for likelihood, solution, own in zip(likelihoods, solutions, increments.T, strict=True)
     ]
-    influences, directions = _influences(model, equations, process_influence, stretch)
+    influences, directions = _influences(model, equations, process_influence, stretch, cause)
     for k, solution in enumerate(solutions):
         if not solution.converged and causes[k] != cause:
             influences[1 + k][:] = (
@@ -116,7 +116,11 @@ def fit_hazards(
 
 
 def _influences(
-    model: RiskModel, equations: list[ScoreEquations], process_influence: FloatArray, stretch: FloatArray
+    model: RiskModel,
+    equations: list[ScoreEquations],
+    process_influence: FloatArray,
+    stretch: FloatArray,
+    cause: int,
 ) -> tuple[list[FloatArray], FloatArray | None]:
     """Give the clusters' influence on the process and on each cause, and the process's directions if it has some."""
     terms, subject = model.terms, model.subject
@@ -130,8 +134,12 @@ def _influences(
         )
         scores = [np.pad(own, [(0, len(first_stage) - len(own)), (0, 0)]) for own in scores]
         sums = [
-            own._replace(by_process=score_derivatives(of_cause, terms, subject, own.scores, steps))
-            for of_cause, own in zip(equations, sums, strict=True)
+            own._replace(
+                by_process=score_derivatives(
+                    of_cause, terms, subject, own.scores, steps, competing=code != cause
+                )
+            )
+            for of_cause, own, code in zip(equations, sums, model.intervals.causes, strict=True)
         ]
     of_causes = [
         hazard_influence(of_cause, own._replace(scores=summed), first_stage, stretch)

@@ -17,8 +17,8 @@ from visitwise.survival.linear._terms import HazardTerms
 
 _RANDOM_DIRECTIONS = 32
 # The sample has as many subjects as this many evaluations of a term allow. It has at least about this many with an
-# event, and as many without.
-_BUDGET, _LEAST_SAMPLE = 5e7, 300
+# event, and as many without; fewer for a competing cause, whose coefficients are not reported.
+_BUDGET, _LEAST_SAMPLE, _LEAST_IF_COMPETING = 5e7, 300, 80
 # Each direction is up to a standard error long, and is taken by this share of that.
 _STEP = 1e-3
 
@@ -48,7 +48,13 @@ def choose_directions(process_influence: FloatArray, scores: FloatArray) -> Dire
 
 
 def score_derivatives(
-    equations: ScoreEquations, terms: HazardTerms, subject: IntArray, scores: FloatArray, steps: FloatArray
+    equations: ScoreEquations,
+    terms: HazardTerms,
+    subject: IntArray,
+    scores: FloatArray,
+    steps: FloatArray,
+    *,
+    competing: bool,
 ) -> FloatArray:
     """Differentiate the sums of the `scores` along some `steps`, (n_scores, n_steps). `subject` is each interval's."""
     had_event, counts = np.zeros(len(scores), dtype=bool), np.zeros(len(scores))
@@ -61,7 +67,9 @@ def score_derivatives(
         / (exposure.panels.cost(exposure.sets).sum() * terms.n_terms * (len(steps) + 1))
     )
     for group in (np.flatnonzero(had_event), np.flatnonzero(followed & ~had_event)):
-        every = max(1, round(len(group) / max(affordable / 2, _LEAST_SAMPLE)))
+        every = max(
+            1, round(len(group) / max(affordable / 2, _LEAST_IF_COMPETING if competing else _LEAST_SAMPLE))
+        )
         chosen = group[np.argsort(scores[group].sum(axis=1))][every // 2 :: every]
         counts[chosen] = len(group) / max(len(chosen), 1)
     sample, params = terms.of_subjects(counts > 0), terms.forecaster.process.params

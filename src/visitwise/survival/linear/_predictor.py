@@ -413,11 +413,12 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
             "refine": shifts and self._stacked,
         }
 
+        terms = settings.provider(query.forecaster, row, origin)
+
         def of_stratum(k: int) -> FloatArray:
             own = np.flatnonzero(stratum == k)
-            terms = settings.provider(query.forecaster, row[own], origin[own])
             return self._hazards.stratum(k).cumulative(
-                terms, owner[own], (start - origin)[own], stop[own], until, **options
+                terms.of_intervals(own), owner[own], (start - origin)[own], stop[own], until, **options
             )
 
         return reduce(np.add, map(of_stratum, np.unique(stratum)))

@@ -1,5 +1,6 @@
 """The terms of a hazard at any time: the markers' forecasts and the covariates, or those of a `hazard_formula`."""
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -74,6 +75,12 @@ class HazardTerms(ABC):
     def at(self, params: FloatArray) -> "HazardTerms":
         """Give the same terms at other parameters of the process."""
         return self.settings.provider(self.forecaster.at(params), self.row, self.origin)
+
+    def of_intervals(self, chosen: IntArray) -> "HazardTerms":
+        """Give the terms of some of the intervals, which share what has been worked out for the whole table."""
+        other = copy.copy(self)
+        other.row, other.origin = self.row[chosen], self.origin[chosen]
+        return other
 
     def of_subjects(self, keep: BoolArray) -> "HazardTerms":
         """Give terms that are quicker to make anew, and serve the intervals of some subjects only."""
