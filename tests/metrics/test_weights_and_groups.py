@@ -136,7 +136,7 @@ def test_a_weighted_case_cohort_sample_has_the_full_cohorts_scores_and_calibrati
     [
         (WEIGHTS.where(WEIGHTS.index != 2, -1), "sample_weight is negative for 1 subject .id 2"),
         (WEIGHTS.drop(2), "sample_weight is missing for 1 subject .id 2. at risk. Give a weight"),
-        (WEIGHTS.where(WEIGHTS.index != 2, np.inf), "'sample_weight' is infinite"),
+        (WEIGHTS.astype(float).where(WEIGHTS.index != 2, np.inf), "'sample_weight' is infinite"),
         (0 * WEIGHTS, "zero for every subject"),
         (COUNTS, "sample_weight has shape .1945,.*one weight for each subject"),
         (pd.Series(COUNTS), "no outcome for .* index of sample_weight.*Index the weights"),

@@ -32,7 +32,8 @@ def by_integration(source, w):
         with np.errstate(all="ignore"):
             return u**power * np.nan_to_num(np.exp(source.logpdf(center + spread * u) - level), posinf=0)
 
-    pieces = integrate.tanhsinh(density, edges[:-1], edges[1:], args=(np.arange(3)[:, None],), atol=1e-30)
+    tanhsinh = getattr(integrate, "tanhsinh", None) or integrate._tanhsinh._tanhsinh  # public from SciPy 1.15
+    pieces = tanhsinh(density, edges[:-1], edges[1:], args=(np.arange(3)[:, None],), atol=1e-30)
     mass, first, second = pieces.integral.sum(axis=1)
     return first / mass, second / mass
 
