@@ -1,9 +1,14 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import stats
 
 from visitwise._numerics.gaps.distributions import NAMED_DISTRIBUTIONS, Standardised
+
+try:
+    from scipy.integrate import tanhsinh
+except ImportError:  # it is public from SciPy 1.15
+    from scipy.integrate._tanhsinh import _tanhsinh as tanhsinh
 
 NEAR = [-30.0, -3.0, -1.2, -0.9, -0.3, 0.0, 0.7, 2.0]
 CASES = {
@@ -32,7 +37,6 @@ def by_integration(source, w):
         with np.errstate(all="ignore"):
             return u**power * np.nan_to_num(np.exp(source.logpdf(center + spread * u) - level), posinf=0)
 
-    tanhsinh = getattr(integrate, "tanhsinh", None) or integrate._tanhsinh._tanhsinh  # public from SciPy 1.15
     pieces = tanhsinh(density, edges[:-1], edges[1:], args=(np.arange(3)[:, None],), atol=1e-30)
     mass, first, second = pieces.integral.sum(axis=1)
     return first / mass, second / mass
