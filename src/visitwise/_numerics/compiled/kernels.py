@@ -2,9 +2,13 @@
 
 import os
 import re
+import threading
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,6 +23,8 @@ _IMPORT = re.compile(rb"^from visitwise\.([\w.]+) import", re.MULTILINE)
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_WORKER = "visitwise-worker"
+_reserved = ContextVar("reserved", default=0)
 
 
 def kernel(
@@ -72,8 +78,10 @@ def _sources_digest(path: Path) -> str:
 def thread_count() -> int:
     """Count the cores that this call may use: one inside a parallel search, else all that are allowed."""
     backend, _ = joblib.parallel.get_active_backend()
-    if backend.nesting_level:
+    if backend.nesting_level or threading.current_thread().name.startswith(_WORKER):
         return 1
+    if reserved := _reserved.get():
+        return reserved
     limits = [_cores(), *(pool.num_threads for pool in _thread_pools().lib_controllers)]
     # OpenMP read this when it was loaded, but it may have been set since. It can list one limit for each nesting level.
     outermost = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
@@ -82,8 +90,19 @@ def thread_count() -> int:
     return max(1, min(limit for limit in limits if limit is not None))
 
 
+@contextmanager
+def reserve_cores() -> Iterator[None]:
+    """Keep the cores for `map_threads` during a search: BLAS's threads would spin on them after each small product."""
+    token = _reserved.set(thread_count())
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _reserved.reset(token)
+
+
 def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """Yield ``function(item)`` in order, on joblib's threads when there is enough work.
+    """Yield ``function(item)`` in order, on threads when there is enough work.
 
     Cut the work by its size, never by the cores, so that results do not depend on the machine.
     """
@@ -91,9 +110,15 @@ def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> It
     if n_threads == 1:
         yield from map(function, items)
         return
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        run = joblib.Parallel(n_threads, backend="threading", return_as="generator")
-        yield from run(joblib.delayed(function)(item) for item in items)
+    # joblib looks for results every 10 ms, which is as long as many of these calls take.
+    with _thread_pools().limit(limits=1, user_api="blas"), ThreadPoolExecutor(n_threads, _WORKER) as pool:
+        running: deque[Future[Result]] = deque()
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) > 2 * n_threads:  # results that wait take memory
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
 
 
 def map_jobs(function: Callable[..., Result], arguments: Iterable[tuple[Any, ...]]) -> Iterator[Result]:

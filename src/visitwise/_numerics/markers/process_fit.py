@@ -16,7 +16,7 @@ from visitwise._numerics.arrays import (
     lower_triangle,
     sum_by_group,
 )
-from visitwise._numerics.compiled.kernels import map_threads
+from visitwise._numerics.compiled.kernels import map_threads, reserve_cores
 from visitwise._numerics.markers.kalman import REPLACE_ALL, REPLACE_NONE, Rows, unpadded, workspace
 from visitwise._numerics.markers.kalman_passes import likelihood_pass
 from visitwise._numerics.markers.kalman_reverse import Slopes, blank_tape, gradient_pass
@@ -32,7 +32,7 @@ _BATCH_VALUES = 1_000_000
 _PILOT_SUBJECTS = 2000
 # With more parameters than this, the information costs as much as dozens of gradients. The search then takes rounds of
 # quasi-Newton steps, and works the information out once a round.
-_MANY_PARAMETERS, _ROUNDS = 150, (15, 40, 100, 200, 200, 200)
+_MANY_PARAMETERS, _ROUNDS = 150, (30, 100, 400, 200, 200)
 
 
 @dataclass(frozen=True)
@@ -179,6 +179,7 @@ def fit_process(
     return ProcessFit(params, values, top, solution)
 
 
+@reserve_cores()
 def _maximise(space: StateSpace, data: Histories, free: BoolArray, remember: Callable[..., Any]) -> Solution:
     working = _start(space, data)
     n_measured = np.count_nonzero(~np.isnan(data.markers))

@@ -6,6 +6,7 @@ import numpy as np
 
 from visitwise._base.estimator import warn_unconverged
 from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
+from visitwise._numerics.compiled.kernels import reserve_cores
 from visitwise._numerics.hazards.cox import PartialLikelihood
 from visitwise._numerics.hazards.forecast_exposure import ForecastExposure
 from visitwise._numerics.hazards.forecast_moments import Method
@@ -71,6 +72,7 @@ class RiskModel(NamedTuple):
         return values if n_clusters == len(values) else sum_by_group(values, self.cluster, n_clusters)
 
 
+@reserve_cores()
 def fit_hazards(
     model: RiskModel, process_influence: FloatArray, *, cause: int, alpha: float, ties: str
 ) -> HazardFit:

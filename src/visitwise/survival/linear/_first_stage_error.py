@@ -19,6 +19,8 @@ _RANDOM_DIRECTIONS = 32
 # The sample has as many subjects as this many evaluations of a term allow. It has at least about this many with an
 # event, and as many without; fewer for a competing cause, whose coefficients are not reported.
 _BUDGET, _LEAST_SAMPLE, _LEAST_IF_COMPETING = 5e7, 300, 80
+# The filter takes as long as this many evaluations for each row and marker.
+_FILTER_COST = 3
 # Each direction is up to a standard error long, and is taken by this share of that.
 _STEP = 1e-3
 
@@ -60,12 +62,10 @@ def score_derivatives(
     had_event, counts = np.zeros(len(scores), dtype=bool), np.zeros(len(scores))
     had_event[subject[equations.likelihood.interval]] = True
     followed = np.bincount(subject, minlength=len(scores)) > 0
-    exposure = equations.exposure
-    affordable = (
-        followed.sum()
-        * _BUDGET
-        / (exposure.panels.cost(exposure.sets).sum() * terms.n_terms * (len(steps) + 1))
-    )
+    exposure, forecaster = equations.exposure, terms.forecaster
+    cost = exposure.panels.cost(exposure.sets).sum() * terms.n_terms
+    cost += _FILTER_COST * forecaster.table.n_rows * len(forecaster.process.markers)
+    affordable = followed.sum() * _BUDGET / (cost * (len(steps) + 1))
     for group in (np.flatnonzero(had_event), np.flatnonzero(followed & ~had_event)):
         every = max(
             1, round(len(group) / max(affordable / 2, _LEAST_IF_COMPETING if competing else _LEAST_SAMPLE))
