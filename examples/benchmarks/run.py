@@ -132,7 +132,7 @@ def report(case, with_peers):
     if case.scales:
         large = in_new_process(case.name, 10 * case.n_subjects)
         for _ in range(2):  # a busy machine only ever adds time, so a slow case is timed again
-            if large["seconds"] > 13 * usual["seconds"]:
+            if large["seconds"] > case.max_growth * usual["seconds"]:
                 again = in_new_process(case.name, 10 * case.n_subjects, "time")
                 large["seconds"] = min(large["seconds"], again["seconds"])
         ratios = [large[key] / usual[key] for key in ("seconds", "allocated")]
@@ -140,8 +140,8 @@ def report(case, with_peers):
             f"{large['seconds']:.3g} s (×{ratios[0]:.1f}), {large['allocated']:,.0f} MB (×{ratios[1]:.1f})"
         )
         checks += [
-            (text, False)
-            for text, ratio, limit in zip(("×13", "×11"), ratios, (13, 11), strict=True)
+            (f"×{limit:g}", False)
+            for ratio, limit in zip(ratios, (case.max_growth, 11), strict=True)
             if ratio > limit
         ]
     peers = {name: in_new_process(case.name, case.n_subjects, name) for name in case.peers if with_peers}

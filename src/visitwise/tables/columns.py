@@ -40,12 +40,12 @@ def as_frame(X: Any) -> pd.DataFrame:
     """View any frame or an array as a pandas frame; an array's columns are named by position."""
     if isinstance(X, pd.DataFrame):
         frame = X
+    elif names := getattr(getattr(X, "dtype", None), "names", None):
+        frame = pd.DataFrame({name: np.array(X[name]) for name in names}, copy=False)
     elif isinstance(wrapped := nw.from_native(X, pass_through=True), nw.DataFrame):
         frame = pd.DataFrame({series.name: _to_pandas(series) for series in wrapped.iter_columns()})
     elif isinstance(wrapped, nw.LazyFrame):
         raise TypeError(f"X is a lazy {type(X).__name__}. Load it first, with collect() or compute().")
-    elif getattr(getattr(X, "dtype", None), "names", None):
-        frame = pd.DataFrame(X)
     else:
         if isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
             X = np.array(X, dtype=object)  # NumPy would turn the numbers beside text ids into text
@@ -61,6 +61,8 @@ def as_series(values: Any) -> pd.Series:
     """View one column of any frame, or an array, as a pandas Series."""
     if isinstance(values, pd.Series):
         return values
+    if isinstance(values, np.ndarray):
+        return pd.Series(values)
     if isinstance(wrapped := nw.from_native(values, allow_series=True, pass_through=True), nw.Series):
         return _to_pandas(wrapped)
     return values.to_pandas() if hasattr(values, "to_pandas") else pd.Series(values)

@@ -30,17 +30,19 @@ def lacks_censoring(code: IntArray) -> bool:
 
 def are_codes(values: FloatArray) -> bool:
     """Whether numbers could be event codes."""
-    return bool(((values >= 0) & (values % 1 == 0) | np.isnan(values)).all())
+    return bool(((values >= 0) & (values == np.floor(values)) | np.isnan(values)).all())
 
 
 def time_comes_first(names: tuple[Hashable, Hashable], first: FloatArray, second: FloatArray) -> bool:
     """Whether two columns that were given as (event, time) can only be (time, event)."""
+    if says_flag(names[0]) and says_time(names[1]):
+        return False
     first, second = first[~np.isnan(first)], second[~np.isnan(second)]
     if not (len(first) and len(second) and are_codes(second)):
         return False
     if says_time(names[0]) and says_flag(names[1]):
         return first.max() > 1 or second.max() <= 1 or not are_codes(first)
-    if (says_flag(names[0]) and says_time(names[1])) or second.max() > MAX_CAUSES:
+    if second.max() > MAX_CAUSES:
         return False
     if not are_codes(first):
         return True
