@@ -32,7 +32,6 @@ class Case:
     peers: dict = field(default_factory=dict)
     max_seconds: float | None = None
     max_megabytes: float | None = None
-    max_growth: float = 13
 
 
 def external(name):

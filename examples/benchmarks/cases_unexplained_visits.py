@@ -39,12 +39,5 @@ CASES = [
         5_000,
         max_seconds=0.5,
     ),
-    # A term that is unbounded at each visit needs finer interpolation as visit times grow denser: n log n.
-    Case(
-        "VisitIntensityModel, log time since the last visit",
-        make,
-        visits("log(time - lag(time))"),
-        2_000,
-        max_growth=20,
-    ),
+    Case("VisitIntensityModel, log time since the last visit", make, visits("log(time - lag(time))"), 2_000),
 ]

@@ -121,7 +121,7 @@ def compare_with(commit, cases):
 
 def report(case, with_peers):
     """Print a case's row, and return whether it met its targets."""
-    usual = in_new_process(case.name, case.n_subjects, WITHOUT_PYARROW="1" if case.max_megabytes else "")
+    usual = in_new_process(case.name, case.n_subjects)
     if usual is None:
         print(f"| {case.name} | skipped: its data is not here | | | | | |", flush=True)
         return True
@@ -131,17 +131,13 @@ def report(case, with_peers):
             checks.append((f"{limit:g} {unit}", usual[key] <= limit))
     if case.scales:
         large = in_new_process(case.name, 10 * case.n_subjects)
-        for _ in range(2):  # a busy machine only ever adds time, so a slow case is timed again
-            if large["seconds"] > case.max_growth * usual["seconds"]:
-                again = in_new_process(case.name, 10 * case.n_subjects, "time")
-                large["seconds"] = min(large["seconds"], again["seconds"])
         ratios = [large[key] / usual[key] for key in ("seconds", "allocated")]
         growth = (
             f"{large['seconds']:.3g} s (×{ratios[0]:.1f}), {large['allocated']:,.0f} MB (×{ratios[1]:.1f})"
         )
         checks += [
-            (f"×{limit:g}", False)
-            for ratio, limit in zip(ratios, (case.max_growth, 11), strict=True)
+            (text, False)
+            for text, ratio, limit in zip(("×13", "×11"), ratios, (13, 11), strict=True)
             if ratio > limit
         ]
     peers = {name: in_new_process(case.name, case.n_subjects, name) for name in case.peers if with_peers}
@@ -187,10 +183,6 @@ def main():
     parser.add_argument("--no-peers", action="store_true", help="time visitwise alone")
     parser.add_argument("--against", metavar="COMMIT", help="compare the times with those of a release")
     parser.add_argument("--measure", nargs=3, help=argparse.SUPPRESS)
-    if os.environ.get("WITHOUT_PYARROW"):
-        sys.modules["pyarrow"] = (
-            None  # pandas loads it if it can, and its 35 MB are no part of a memory target
-        )
     options, cases = parser.parse_args(), all_cases()
     if options.measure:
         name, n_subjects, peer = options.measure

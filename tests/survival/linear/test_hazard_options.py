@@ -208,7 +208,12 @@ def test_nobody_is_predicted_or_scored_before_their_entry():
 
 
 @pytest.mark.parametrize(
-    "settings", [{"method": "expected-hazard"}, {"hazard_formula": "hdl + age + male + bs(landmark, df=3)"}]
+    "settings",
+    [
+        {"method": "expected-hazard"},
+        {"hazard_formula": "hdl + age + male + C(landmark)"},
+        {"hazard_formula": "hdl + age + male + bs(landmark, df=3)"},
+    ],
 )
 def test_with_entry_the_mean_risk_on_nafld_is_kaplan_meiers(cohorts, settings):
     """The age is that at entry, so the baseline must be free to rise with time."""
