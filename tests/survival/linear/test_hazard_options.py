@@ -210,6 +210,7 @@ def test_nobody_is_predicted_or_scored_before_their_entry():
 @pytest.mark.parametrize(
     "settings",
     [
+        {},
         {"method": "expected-hazard"},
         {"hazard_formula": "hdl + age + male + C(landmark)"},
         {"hazard_formula": "hdl + age + male + bs(landmark, df=3)"},

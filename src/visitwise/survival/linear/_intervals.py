@@ -10,7 +10,7 @@ from visitwise._numerics.hazards.incidence import Hazards
 from visitwise._numerics.hazards.influence import baseline_blocks
 
 # Each direction is taken by this share of a standard error, so that predictions move linearly.
-_STEP = 1e-5
+STEP = 1e-5
 _WITHIN_BLOCK_DIRECTIONS = 32
 
 
@@ -36,7 +36,7 @@ def nudged_models(
     errors = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / np.maximum(np.outer(errors, errors), 1e-300))
     for whole in (errors[:, None] * vectors * np.sqrt(np.maximum(values, 0))).T[values > 1e-12]:
-        step = _STEP / max(1.0, np.abs(whole).max())
+        step = STEP / max(1.0, np.abs(whole).max())
         direction = step * whole
         in_process, *in_causes = np.split(direction, cuts)
         in_process = in_process if directions is None else in_process @ directions
@@ -51,10 +51,10 @@ def nudged_models(
     if all(block[-1] + 1 == np.count_nonzero(own) for block, own in zip(blocks, counts.T, strict=True)):
         return
     rng = np.random.default_rng(0)
-    spread = _STEP * hazards.increments / np.sqrt(np.maximum(counts, 1) * _WITHIN_BLOCK_DIRECTIONS)
+    spread = STEP * hazards.increments / np.sqrt(np.maximum(counts, 1) * _WITHIN_BLOCK_DIRECTIONS)
     for _ in range(_WITHIN_BLOCK_DIRECTIONS):
         noise = spread * rng.choice([-1.0, 1.0], size=spread.shape)
         for own, increments, block in zip(noise.T, hazards.increments.T, blocks, strict=True):
             totals = sum_by_group(np.column_stack([own, increments]), block, block[-1] + 1)
             own -= increments * (totals[:, 0] / np.maximum(totals[:, 1], 1e-300))[block]
-        yield _STEP, params, replace(hazards, increments=hazards.increments + noise)
+        yield STEP, params, replace(hazards, increments=hazards.increments + noise)

@@ -1,7 +1,7 @@
 """Dynamic survival prediction from a proportional hazard on the markers' forecasts."""
 
 import copy
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import reduce
 from typing import Any, Self
 
@@ -12,7 +12,7 @@ from visitwise._base.results import InferenceMixin, normal_quantile
 from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges
 from visitwise._numerics.hazards.cox import TIES
 from visitwise._numerics.hazards.forecast_moments import Method
-from visitwise._numerics.hazards.incidence import Hazards
+from visitwise._numerics.hazards.landmark_levels import LandmarkLevels
 from visitwise._numerics.memory import require_memory
 from visitwise._numerics.sandwich import sandwich
 from visitwise.survival._cohort import entry_columns
@@ -22,7 +22,8 @@ from visitwise.survival._training import Training
 from visitwise.survival.linear._check_fit import check_constant_effects
 from visitwise.survival.linear._cox_fit import RiskModel, fit_hazards
 from visitwise.survival.linear._hazard_formula import HazardFormula
-from visitwise.survival.linear._intervals import nudged_models
+from visitwise.survival.linear._intervals import STEP, nudged_models
+from visitwise.survival.linear._levels import fit_levels
 from visitwise.survival.linear._strata import Strata, read_clusters, strata_columns
 from visitwise.survival.linear._terms import TermSettings, learn_terms
 from visitwise.tables import messages
@@ -82,6 +83,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         with markers and covariates scaled to unit variance over the visits.
     entry : float or str, optional
         When subjects come at risk: a time, or a column. Earlier rows are history. By default, at the first row.
+        With it, the "landmark" method scales its baseline by `landmark_factors_` unless there is a `hazard_formula`.
     cause : int, optional
         The event code that `predict` and `summary` report. It is required when causes compete.
     memory : str or joblib.Memory, optional
@@ -97,6 +99,9 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         The log hazard ratios of `cause`, and their sandwich covariance, which includes the first stage.
     landmarks_ : ndarray
         The landmarks that were used.
+    landmark_factors_ : ndarray
+        What multiplies the baseline of `cause` at each of `landmarks_`. They are 1 unless `entry` is given and the
+        risk clearly drifts between landmarks; then they are the observed over the expected events.
     unique_times_ : ndarray
         The times since a row at which curves are given by default.
     n_iter_, n_subjects_ : int
@@ -127,6 +132,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
     _formula_design: Design | None = None
     _strata = Strata()
     _directions: FloatArray | None = None
+    _levels: LandmarkLevels | None = None
 
     def __init__(
         self,
@@ -209,6 +215,8 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         self._formula, self._formula_design = formula, settings.design if formula else None
         self._hazards, self._event_counts = fit.hazards, fit.counts
         self._joint_covariance, self._directions = sandwich(np.hstack(fit.influences)), fit.directions
+        follows = stacked and self.entry is not None and formula is None
+        self._levels = fit_levels(model, fit, data.weights) if follows else None
         self._finish_training(data, intervals, forecaster, common_steps=stacked)
         return self
 
@@ -241,6 +249,13 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         cluster = read_clusters(self.cluster_col, data.frame, data.hashed[0], data.table.ids)
         stratum = strata.of_rows(data.table, intervals.row)
         return RiskModel(terms, intervals, data.weights_of(intervals), stratum, cluster, stacked)
+
+    @property
+    def landmark_factors_(self) -> FloatArray:
+        """What multiplies the baseline of `cause` at each of `landmarks_`."""
+        if self._levels is None:
+            return np.ones(len(self.landmarks_))
+        return self._levels.factors(self.landmarks_)[:, np.searchsorted(self._causes, self._cause)]
 
     def summary(self, *, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """Tabulate the log hazard ratios of `cause`, with standard errors that include the first stage.
@@ -328,12 +343,8 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         # The first curve is minus the log of survival, and the second minus the log of one less the risk.
         curves = self._on_hazard_scale(query, times)
         log_variance = np.zeros_like(curves)
-        models = nudged_models(
-            self._process.params, self._hazards, self._joint_covariance, self._event_counts, self._directions
-        )
-        for step, params, hazards in models if len(ids) else ():
-            nudged_query = query._replace(forecaster=query.forecaster.at(params))
-            nudged = self._with_hazards(hazards)._on_hazard_scale(nudged_query, times)
+        for step, model, params in self._nudged() if len(ids) else ():
+            nudged = model._on_hazard_scale(query._replace(forecaster=query.forecaster.at(params)), times)
             log_variance += ((nudged - curves) / np.maximum(curves, 1e-300) / step) ** 2
         factor = np.exp(np.minimum(z * np.sqrt(log_variance), 100))
         low, high = curves / factor, curves * factor
@@ -355,10 +366,19 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         risk = self._curves(query, times, risk=True)
         return np.stack([total, -np.log1p(-np.minimum(risk, 1 - 1e-16))])
 
-    def _with_hazards(self, hazards: Hazards) -> Self:
-        other = copy.copy(self)
-        other._hazards = hazards
-        return other
+    def _nudged(self) -> Iterator[tuple[float, Self, FloatArray]]:
+        """Yield the steps of the delta method, each with its copy of the model and its process's parameters."""
+        params = self._process.params
+        for step, moved, hazards in nudged_models(
+            params, self._hazards, self._joint_covariance, self._event_counts, self._directions
+        ):
+            other = copy.copy(self)
+            other._hazards = hazards
+            yield step, other, moved
+        for levels in self._levels.nudged(STEP) if self._levels else ():
+            other = copy.copy(self)
+            other._levels = levels
+            yield STEP, other, params
 
     @property
     def _settings(self) -> TermSettings:
@@ -421,4 +441,5 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
                 terms.of_intervals(own), owner[own], (start - origin)[own], stop[own], until, **options
             )
 
-        return reduce(np.add, map(of_stratum, np.unique(stratum)))
+        hazards = reduce(np.add, map(of_stratum, np.unique(stratum)))
+        return hazards if self._levels is None else hazards * self._levels.factors(query.start)[:, None]
