@@ -1,7 +1,7 @@
 """Array types, index arithmetic for rows that are sorted into groups, and packed symmetric matrices."""
 
 from functools import cache
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,8 @@ from scipy import sparse
 FloatArray: TypeAlias = NDArray[np.floating[Any]]
 IntArray: TypeAlias = NDArray[np.integer[Any]]
 BoolArray: TypeAlias = NDArray[np.bool_]
+
+_CACHED_VALUES = 32_768
 
 
 def expand_ranges(first: IntArray, counts: IntArray) -> tuple[IntArray, IntArray]:
@@ -25,6 +27,24 @@ def batches(costs: IntArray, budget: int) -> list[slice]:
     batch = (np.cumsum(costs) - costs) // budget
     edges = np.r_[0, np.flatnonzero(np.diff(batch)) + 1, len(costs)].tolist()
     return [slice(edges[i], edges[i + 1]) for i in range(len(edges) - 1)]
+
+
+def search_scattered(rising: FloatArray, values: FloatArray, side: Literal["left", "right"]) -> IntArray:
+    """Give ``np.searchsorted``. For values in no order it is several times faster to sort them first."""
+    order = np.argsort(values)
+    places = np.empty_like(order)
+    places[order] = np.searchsorted(rising, values.take(order), side=side)
+    return places
+
+
+def weighted_products(left: FloatArray, weights: FloatArray, right: FloatArray) -> FloatArray:
+    """Give left' diag(weights) right, a few rows at a time so that they stay in the processor's cache."""
+    total = np.zeros((left.shape[1], right.shape[1]))
+    step = max(_CACHED_VALUES // max(right.shape[1], 1), 1024)
+    for start in range(0, len(weights), step):
+        rows = slice(start, start + step)
+        total += left[rows].T @ (right[rows] * weights[rows, None])
+    return total
 
 
 def sum_by_group(values: FloatArray, group: IntArray, n_groups: int) -> FloatArray:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.arrays import FloatArray, weighted_products
 from visitwise._numerics.families import Family, RowTerms
 from visitwise._numerics.scaling import Scaling
 from visitwise._numerics.solver import Evaluation, Solution, invert, solve
@@ -39,7 +39,7 @@ class GLMFit:
     @property
     def information(self) -> FloatArray:
         """The expected information at dispersion 1, which is the bread of a GEE's sandwich."""
-        return _gram(self.standard, self.weights * self.rows.expected)
+        return weighted_products(self.standard, self.weights * self.rows.expected, self.standard)
 
 
 def fit_glm(
@@ -61,17 +61,13 @@ def fit_glm(
         linear = standard @ (unit * params) + offset
         rows = family.terms(y, linear)
         score = unit * (weights * rows.score) @ standard
-        information = unit**2 * _gram(standard, weights * rows.observed)
+        information = unit**2 * weighted_products(standard, weights * rows.observed, standard)
         return Evaluation(score, information, -float(weights @ rows.deviance) / 2, (linear, rows))
 
     solution = solve(evaluate, _start(standard, y, family, weights, offset) / unit)
     linear, rows = solution.evaluation.extra
     coef = scaling.to_user @ (unit * solution.params)
     return GLMFit(coef, linear, rows, weights, standard, scaling.to_user, solution)
-
-
-def _gram(design: FloatArray, weights: FloatArray) -> FloatArray:
-    return design.T @ (design * weights[:, None])
 
 
 def _start(
@@ -82,7 +78,9 @@ def _start(
     linear = family.link.linear(family.start(y, average))
     rows = family.terms(y, linear)
     target = rows.expected * (linear - offset) + rows.score
-    params = invert(_gram(standard, weights * rows.expected)) @ ((weights * target) @ standard)
+    params = invert(weighted_products(standard, weights * rows.expected, standard)) @ (
+        (weights * target) @ standard
+    )
     constant = family.link.linear(family.start(np.array([average]), average))
     flat = invert(standard.T @ standard) @ ((np.full(len(y), constant[0]) - offset) @ standard)
 

@@ -138,7 +138,8 @@ class LandmarkEvaluator:
     def window(self, landmark: float) -> Window:
         """Weigh the outcomes of those at risk."""
         followed = self.at_risk(landmark)
-        outcomes = align_outcomes(self.outcomes, landmark, self.horizon)[followed]
+        well_past = landmark + 1.01 * self.horizon + 1e-6 * abs(landmark)
+        outcomes = align_outcomes(self.outcomes, landmark, self.horizon, well_past)[followed]
         weights = None if self.weights is None else self.weights[followed]
         window = KaplanMeierWindow(outcomes.time, outcomes.code, landmark, self.horizon, weights)
         if self.censoring is None or not (window.followed and window.censored.any()):
@@ -305,8 +306,8 @@ def _refuse_repeats(ids: pd.Index, name: str) -> None:
 
 
 def _read_cause(cause: Any, outcomes: Outcomes) -> int:
-    cause, found = read_cause(cause, outcomes.code), np.unique(outcomes.code[outcomes.code > 0])
-    if len(found) and cause not in found:
+    cause = read_cause(cause, outcomes.code)
+    if cause not in outcomes.code and len(found := np.unique(outcomes.code[outcomes.code > 0])):
         messages.warn(
             f"No subject to score has an event of cause={cause}; their event codes are "
             f"{messages.some(found)}. Check that the outcomes are coded as they were for the model."

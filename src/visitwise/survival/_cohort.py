@@ -57,11 +57,15 @@ def own_entry(estimator: Any) -> Any:
     return getattr(innermost(estimator), "entry", None)
 
 
-def align_outcomes(outcomes: Outcomes, landmarks: Any, horizon: float) -> Outcomes:
-    """Make the times that differ by rounding from each other, from a landmark or from its horizon equal to it."""
-    share = precision(outcomes.time)
-    time = snap(merge_ties(outcomes.time), np.add(landmarks, horizon), share)
-    return replace(outcomes, time=snap(time, landmarks, share))
+def align_outcomes(outcomes: Outcomes, landmarks: Any, horizon: float, until: float = np.inf) -> Outcomes:
+    """Make the times that differ by rounding from each other, from a landmark or from its horizon equal to it.
+
+    Times after `until` are left as they are.
+    """
+    time, share, near = outcomes.time.copy(), precision(outcomes.time), np.flatnonzero(outcomes.time <= until)
+    merged = merge_ties(time[near], magnitude=np.abs(time).max(initial=0, where=np.isfinite(time)))
+    time[near] = snap(snap(merged, np.add(landmarks, horizon), share), landmarks, share)
+    return replace(outcomes, time=time)
 
 
 def at_risk(

@@ -13,7 +13,7 @@ from pandas.api import types
 from sklearn.utils import check_array
 
 from visitwise._numerics.arrays import FloatArray, IntArray
-from visitwise.tables.messages import PIPELINE_HINT, count, rows, some
+from visitwise.tables.messages import PIPELINE_HINT, count, rows, some, warn
 
 # Marks a frame whose index was made up, and so says nothing about the order of its rows.
 HAS_OWN_INDEX = "has_own_index"
@@ -27,13 +27,15 @@ _MAX_NUMERAL_LEVELS = 30
 class Column(NamedTuple):
     """A column that a model reads, what it must hold, and whether it may have missing values.
 
-    With `levels`, labels are read as their positions among those.
+    With `levels`, labels are read as their positions among those. Another label is an error, unless
+    `unseen_is_missing`.
     """
 
     name: Hashable
     kind: Literal["number", "label", "any"] = "number"
     allow_missing: bool = False
     levels: tuple[Any, ...] = ()
+    unseen_is_missing: bool = False
 
 
 def as_frame(X: Any) -> pd.DataFrame:
@@ -198,7 +200,13 @@ def _read_positions(series: pd.Series, column: Column, row_ids: Any) -> FloatArr
     known = {level: float(k) for k, level in enumerate(column.levels)}
     positions = [known.get(label, -1.0) if str(label).strip() else np.nan for label in found]
     values = np.array([*positions, np.nan])[codes]
-    if (unknown := values < 0).any():
+    if (unknown := values < 0).any() and column.unseen_is_missing:
+        warn(
+            f"The marker {column.name!r} has labels that training did not see, which count as missing: "
+            f"{some(series[unknown].unique())}. Its labels are {some(column.levels)}."
+        )
+        values[unknown] = np.nan
+    elif unknown.any():
         raise ValueError(
             f"The marker {column.name!r} has labels that training did not see in {rows(row_ids(unknown))}: "
             f"{some(series[unknown].unique())}. Its labels are {some(column.levels)}. Recode the others, "

@@ -152,9 +152,10 @@ class Design:
         """
         if len(rows) == 0 or not self.names:
             return np.zeros((len(rows), len(self.names)))
-        chosen = {alias: values[alias][rows] for alias in self.formula.variables}
-        if time is not None and self.formula.time_alias is not None:
-            chosen[self.formula.time_alias] = time
+        given = {} if time is None else {self.formula.time_alias: time}
+        chosen = {
+            alias: given[alias] if alias in given else values[alias][rows] for alias in self.formula.variables
+        }
 
         def describe(marked: BoolArray) -> str:
             return table.describe(np.unique(rows[marked])) if table else messages.count(marked.sum(), "row")

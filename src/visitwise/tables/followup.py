@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, search_scattered
 from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise._numerics.times import merge_ties, precision, time_slack
 from visitwise.tables import messages
@@ -59,18 +59,24 @@ class FollowUp:
     @cached_property
     def position(self) -> tuple[IntArray, BoolArray]:
         """For each row, how many of the `times` come before it, and whether it is at one of them."""
-        order = np.argsort(self.table.time)  # searching in order is several times faster
-        before = np.empty_like(order)
-        before[order] = np.searchsorted(self.times, self.table.time[order])
+        before = search_scattered(self.times, self.table.time, "left")
         return before, np.r_[self.times, np.nan][before] == self.table.time
 
-    def warn_if_started_early(self) -> None:
-        """Warn if follow-up starts long before the rows, as on a clock of ages, or just before baseline visits."""
+    def check_start(self) -> None:
+        """Warn if the first rows come very long, or very soon, after the start of follow-up."""
         table = self.table
-        wait = table.time[table.first_rows] - self.start
+        wait, gaps = (
+            table.time[table.first_rows] - self.start,
+            np.diff(table.time)[np.diff(table.subject) == 0],
+        )
+        self._warn_if_long(wait, float(gaps.mean() if len(gaps) else np.ptp(table.time)))
+        if len(gaps) and table.n_subjects >= _FEWEST_SUBJECTS:
+            self._warn_if_short(wait, gaps.mean())
+
+    def _warn_if_long(self, wait: FloatArray, gap: float) -> None:
+        """Follow-up may start long before the rows, as on a clock of ages."""
+        table = self.table
         shortest, usual = np.quantile(wait, [_EXCEPTIONS, 0.5], method="lower")
-        gaps = np.diff(table.time)[np.diff(table.subject) == 0]
-        gap = gaps.mean() if len(gaps) else np.ptp(table.time)
         # If visits come in bursts all waits are long, but then the shortest is nothing beside the usual one.
         if shortest > max(_LONG_WAIT * gap, usual / 4):
             late = messages.subjects(table.ids[wait >= shortest])
@@ -80,8 +86,12 @@ class FollowUp:
                 "count as followed and not coming in that time, which biases the visit rates. Set start_of_followup "
                 "to the column of each subject's entry, or if they were followed, add a row with a missing y there."
             )
+
+    def _warn_if_short(self, wait: FloatArray, gap: float) -> None:
+        """Follow-up may start just before baseline visits."""
+        table = self.table
         soon = (wait < _SHORT_WAIT * gap) & np.isin(table.first_rows, self.events)
-        if len(gaps) and table.n_subjects >= _FEWEST_SUBJECTS and soon.mean() >= 0.9:
+        if soon.mean() >= 0.9:
             messages.warn(
                 f"The first visit of {messages.subjects(table.ids[soon])} comes just after start_of_followup, as when "
                 "results have a time of day and enrolment has none. These count as unplanned visits, which biases the "

@@ -153,6 +153,12 @@ class _Reader:
             )
         if "~" in re.sub(r"`[^`]*`|\(.*\)", "", text):
             raise ValueError(f"{self.argument} takes the terms alone, without 'y ~': the outcome is fit's y.")
+        lagged = set(re.findall(r"\blag\(\s*(\w+)\s*[,)]", text)) - {"y", *self.spellings}
+        if lagged and visit_history:
+            raise ValueError(
+                f"{self.argument} names {min(lagged)!r}, which is not a column of X; its columns are "
+                f"{messages.some(self.names, 12)}. If that is the outcome, write lag(y)."
+            )
         # The outcome's alias is hidden in quotes while the names are read.
         text = _TOKEN.sub(self._name, lags_y.sub("lag('\0'", text)).replace("'\0'", outcome)
         text = re.sub(

@@ -205,10 +205,7 @@ class Pieces:
         return self.times[(self.sets.first + self.sets.last - 1) // 2]
 
     def _evaluate(self, design: Design, index: IntArray, time: FloatArray, finite: bool = True) -> FloatArray:
-        values = dict(self.values)
-        if design.formula.time_alias is not None:
-            values[design.formula.time_alias] = np.broadcast_to(0.0, len(self))
-        return design.evaluate(values, index, time, table=cast(Any, self), finite=finite)
+        return design.evaluate(self.values, index, time, table=cast(Any, self), finite=finite)
 
     def _take(self, index: IntArray, sets: RiskSets, event_piece: IntArray) -> "Pieces":
         values = {alias: values[index] for alias, values in self.values.items()}

@@ -213,8 +213,10 @@ def _strictest(columns: Iterable[Column]) -> list[Column]:
     for column in columns:
         other = wanted.get(column.name, column)
         kind = min(column.kind, other.kind, key=["number", "label", "any"].index)
-        wanted[column.name] = Column(
-            column.name, kind, column.allow_missing and other.allow_missing, column.levels or other.levels
+        wanted[column.name] = column._replace(
+            kind=kind,
+            allow_missing=column.allow_missing and other.allow_missing,
+            levels=column.levels or other.levels,
         )
     return list(wanted.values())
 

@@ -203,7 +203,7 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
         table = self._read(frame)
         means = self._expected(table, before=False)
         filled = {}
-        for (name, _, _, levels), mean in zip(self._process.columns, means.T, strict=False):
+        for (name, _, _, levels, _), mean in zip(self._process.columns, means.T, strict=False):
             missing = frame[name].isna().to_numpy()
             if missing.any() or levels:
                 # Another row of the same visit may hold the measurement itself.

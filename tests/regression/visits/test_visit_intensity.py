@@ -197,6 +197,12 @@ def test_bad_arguments_are_named(options, message):
         VisitIntensityModel("z", **BOUNDS).set_params(**options).fit(X, Y)
 
 
+def test_the_lag_of_the_outcome_under_its_own_name_gets_a_hint():
+    X, y = load_phenobarb(return_X_y=True)
+    with pytest.raises(ValueError, match=r"'pain', which is not a column.*write lag\(y\)"):
+        VisitIntensityModel("lag(pain)").fit(X, y)
+
+
 def test_baseline_visits_alone_are_an_error():
     with pytest.raises(ValueError, match="no visit after start_of_followup"):
         VisitIntensityModel("z", **BOUNDS).fit(X, np.where(X["time"] == X["start"], Y, np.nan))

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, search_scattered
 from visitwise._numerics.times import time_slack, window_end
 
 
@@ -89,7 +89,8 @@ class KaplanMeierWindow(Window):
     ) -> None:
         super().__init__(time, code, landmark, horizon, weights)
         self._times = np.unique(self.time[self.censored])
-        self._n_passed = np.searchsorted(self._times, self.time)
+        self._n_passed, inside = np.full(len(self), len(self._times)), np.flatnonzero(self.time <= self.end)
+        self._n_passed[inside] = search_scattered(self._times, self.time[inside], "left")
         self._n_censored = np.bincount(self._n_passed[self.censored], self.sample_weight[self.censored])
         # Nobody passes a time at which all who are left are censored, so its count is never used.
         staying = self._sum_beyond(self.sample_weight)

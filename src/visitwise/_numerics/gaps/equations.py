@@ -134,8 +134,9 @@ class GapEquations:
         mean, scale = model.moments(theta)
         if model.variance == "proportional" and mean.min() <= 0:
             scale = scale * np.nan  # beyond the pole at μ = 0 lie roots that mean nothing
-        slope, weight = model.mean.slope(theta), model.weights(theta, steps)
-        f = slope if model.variance == "constant" else slope / scale[:, None]
+        f, weight = model.mean.slope(theta), model.weights(theta, steps)
+        if model.variance != "constant":
+            f = f / scale[:, None]
         w = (self.y - mean) / (sigma * scale)
 
         first, second, first_slope, second_slope = w.copy(), w * w, np.ones(len(w)), 2 * w
@@ -158,7 +159,7 @@ class GapEquations:
             # Through f and b. These terms have mean zero, but (2.18) keeps them.
             carried = self._carry_back(first)
             information[:-1, :-1] -= model.mean.curvature(theta, carried / scale)
-            log_slope = model.log_scale_slope(theta, mean, slope, steps)
+            log_slope = model.log_scale_slope(theta, f, steps)
             if log_slope is not None:
                 response *= w[:, None]
                 information[:, :-1] += response.T @ log_slope

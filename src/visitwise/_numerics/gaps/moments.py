@@ -130,19 +130,17 @@ class GapModel:
             square = mean**2 if self.variance == "proportional" else np.ones(len(mean))
         return mean, np.sqrt(np.where((square > 0) & (square < np.inf), square, np.nan))
 
-    def log_scale_slope(
-        self, theta: FloatArray, mean: FloatArray, slope: FloatArray, steps: FloatArray
-    ) -> FloatArray | None:
-        """Give ∂ log V / ∂θ from μ and its slope; None if it is zero."""
+    def log_scale_slope(self, theta: FloatArray, f: FloatArray, steps: FloatArray) -> FloatArray | None:
+        """Give ∂ log V / ∂θ, where f is (∂μ/∂θ) / V; None if it is zero."""
         if callable(self.variance):
             return central_differences(lambda moved: np.log(self.moments(moved)[1]), theta, steps)
         if self.variance == "shrinkage":
             assert isinstance(self.mean, ShrinkageMean)
             pull, pull_slope = self.mean.pull(theta[-1])
-            result = np.zeros_like(slope)
+            result = np.zeros_like(f)
             result[:, -1] = pull_slope / (2 + 2 * pull)
             return result
-        return slope / mean[:, None] if self.variance == "proportional" else None
+        return f.copy() if self.variance == "proportional" else None
 
     def weights(self, theta: FloatArray, steps: FloatArray) -> Curve:
         """Give b and its slope."""

@@ -167,16 +167,17 @@ class PartialLikelihood:
     def event_residuals(self, coef: FloatArray, means: RiskSetMeans) -> FloatArray:
         """Give each event's weighted z − z̄, with what Efron's rule spares it of its own risk set."""
         linear, z, _ = self.events.at(coef, self.method)
-        own = z - means.event_center[self.time]
+        own = z - means.event_center.take(self.time, axis=0)
         if means.forgone is not None and means.forgone_moment is not None:
             missed = z * means.forgone[self.time, None] - means.forgone_moment[self.time]
             own += np.exp(linear)[:, None] * missed
-        return own * self.event_weights[:, None]
+        return own if self.weights is None else own * self.weights[:, None]
 
     def score_residuals(self, coef: FloatArray, means: RiskSetMeans) -> FloatArray:
         """Give each interval's ∫ (z − z̄) dM; they add up to the score."""
         residuals = self.exposure.centered_integrals(coef, -means.increments, means.center)
-        return residuals + sum_by_group(self.event_residuals(coef, means), self.interval, len(residuals))
+        residuals += sum_by_group(self.event_residuals(coef, means), self.interval, len(residuals))
+        return residuals
 
     def flat_terms(self) -> BoolArray:
         """Mark the standardised columns that are constant or collinear within the risk sets."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
+from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group, weighted_products
 from visitwise._numerics.hazards.risk_sets import RiskSets
 
 
@@ -95,7 +95,7 @@ class Exposure:
         result = np.zeros((len(coef), len(coef)))
         for block in self.blocks:
             risk, by_cell = self._risk(block, coef), block.to_cells(coef, by_time)
-            result += block.fixed.T @ (block.fixed * (risk * block.sets.over_intervals(by_cell))[:, None])
+            result += weighted_products(block.fixed, risk * block.sets.over_intervals(by_cell), block.fixed)
             if block.moving is not None:
                 weighted = block.moving * by_cell[:, None]
                 cross = weighted.T @ block.sets.at_times(block.fixed, risk)
@@ -116,7 +116,9 @@ class Exposure:
         for block in self.blocks:
             by_cell = block.to_cells(coef, by_time)
             shift = -center if block.moving is None else block.moving - center[block.cell_time]
-            sums = block.sets.over_intervals(shift * by_cell[:, None])
+            shift *= by_cell[:, None]
+            sums = block.sets.over_intervals(shift)
+            del shift
             sums += block.fixed * block.sets.over_intervals(by_cell)[:, None]
             sums *= self._risk(block, coef)[:, None]
             result[block.intervals] = sums

@@ -7,6 +7,8 @@ import numpy as np
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.compiled.kernels import kernel
 
+_FETCHED = 256
+
 
 @dataclass(frozen=True)
 class RiskSets:
@@ -37,7 +39,9 @@ class RiskSets:
 
     def growth(self, total: FloatArray) -> FloatArray:
         """Give how much a `running_total` grows over each interval."""
-        return total.take(self.last, axis=0) - total.take(self.first, axis=0)
+        growth = total.take(self.last, axis=0)
+        growth -= total.take(self.first, axis=0)
+        return growth
 
 
 def running_total(values: FloatArray) -> FloatArray:
@@ -55,19 +59,19 @@ class Tally:
     """
 
     def __init__(self, n_times: int, width: int) -> None:
-        self.change, self.error = np.zeros((n_times + 1, width)), np.zeros((n_times + 1, width))
+        # A time's sums and their errors lie side by side, so that one fetch from memory brings both.
+        self.sums = np.zeros((n_times + 1, 2, width))
 
     def add(self, sets: RiskSets, values: FloatArray, weights: FloatArray) -> None:
         """Enter a batch of intervals."""
         bounds = [np.ascontiguousarray(part, dtype=np.int64) for part in (sets.first, sets.last)]
         values, weights = (np.require(part, float, ["C", "W"]) for part in (values, weights))
-        _enter_and_leave(bounds[0], bounds[1], values, weights, self.change, self.error)
+        if self.sums.size:
+            _enter_and_leave(bounds[0], bounds[1], values, weights, self.sums)
 
     def close(self) -> FloatArray:
-        """Give the sums, one row per time. The tally is spent."""
-        _accumulate(self.change, self.error)
-        self.change += self.error
-        return self.change[:-1]
+        """Give the sums, one row per time."""
+        return _accumulate(self.sums[:-1])
 
 
 @kernel(exact=True)
@@ -80,25 +84,30 @@ def _two_sum(a: float, b: float) -> tuple[float, float]:
 
 @kernel(exact=True)
 def _enter_and_leave(
-    first: IntArray,
-    last: IntArray,
-    values: FloatArray,
-    weights: FloatArray,
-    change: FloatArray,
-    error: FloatArray,
+    first: IntArray, last: IntArray, values: FloatArray, weights: FloatArray, sums: FloatArray
 ) -> None:
-    for i in range(len(first)):
-        for side in range(2 if first[i] < last[i] else 0):
-            t = last[i] if side else first[i]
-            weight = -weights[i] if side else weights[i]
-            for j in range(values.shape[1]):
-                change[t, j], lost = _two_sum(change[t, j], weight * values[i, j])
-                error[t, j] += lost
+    for start in range(0, len(first), _FETCHED):
+        stop = min(start + _FETCHED, len(first))
+        # The times are scattered. A loop that only touches them lets the processor fetch many at once.
+        for i in range(start, stop):
+            sums[last[i], 0, 0] += 0.0
+            sums[last[i], 1, -1] += 0.0
+        for i in range(start, stop):
+            for side in range(2 if first[i] < last[i] else 0):
+                t = last[i] if side else first[i]
+                weight = -weights[i] if side else weights[i]
+                for j in range(values.shape[1]):
+                    sums[t, 0, j], lost = _two_sum(sums[t, 0, j], weight * values[i, j])
+                    sums[t, 1, j] += lost
 
 
 @kernel(exact=True)
-def _accumulate(change: FloatArray, error: FloatArray) -> None:
-    for t in range(1, len(change)):
-        for j in range(change.shape[1]):
-            change[t, j], lost = _two_sum(change[t - 1, j], change[t, j])
-            error[t, j] += error[t - 1, j] + lost
+def _accumulate(sums: FloatArray) -> FloatArray:
+    width = sums.shape[2]
+    result, total, error = np.empty((len(sums), width)), np.zeros(width), np.zeros(width)
+    for t in range(len(sums)):
+        for j in range(width):
+            total[j], lost = _two_sum(total[j], sums[t, 0, j])
+            error[j] = sums[t, 1, j] + (error[j] + lost)
+            result[t, j] = total[j] + error[j]
+    return result

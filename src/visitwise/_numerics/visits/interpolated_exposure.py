@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, expand_ranges, sum_by_group
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, expand_ranges, weighted_products
 from visitwise._numerics.hazards.exposure import Exposure
 from visitwise._numerics.hazards.panels import N_NODES, TOLERANCE, Panels
-from visitwise._numerics.hazards.risk_sets import RiskSets, running_total
+from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise._numerics.memory import require_memory
-from visitwise._numerics.visits.panel_sweep import sweep
+from visitwise._numerics.visits.panel_sweep import add_over_intervals, sweep, weighted_total
 
 # A stretch's error, of the relative rate as a share of it and of a standardised term, times the share of its
 # interval's times that it holds, is at most TOLERANCE. However small that share, the error is at most this.
@@ -81,12 +81,14 @@ class _Level:
         if not any(len(stretches.interval) for stretches in batches):
             return
         columns = zip(*batches, strict=True)
-        self.whole = _Stretches(*(np.concatenate(part, axis=int(part[0].ndim > 1)) for part in columns))
-        interval, first, last, at_nodes, at_checks = self.whole
+        whole = _Stretches(*(np.concatenate(part, axis=int(part[0].ndim > 1)) for part in columns))
+        interval, first, last, self.at_nodes, at_checks = whole
         for start in range(0, len(interval), _BATCH):
             part = slice(start, start + _BATCH)
             self.batches.append(
-                _Stretches(interval[part], first[part], last[part], at_nodes[:, part], at_checks[:, part])
+                _Stretches(
+                    interval[part], first[part], last[part], self.at_nodes[:, part], at_checks[:, part]
+                )
             )
         # Stretch s enters at change 2s and leaves at change 2s + 1.
         times = np.column_stack([first, last]).ravel()
@@ -99,36 +101,42 @@ class _Level:
         state, time = np.zeros((2, sums.shape[1] * self.basis.shape[1])), 0
         for start in range(0, len(self.changes), _BATCH):
             part = slice(start, start + _BATCH)
-            moving = self.whole.at_nodes.take(self.changes[part] >> 1, axis=1)
+            moving = self.at_nodes.take(self.changes[part] >> 1, axis=1)
             signed = factors.take(self.change_intervals[part], axis=0)
             signed *= 1.0 - 2.0 * (self.changes[part, None] & 1)
             time = sweep(
                 self.change_times[part], signed, _rate(coef, moving), moving, self.basis, state, time, sums
             )
 
-    def over_stretches(self, by_time: FloatArray) -> Iterator[FloatArray]:
-        """Give Σₜ by_time(t) Lₖ(t) over each stretch, batch by batch."""
-        total = running_total(self.basis * by_time[: len(self.basis), None])
+    def add_moments(
+        self, coef: FloatArray, steady: FloatArray, by_time: FloatArray, sums: FloatArray, squares: FloatArray
+    ) -> None:
+        """Add this level's part of `InterpolatedExposure._moments`."""
+        total = np.empty((len(self.basis) + 1, self.basis.shape[1]))
+        weighted_total(self.basis, by_time, total)
         for stretches in self.batches:
-            yield RiskSets(stretches.first, stretches.last, len(self.basis)).growth(total)
+            moving = np.ascontiguousarray(stretches.at_nodes)
+            add_over_intervals(stretches.spans, steady, _rate(coef, moving), moving, total, sums, squares)
 
 
 class PanelTree:
     """The stretches of some intervals, by level. Level 0 holds single times, at which the terms are exact."""
 
     def __init__(self, sets: RiskSets, times: FloatArray, terms: MovingTerms) -> None:
-        self.terms, self.times, self.length = terms, times, sets.last - sets.first
+        # The intervals are numbered in the order of their entry, so that sums go through memory in order.
+        self.order = np.argsort(sets.first, kind="stable")
+        self.rank = np.empty_like(self.order)
+        self.rank[self.order] = np.arange(len(self.order))
+        first, last = sets.first[self.order], sets.last[self.order]
+        self.terms, self.times, self.length = terms, times, last - first
         # Baseline visits add times at the end, out of order. Their intervals hold one time, so need no panel.
-        self.n_sorted = int(sets.last[self.length > 1].max(initial=1))
+        self.n_sorted = int(last[self.length > 1].max(initial=1))
         self.levels = {0: _Level(0, times[:, None], np.ones((len(times), 1)))}
         # Each level in use costs a pass over the times, so begin with panels that are only a few
         # times as long as an interval.
         self.top = int(self.length.mean()).bit_length() + 1
         self.checked: FloatArray | None = None
-        order = np.argsort(
-            sets.first, kind="stable"
-        )  # so that sums over the times go through memory in order
-        self._descend(np.array([order, sets.first[order], sets.last[order]]), None)
+        self._descend(np.array([np.arange(len(first)), first, last]), None)
 
     def __iter__(self) -> Iterator[_Level]:
         return (level for level in self.levels.values() if level.batches)
@@ -164,7 +172,7 @@ class PanelTree:
             for start in range(0, spans.shape[1], _BATCH):
                 batch = spans[:, start : start + _BATCH]
                 # A node before the interval can be the log of a negative gap. The first node shows that cheaply.
-                earliest = self.terms(batch[0], level.nodes[batch[1] >> depth, 0], False)
+                earliest = self.terms(self.order[batch[0]], level.nodes[batch[1] >> depth, 0], False)
                 good = np.isfinite(earliest.sum(axis=1))
                 if good.any():
                     stretches = self._evaluate(batch[:, good], depth)
@@ -185,7 +193,7 @@ class PanelTree:
 
     def _evaluate(self, spans: IntArray, depth: int) -> _Stretches:
         def at(times: FloatArray, inside: bool) -> FloatArray:
-            values = self.terms(np.repeat(interval, times.shape[1]), times.ravel(), inside)
+            values = self.terms(np.repeat(self.order[interval], times.shape[1]), times.ravel(), inside)
             return np.ascontiguousarray(values.T).reshape(-1, *times.shape)
 
         interval, first, last = spans
@@ -197,7 +205,9 @@ class PanelTree:
         for start in range(0, spans.shape[1], _BATCH):
             interval, first, last = spans[:, start : start + _BATCH]
             owner, time = expand_ranges(first, last - first)
-            values = np.ascontiguousarray(self.terms(interval[owner], self.times[time], True).T)[:, :, None]
+            values = np.ascontiguousarray(self.terms(self.order[interval][owner], self.times[time], True).T)[
+                :, :, None
+            ]
             batches.append(_Stretches(interval[owner], time, time + 1, values, values))
         self.levels[0].replace(batches)
 
@@ -248,10 +258,8 @@ class InterpolatedExposure(Exposure):
 
     def totals(self, coef: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Give Σ r and Σ r z at each time."""
-        sums, factors = (
-            np.zeros((self.n_times, 1 + len(coef))),
-            self._with_ones * self._steady_risk(coef)[:, None],
-        )
+        sums = np.zeros((self.n_times, 1 + len(coef)))
+        factors = self._with_ones * self._steady_risk(coef)[:, None]
         for level in self.tree:
             level.add_totals(coef[self.moves], factors, sums)
         # The sweep gives the fixed columns before the moving ones.
@@ -259,18 +267,21 @@ class InterpolatedExposure(Exposure):
 
     def products(self, coef: FloatArray, by_time: FloatArray) -> FloatArray:
         """Give Σₜ by_time(t) Σ r z z'."""
-        mass, moving, squares = self._moments(coef, by_time)
-        cross = self.fixed.T @ moving
-        return (self.fixed.T * mass) @ self.fixed + cross + cross.T + squares
+        sums, own = self._moments(coef, by_time)
+        fixed, result = self._with_ones[:, 1:], np.empty((len(coef), len(coef)))
+        result[np.ix_(~self.moves, ~self.moves)] = weighted_products(fixed, sums[:, 0], fixed)
+        result[np.ix_(~self.moves, self.moves)] = cross = fixed.T @ sums[:, 1:]
+        result[np.ix_(self.moves, ~self.moves)], result[np.ix_(self.moves, self.moves)] = cross.T, own
+        return result
 
     def integrals(self, coef: FloatArray, by_time: FloatArray) -> FloatArray:
         """Give Σₜ r by_time(t) for each interval; `by_time` may have several columns."""
-        result = np.zeros((self.n_intervals, by_time.size // len(by_time)))
-        for column, values in zip(result.T, by_time.reshape(len(by_time), -1).T, strict=True):
-            parts = [(s.interval, np.einsum("sk->s", mass)) for s, mass in self._masses(coef, values)]
-            interval, sums = map(np.concatenate, zip(*parts, strict=True))
-            column += sum_by_group(sums, interval, self.n_intervals) * self._steady_risk(coef)
-        return result.reshape(self.n_intervals, *by_time.shape[1:])
+        columns = [self._moments(coef, values)[0][:, 0] for values in by_time.reshape(len(by_time), -1).T]
+        return (
+            np.column_stack(columns)
+            .take(self.tree.rank, axis=0)
+            .reshape(self.n_intervals, *by_time.shape[1:])
+        )
 
     def centered_integrals(self, coef: FloatArray, by_time: FloatArray, center: FloatArray) -> FloatArray:
         """Give Σₜ r by_time(t) (z − center(t)) for each interval."""
@@ -282,34 +293,27 @@ class InterpolatedExposure(Exposure):
 
     @cached_property
     def _with_ones(self) -> FloatArray:
-        return np.ascontiguousarray(np.column_stack([np.ones(len(self.fixed)), self.fixed[:, ~self.moves]]))
+        """A one and the fixed terms, in the tree's order."""
+        return np.column_stack([np.ones(len(self.fixed)), self.fixed[:, ~self.moves]]).take(
+            self.tree.order, 0
+        )
 
     def _steady_risk(self, coef: FloatArray) -> FloatArray:
-        risk = np.exp(self.fixed @ coef)
-        return risk if self.weights is None else risk * self.weights
-
-    def _masses(self, coef: FloatArray, by_time: FloatArray) -> Iterator[tuple[_Stretches, FloatArray]]:
-        """Give each node's part of Σₜ by_time(t) × the moving terms' factor of the rate."""
-        for level in self.tree:
-            for stretches, mass in zip(level.batches, level.over_stretches(by_time), strict=True):
-                mass *= _rate(coef[self.moves], stretches.at_nodes)
-                yield stretches, mass
+        """Give the fixed terms' factor of the rate, in the tree's order."""
+        risk = np.exp(self._with_ones @ np.r_[0, coef[~self.moves]])
+        return risk if self.weights is None else risk * self.weights.take(self.tree.order)
 
     def _term_integrals(self, coef: FloatArray, by_time: FloatArray) -> FloatArray:
-        mass, moving, _ = self._moments(coef, by_time)
-        return self.fixed * mass[:, None] + moving
+        sums = self._moments(coef, by_time)[0].take(self.tree.rank, axis=0)
+        result = self.fixed * sums[:, :1]
+        result[:, self.moves] = sums[:, 1:]
+        return result
 
-    def _moments(self, coef: FloatArray, by_time: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """With m the moving part of z, give Σₜ r by_time (1, m) for each interval, and Σ r by_time m m' over all."""
+    def _moments(self, coef: FloatArray, by_time: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """With m the moving terms, give Σₜ r by_time (1, m) in the tree's order, and Σ r by_time m m' over all."""
         steady, n_moving = self._steady_risk(coef), int(self.moves.sum())
-        sums, squares = np.zeros((1 + n_moving, self.n_intervals)), np.zeros((len(coef), len(coef)))
-        for stretches, mass in self._masses(coef, by_time):
-            mass *= steady[stretches.interval, None]
-            weighted = stretches.at_nodes * mass
-            for row, values in zip(sums, [mass, *weighted], strict=True):
-                np.add.at(row, stretches.interval, np.einsum("sk->s", values))
-            flat = stretches.at_nodes.reshape(n_moving, -1)
-            squares[np.ix_(self.moves, self.moves)] += weighted.reshape(n_moving, -1) @ flat.T
-        moving = np.zeros_like(self.fixed)
-        moving[:, self.moves] = sums[1:].T
-        return sums[0], moving, squares
+        sums, squares = np.zeros((self.n_intervals, 1 + n_moving)), np.zeros((n_moving, n_moving))
+        by_time = np.require(by_time, float, ["C", "W"])
+        for level in self.tree:
+            level.add_moments(coef[self.moves], steady, by_time, sums, squares)
+        return sums, squares

@@ -1,8 +1,4 @@
-"""Risk-set sums of interpolated rates, in one sweep over the times.
-
-`RiskSets.at_times` would keep a sum for every node and column at every time. Here they are combined as each time is
-passed, so that only the current sums are held.
-"""
+"""The loops over one level of `interpolated_exposure`'s stretches."""
 
 import numpy as np
 
@@ -23,6 +19,8 @@ def sweep(
     sums: FloatArray,
 ) -> int:
     """Let a batch of stretches enter or leave, adding to `sums` at the times that are passed. Give the time reached.
+
+    `RiskSets.at_times` would keep a sum for every node and column at every time. Here only the current ones are held.
 
     Parameters
     ----------
@@ -58,3 +56,55 @@ def sweep(
             total[j], lost = _two_sum(total[j], change[j])
             error[j] += lost
     return start
+
+
+@kernel(exact=True)
+def add_over_intervals(
+    spans: IntArray,
+    steady: FloatArray,
+    rate: FloatArray,
+    moving: FloatArray,
+    total: FloatArray,
+    sums: FloatArray,
+    squares: FloatArray,
+) -> None:
+    """With m the moving terms, add Σₜ r by_time (1, m) to each interval's `sums`, and Σ r by_time m m' to `squares`.
+
+    `spans` holds each stretch's interval, first and last. r is its interval's `steady` times its `rate` at the nodes,
+    and `total` is `weighted_total`'s.
+    """
+    n_nodes = rate.shape[1]
+    mass = np.empty(rate.shape)
+    # The exits are scattered. A loop that only reads them lets the processor fetch many at once.
+    for k in range(n_nodes):
+        for s in range(len(rate)):
+            mass[s, k] = total[spans[2, s], k]
+    for s in range(len(rate)):
+        value, factor = 0.0, steady[spans[0, s]]
+        for k in range(n_nodes):
+            mass[s, k] = (mass[s, k] - total[spans[1, s], k]) * rate[s, k] * factor
+            value += mass[s, k]
+        sums[spans[0, s], 0] += value
+    for j in range(len(moving)):
+        for other in range(j, len(moving)):
+            square = 0.0
+            for s in range(len(rate)):
+                value = product = 0.0
+                for k in range(n_nodes):
+                    value += mass[s, k] * moving[j, s, k]
+                    product += mass[s, k] * moving[j, s, k] * moving[other, s, k]
+                square += product
+                if other == j:
+                    sums[spans[0, s], 1 + j] += value
+            squares[j, other] += square
+            squares[other, j] = squares[j, other]
+
+
+@kernel(exact=True)
+def weighted_total(basis: FloatArray, by_time: FloatArray, total: FloatArray) -> None:
+    """Fill `total` with the running total of by_time(t) Lₖ(t), which starts from a row of zeros."""
+    for k in range(basis.shape[1]):
+        total[0, k] = 0.0
+    for t in range(len(basis)):
+        for k in range(basis.shape[1]):
+            total[t + 1, k] = total[t, k] + basis[t, k] * by_time[t]

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
+from visitwise._numerics.arrays import FloatArray, IntArray, search_scattered, sum_by_group
 from visitwise._numerics.hazards.exposure import Exposure
 from visitwise._numerics.solver import Evaluation
 
@@ -52,6 +52,16 @@ class CenteredEquation:
         """Give each visit's term of U."""
         return parts.deviation * (self.weights * parts.residual)[:, None]
 
+    def _through_means(
+        self, at_risk_coef: FloatArray, filled_coef: FloatArray, parts: Centering, on_level: FloatArray
+    ) -> FloatArray:
+        """Give what each interval adds through X̄ and the mean of Y*, whose sums have these coefficients."""
+        on_center = self._per_unit_at_risk(parts.residual, parts.total)
+        scores = self.at_risk.centered_integrals(at_risk_coef, -on_center, parts.center)
+        scores += self.at_risk.integrals(at_risk_coef, on_level * parts.level[:, None])
+        scores -= self.filled.integrals(filled_coef, on_level)
+        return scores
+
     def _per_unit_at_risk(self, values: FloatArray, total: FloatArray) -> FloatArray:
         """Add up the visits' weighted values at each time, and divide by S⁰."""
         return (sum_by_group((values.T * self.weights).T, self.time, len(total)).T / total).T
@@ -83,13 +93,9 @@ class IdentityEquation(CenteredEquation):
 
     def risk_set_scores(self, coef: FloatArray, parts: Centering) -> FloatArray:
         """Give what each interval adds by being at risk."""
-        zero = np.zeros(len(coef))
-        on_center = self._per_unit_at_risk(parts.residual, parts.total)
-        on_level = self._per_unit_at_risk(parts.deviation, parts.total)
-        scores = self.at_risk.centered_integrals(zero, -on_center, parts.center)
-        scores += self.at_risk.integrals(zero, on_level * parts.level[:, None])
-        scores += self.at_risk.linear_integrals(coef, on_level)
-        return scores - self.filled.integrals(zero, on_level)
+        zero, on_level = np.zeros(len(coef)), self._per_unit_at_risk(parts.deviation, parts.total)
+        scores = self._through_means(zero, zero, parts, on_level)
+        return scores + self.at_risk.linear_integrals(coef, on_level)
 
 
 class LogEquation(CenteredEquation):
@@ -115,13 +121,8 @@ class LogEquation(CenteredEquation):
 
     def risk_set_scores(self, coef: FloatArray, parts: Centering) -> FloatArray:
         """Give what each interval adds by being at risk."""
-        on_center = self._per_unit_at_risk(parts.residual, parts.total)
-        on_level = self._per_unit_at_risk(
-            parts.deviation * np.exp(self.covariates @ coef)[:, None], parts.total
-        )
-        scores = self.at_risk.centered_integrals(coef, -on_center, parts.center)
-        scores += self.at_risk.integrals(coef, on_level * parts.level[:, None])
-        return scores - self.filled.integrals(np.zeros(len(coef)), on_level)
+        own = parts.deviation * np.exp(self.covariates @ coef)[:, None]
+        return self._through_means(coef, np.zeros(len(coef)), parts, self._per_unit_at_risk(own, parts.total))
 
 
 class TildeEquation(CenteredEquation):
@@ -144,19 +145,15 @@ class TildeEquation(CenteredEquation):
 
     def risk_set_scores(self, coef: FloatArray, parts: Centering) -> FloatArray:
         """Give what each interval adds by being at risk."""
-        zero = np.zeros(len(coef))
-        on_center = self._per_unit_at_risk(parts.residual, parts.total)
         on_level = self._per_unit_at_risk(parts.deviation, parts.total)
-        scores = self.at_risk.centered_integrals(zero, -on_center, parts.center)
-        scores += self.at_risk.integrals(zero, on_level * parts.level[:, None])
-        return scores - self.filled.integrals(-coef, on_level)
+        return self._through_means(np.zeros(len(coef)), -coef, parts, on_level)
 
 
 def nearest_visit_starts(subject: IntArray, time: FloatArray, times: FloatArray) -> IntArray:
     """Find the first of the `times` at which each visit is its subject's nearest; ties go to the earlier."""
     # The margin keeps a time that is exactly midway on one side whatever the unit.
     midway = time[:-1] + np.diff(time) * (0.5 + 1e-9)
-    return np.r_[0, np.where(np.diff(subject) == 0, np.searchsorted(times, midway, side="right"), 0)]
+    return np.r_[0, np.where(np.diff(subject) == 0, search_scattered(times, midway, "right"), 0)]
 
 
 def trend_knots(time: FloatArray, df: int) -> FloatArray:

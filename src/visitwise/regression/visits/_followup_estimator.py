@@ -44,7 +44,7 @@ class FollowUpEstimator(VisitEstimator):
 
     def _check_bounds(self, followup: FollowUp) -> None:
         """Warn about a start or an end of follow-up that would bias the rates."""
-        followup.warn_if_started_early()
+        followup.check_start()
         # A row that enrols a subject who never came says nothing about when the others' follow-up ended.
         table = followup.table
         last_rows = table.last_rows[table.subject[followup.visits]]

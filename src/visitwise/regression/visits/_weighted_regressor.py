@@ -71,7 +71,7 @@ class WeightedRegressor(RegressorMixin, FollowUpEstimator):
         self._tilt = Tilt.learn(tilt, followup)
         if self.visit_formula is None:
             if tilt:  # the start tells which visits are at baseline, and so not tilted
-                followup.warn_if_started_early()
+                followup.check_start()
             return followup, None
         self.visit_model_ = visit_model_of(self, frame, self.visit_formula, ties)
         return followup, self.visit_model_._fit_followup(followup, formula, self._tilt)

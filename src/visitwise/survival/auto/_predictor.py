@@ -22,7 +22,7 @@ from visitwise.survival._risk_intervals import Intervals
 from visitwise.survival._training import Training
 from visitwise.survival.auto._ensemble import Stack, fit_ensemble
 from visitwise.survival.auto._features import VISITS, Covariate, Features
-from visitwise.survival.auto._roles import Roles, read_roles, without_unseen_labels
+from visitwise.survival.auto._roles import Roles, read_roles
 from visitwise.tables import messages
 from visitwise.tables.columns import Column
 from visitwise.tables.formula import Formula, Terms
@@ -249,7 +249,8 @@ class AutoLandmarkPredictor(DynamicPredictor):
         return of_markers + [covariate.column for covariate in self._features.covariates]
 
     def _read_visits(self, frame: pd.DataFrame, columns: Any, *others: Any, **options: Any) -> VisitTable:
-        return super()._read_visits(without_unseen_labels(frame, columns), columns, *others, **options)
+        lenient = [column._replace(unseen_is_missing=True) for column in columns]
+        return super()._read_visits(frame, lenient, *others, **options)
 
     def _forecaster(self, table: VisitTable) -> Any:
         return _forecaster(self.trajectory_, table)

@@ -62,22 +62,6 @@ def read_roles(estimator: Any, frame: pd.DataFrame, y: Any) -> Roles:
     return _with_labels(markers, covariates, set_aside, frame)
 
 
-def without_unseen_labels(frame: pd.DataFrame, columns: Iterable[Column]) -> pd.DataFrame:
-    """Make the markers' labels that training did not see missing, with a warning."""
-    for column in columns:
-        if not column.levels or (series := get_column(frame, column.name)).dtype.kind in "fiub":
-            continue
-        found = series.dropna().unique()
-        if unseen := [label for label in found if label not in column.levels and str(label).strip()]:
-            messages.warn(
-                f"The marker {column.name!r} has labels that training did not see, which count as missing: "
-                f"{messages.some(unseen)}. Its labels are {messages.some(column.levels)}."
-            )
-            frame = frame.copy()
-            frame[series.name] = series.astype(object).mask(series.isin(unseen).to_numpy())
-    return frame
-
-
 def _named_covariates(terms: Any, frame: pd.DataFrame, time_col: Hashable) -> list[Column]:
     formula = Formula.parse(terms, frame, time_col=time_col, argument="covariates")
     if re.sub(r"C\(\s*\)|[+1\s]", "", ALIAS.sub("", formula.text)) or any(

@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
-from sklearn.ensemble import ExtraTreesRegressor
 
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.compiled.kernels import thread_count
@@ -71,6 +70,8 @@ class SmoothCoxAndForest(BaseEstimator):
         smooth model supplies the baseline and one more feature; without them, hazard ratios come out far
         too close to 1 when events are common.
         """
+        from sklearn.ensemble import ExtraTreesRegressor  # slow to import, and nothing else needs it
+
         passed = np.searchsorted(sample.times, sample.stop, side="right")
         expected, exposed = np.r_[0.0, sample.baseline(smooth)][passed], passed > 0
         self.forest_ = ExtraTreesRegressor(
