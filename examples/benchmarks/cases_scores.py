@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 from _case import Case
 from scipy.special import expit
-from sksurv.metrics import cumulative_dynamic_auc
 from sksurv.util import Surv
 
 from visitwise.metrics import compare_landmark_risks, landmark_auc_score, landmark_report
@@ -42,6 +41,8 @@ def auc(X, y, outcomes, risk):
 
 
 def scikit_survival_auc(X, y, outcomes, risk):
+    from sksurv.metrics import cumulative_dynamic_auc
+
     return cumulative_dynamic_auc(outcomes, outcomes, risk, HORIZON)
 
 

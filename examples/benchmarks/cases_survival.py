@@ -5,7 +5,6 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from _case import Case, RCall
-from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
 
 from visitwise import (
@@ -61,6 +60,12 @@ def make_hospital(n_subjects, event_share=0.03):
     )
     X.insert(0, "id", subject)
     return X, Surv.from_arrays(event[subject], end[subject])
+
+
+def scikit_survival_cox(X, y):
+    from sksurv.linear_model import CoxPHSurvivalAnalysis
+
+    return CoxPHSurvivalAnalysis().fit(X[MARKERS + COVARIATES], y)
 
 
 def half_with_events(n_subjects):
@@ -218,7 +223,7 @@ CASES = [
         first_visits,
         LAST_VALUES,
         2400,
-        peers={"scikit-survival": lambda X, y: CoxPHSurvivalAnalysis().fit(X[MARKERS + COVARIATES], y)},
+        peers={"scikit-survival": scikit_survival_cox},
     ),
     Case("StackedLandmarkPredictor, default learner", make_hospital, fitting(STACKED), 1000),
     Case(

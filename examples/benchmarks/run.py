@@ -16,9 +16,11 @@ import sys
 import tarfile
 import tempfile
 import time
+import timeit
 import tracemalloc
 import warnings
 from contextlib import nullcontext, suppress
+from functools import partial
 from pathlib import Path
 
 from _case import RCall
@@ -26,7 +28,7 @@ from _case import RCall
 FOLDER = Path(__file__).parent
 DEPENDENCIES = (
     "import formulaic, joblib, numba, numpy, pandas, scipy.optimize, scipy.stats, sksurv.functions, "
-    "sklearn.ensemble, sklearn.model_selection, sklearn.pipeline"
+    "sklearn.model_selection, sklearn.pipeline"
 )
 FIRST_FIT = (
     "visitwise.LandmarkSurvivalPredictor(['log_bili'], horizon=2).fit(X, y).predict_risk(X, landmark=2)"
@@ -52,8 +54,10 @@ def best_time(function, arguments):
 
 
 def measure(case, n_subjects, peer):
-    """Measure a case in this process. With a `peer`, time that; with a name that is no peer's, only time the case."""
+    """Measure a case in this process. `peer` is a peer's name, "growth", "time" for the time alone, or empty."""
     warnings.simplefilter("ignore", UserWarning)
+    if peer == "growth":
+        return measure_growth(case)
     made, function = case.make(n_subjects), case.peers.get(peer, case.run)
     if isinstance(function, RCall):
         return {"seconds": time_in_r(function, made)}
@@ -67,12 +71,29 @@ def measure(case, n_subjects, peer):
     result = {"rows": len(made[0]), "seconds": best_time(function, made)}
     if status.exists():
         result["megabytes"] = int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 / 1e6
-    if case.scales:
-        # The interpreter and its imports would hide the growth, so that is measured on allocations alone.
-        tracemalloc.start()
-        function(*made)
-        result["allocated"] = tracemalloc.get_traced_memory()[1] / 1e6
     return result
+
+
+def measure_growth(case):
+    """Give the seconds and the megabytes allocated at the usual size, and at ten times the subjects.
+
+    On a shared machine a short run can fall in a quiet moment and a long one cannot, so the best times of a job
+    that is exactly linear would differ by up to ×16. Ten small runs in a row therefore alternate with one large.
+    """
+    sizes = [(case.make(case.n_subjects), 10), (case.make(10 * case.n_subjects), 1)]
+    case.run(*sizes[0][0])
+    rounds, begun = [], time.perf_counter()
+    while len(rounds) < 4 and time.perf_counter() - begun < 15:
+        rounds.append(
+            [timeit.timeit(partial(case.run, *made), "gc.enable()", number=n) / n for made, n in sizes]
+        )
+    allocated = []
+    for made, _ in sizes:  # the interpreter and its imports would hide the growth of a process's peak
+        tracemalloc.start()
+        case.run(*made)
+        allocated.append(tracemalloc.get_traced_memory()[1] / 1e6)
+        tracemalloc.stop()
+    return {"seconds": [min(times) for times in zip(*rounds, strict=True)], "allocated": allocated}
 
 
 def time_in_r(peer, made):
@@ -130,11 +151,9 @@ def report(case, with_peers):
         if limit and key in usual:
             checks.append((f"{limit:g} {unit}", usual[key] <= limit))
     if case.scales:
-        large = in_new_process(case.name, 10 * case.n_subjects)
-        ratios = [large[key] / usual[key] for key in ("seconds", "allocated")]
-        growth = (
-            f"{large['seconds']:.3g} s (×{ratios[0]:.1f}), {large['allocated']:,.0f} MB (×{ratios[1]:.1f})"
-        )
+        both = in_new_process(case.name, case.n_subjects, "growth")
+        (seconds, allocated), ratios = (pair[1] for pair in both.values()), [b / a for a, b in both.values()]
+        growth = f"{seconds:.3g} s (×{ratios[0]:.1f}), {allocated:,.0f} MB (×{ratios[1]:.1f})"
         checks += [
             (text, False)
             for text, ratio, limit in zip(("×13", "×11"), ratios, (13, 11), strict=True)
