@@ -24,13 +24,18 @@ class Subjects(NamedTuple):
 def read_export_ids(export: Export, column: pd.Series) -> tuple[IntArray, pd.Index]:
     """Give each row's position in the sorted ids. Text loses stray spaces; whole floats become integers."""
     codes, found = pd.factorize(column)
-    values = found.tolist()
-    text = np.array([isinstance(v, str) for v in values], dtype=bool)
+    values, numeric = found.tolist(), found.dtype.kind in "iuf"
+    text = (
+        np.zeros(len(values), dtype=bool)
+        if numeric
+        else np.array([isinstance(v, str) for v in values], dtype=bool)
+    )
     if text.any():
         check_decoded(values, export.label(column))
         values = [clean(v) if isinstance(v, str) else v for v in values]
     mend = "Fill in the ids, or drop those rows if they are totals, units or notes."
-    export.refuse(column, spread([v == "" for v in values], codes, True), "has no id", mend)
+    empty = spread([v == "" for v in values], codes, True) if text.any() else codes < 0
+    export.refuse(column, empty, "has no id", mend)
     if text.any() and not text.all():
         export.refuse(column, text[codes], "mixes numbers with text", "Read the ids as text, with dtype=str.")
     rank, ids = read_ids(pd.DataFrame({column.name: values if text.any() else found}), column.name)

@@ -115,11 +115,7 @@ def read_periods(
 ) -> Periods:
     """Sort and check start-stop rows, and add what the end of follow-up implies."""
     reader.refuse(stop < start, "A period stops before it starts in {}. time_col is its end, not its length.")
-    order = np.argsort(start)
-    by_subject, subject = sort_keys(reader.subject[order])
-    order = order[by_subject]
-    if ((np.diff(subject) == 0) & (np.diff(start[order]) == 0)).any():  # a period of no length comes first
-        order = np.lexsort((event, stop, start, reader.subject))
+    order = _in_order(reader.subject, start, stop, event)
     periods = Periods(reader.subject, start, stop, event, np.arange(len(start)))[order]
     reader.refuse(
         order[~periods.first & (periods.start < np.roll(periods.stop, 1))],
@@ -133,6 +129,19 @@ def read_periods(
     start[last.subject], row[last.subject] = np.where(last.event, last.stop, np.inf), last.row
     opened = Periods(np.arange(len(begin)), start, end, np.zeros(len(begin), dtype=bool), row)
     return periods.followed_by(opened[start < end])
+
+
+def _in_order(subject: IntArray, start: FloatArray, stop: FloatArray, event: BoolArray) -> IntArray:
+    """Sort periods by subject and start. Exports often come that way."""
+    step = np.diff(subject)
+    if ((step > 0) | ((step == 0) & (np.diff(start) > 0))).all():
+        return np.arange(len(start))
+    order = np.argsort(start)
+    by_subject, ordered = sort_keys(subject[order])
+    order = order[by_subject]
+    if ((np.diff(ordered) == 0) & (np.diff(start[order]) == 0)).any():  # a period of no length comes first
+        return np.lexsort((event, stop, start, subject))
+    return order
 
 
 def cut(periods: Periods, end: FloatArray | None, ids: pd.Index) -> Periods:

@@ -58,8 +58,9 @@ def equate(*columns: tuple[IntArray, FloatArray, FloatArray]) -> list[FloatArray
     subject, time, error = (np.concatenate(part) for part in zip(*columns, strict=True))
     sizes = [len(column[0]) for column in columns]
     # Few times have a close neighbour in any subject, and only those need sorting by subject.
-    ordered = np.unique(time[np.isfinite(time)])
-    close = np.flatnonzero(np.diff(ordered) <= 2 * error.max(initial=0))
+    ordered = np.sort(time[np.isfinite(time)])
+    steps = np.diff(ordered)
+    close = np.flatnonzero((steps > 0) & (steps <= 2 * error.max(initial=0)))
     if len(close):
         rows = np.flatnonzero(pd.Series(time).isin(np.r_[ordered[close], ordered[close + 1]]))
         rows = rows[np.lexsort((time[rows], subject[rows]))]
