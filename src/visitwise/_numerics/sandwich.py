@@ -2,7 +2,11 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+from scipy import special
+
 from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.scaling import independent_columns
 from visitwise._numerics.solver import invert
 
 
@@ -33,3 +37,15 @@ def influence(
 def sandwich(values: FloatArray) -> FloatArray:
     """Turn influence values into the covariance of the estimates."""
     return values.T @ values
+
+
+def score_test(scores: FloatArray, counts: FloatArray | None = None) -> tuple[float, int, float]:
+    """Test that independent rows of scores have mean zero: χ², its degrees of freedom and the p-value.
+
+    A row stands for `counts` equal ones. Columns that add nothing to the earlier ones are left out.
+    """
+    counts = np.ones(len(scores)) if counts is None else counts
+    total, variance = counts @ scores, (scores.T * counts) @ scores
+    kept = independent_columns(variance, tolerance=1e-8)
+    statistic = float(total[kept] @ invert(variance[np.ix_(kept, kept)]) @ total[kept])
+    return statistic, int(kept.sum()), float(special.chdtrc(kept.sum(), statistic)) if kept.any() else 1.0

@@ -140,12 +140,11 @@ def _read_groups(by: Hashable, cohort: Cohort) -> tuple[IntArray, pd.Index]:
             f"Column {by!r}, which by names, is missing (NaN) in {messages.rows(table.ids[subject[codes < 0]])}. "
             "Fill it in, or give those subjects a level of their own."
         )
-    group = np.empty(table.n_subjects, dtype=np.int64)
-    group[subject] = codes
-    if (differs := codes != group[subject]).any():
+    group, differing = table.by_subject(codes)
+    if len(differing):
         raise ValueError(
             f"Column {by!r}, which by names, differs between the rows of "
-            f"{messages.subjects(table.ids[subject[differs]])}. Repeat one value, such as the first, on all of a "
+            f"{messages.subjects(differing)}. Repeat one value, such as the first, on all of a "
             "subject's rows."
         )
     return group, pd.Index(levels.tolist())

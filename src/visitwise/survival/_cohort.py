@@ -17,6 +17,7 @@ from visitwise.tables.columns import (
     read_time,
     read_times,
 )
+from visitwise.tables.followup import read_bound
 from visitwise.tables.outcomes import Outcomes, read_subject_outcomes
 from visitwise.tables.subject_weights import read_subject_weights
 from visitwise.tables.visits import VisitTable, read_visits
@@ -45,11 +46,7 @@ def entry_columns(entry: Any) -> list[Column]:
 
 def read_entry(entry: Any, table: VisitTable) -> FloatArray:
     """Give the time from which each subject is at risk. By default it is their first visit."""
-    if entry is None:
-        return table.time[table.first_rows]
-    if isinstance(entry, str):
-        return table.per_subject(table.columns[entry], f"The entry column {entry!r}")
-    return np.full(table.n_subjects, read_time(entry, "entry"))
+    return table.time[table.first_rows] if entry is None else read_bound(table, entry, "entry")
 
 
 def own_entry(estimator: Any) -> Any:

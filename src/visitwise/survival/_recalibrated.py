@@ -15,7 +15,12 @@ from visitwise._base.results import InferenceMixin
 from visitwise._base.unwrap import innermost
 from visitwise._numerics.arrays import BoolArray, FloatArray
 from visitwise._numerics.evaluation.censoring import KaplanMeierWindow
-from visitwise._numerics.evaluation.hazard_recalibration import LandmarkSample, fit_correction
+from visitwise._numerics.evaluation.hazard_recalibration import (
+    LandmarkSample,
+    correction_times,
+    fit_correction,
+)
+from visitwise._numerics.sandwich import sandwich
 from visitwise.survival._cohort import Cohort, align_outcomes, read_horizon
 from visitwise.survival._dynamic_predictor import DynamicPredictor
 from visitwise.survival._risk import predict_risk
@@ -27,8 +32,6 @@ from visitwise.tables.messages import check_option
 from visitwise.tables.outcomes import read_cause
 
 _TERMS = {"intercept": ["intercept"], "slope": ["intercept", "slope"]}
-# The fit combines competing causes on this many steps a horizon. It holds them for all landmarks at once.
-_STEPS = 16
 
 
 class RecalibratedPredictor(InferenceMixin, VisitEstimator):
@@ -160,7 +163,7 @@ class RecalibratedPredictor(InferenceMixin, VisitEstimator):
         self.estimator_, self._correction = copy.deepcopy(self.estimator), fit.correction
         self.terms_, self.n_iter_ = list(terms), fit.solution.n_iter
         self.coef_ = np.array([fit.correction.intercept[own], fit.correction.slope[own]])[: len(terms)]
-        self.covariance_ = fit.covariance[np.ix_(block, block)]
+        self.covariance_ = sandwich(fit.influence[:, block])
         if fit.correction.slope[own] <= 0:
             messages.warn(
                 f"The recalibration's slope is {fit.correction.slope[own]:.3g}, which reverses the order of the "
@@ -340,7 +343,7 @@ def _read_cohort(predictor: Predictor, X: Any, y: Any, **options: Any) -> Cohort
 def _sample_landmarks(predictor: Predictor, cohort: Cohort) -> list[LandmarkSample]:
     """Predict at each of the predictor's landmarks from which someone was followed to the horizon."""
     model, samples = predictor.final, []
-    times = np.linspace(0, model._horizon, 1 + (_STEPS if len(model._causes) > 1 else 1))
+    times = correction_times(model._horizon, len(model._causes))
     outcomes = align_outcomes(cohort.outcomes, model.landmarks_, model._horizon)
     for landmark in model.landmarks_.tolist():
         subject = np.flatnonzero(cohort.at_risk(landmark))

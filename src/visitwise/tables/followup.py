@@ -139,8 +139,8 @@ def read_followup(table: VisitTable, has_outcome: BoolArray, start: Any, end: An
     """
     first = np.full(table.n_subjects, -np.inf)
     if start is not None:
-        first = _read_bound(table, start, "start_of_followup")
-    last = np.full(table.n_subjects, np.inf) if end is None else _read_bound(table, end, "end_of_followup")
+        first = read_bound(table, start, "start_of_followup")
+    last = np.full(table.n_subjects, np.inf) if end is None else read_bound(table, end, "end_of_followup")
     if start is not None or end is not None:
         table, first, last = _align(table, first, last)
     if end is None:
@@ -185,7 +185,8 @@ def _align(
     return table, first, last
 
 
-def _read_bound(table: VisitTable, bound: Any, argument: str) -> FloatArray:
+def read_bound(table: VisitTable, bound: Any, argument: str) -> FloatArray:
+    """Give each subject's value of an argument that is a time or names a column."""
     if isinstance(bound, str):
         return table.per_subject(table.columns[bound], f"The {argument} column {bound!r}")
     return np.full(table.n_subjects, read_time(bound, argument))

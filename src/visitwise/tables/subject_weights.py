@@ -31,11 +31,10 @@ def read_subject_weights(sample_weight: Any, table: VisitTable) -> FloatArray:
             raise ValueError(
                 f"sample_weight is {problem} in {messages.rows(table.ids[subject[bad]])}. Give weights of at least 0."
             )
-    weights = np.empty(table.n_subjects)
-    weights[subject] = by_row
-    if (differs := ~np.isclose(by_row, weights[subject], rtol=1e-12, atol=0)).any():
+    weights, differing = table.by_subject(by_row, rtol=1e-12)
+    if len(differing):
         raise ValueError(
-            f"sample_weight differs between the rows of {messages.subjects(table.ids[subject[differs]])}. Repeat one "
+            f"sample_weight differs between the rows of {messages.subjects(differing)}. Repeat one "
             "weight on all of a subject's rows."
         )
     if not weights.any():
@@ -48,6 +47,9 @@ def as_counts(weights: FloatArray, among: Any = slice(None)) -> FloatArray:
 
     Small whole numbers count repeats. Other weights say only who counts for more, so they get a mean of 1 `among` some.
     """
-    if weights.min() <= _MOST_REPEATS and (weights == np.round(weights)).all():
-        return weights
-    return weights / weights[among].mean()
+    return weights if are_counts(weights) else weights / weights[among].mean()
+
+
+def are_counts(weights: FloatArray) -> bool:
+    """Whether positive weights are small whole numbers, which count repeats."""
+    return bool(weights.min() <= _MOST_REPEATS and (weights == np.round(weights)).all())

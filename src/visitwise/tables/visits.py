@@ -90,6 +90,13 @@ class VisitTable:
             )
         return values[self.first_rows]
 
+    def by_subject(self, by_row: Any, *, rtol: float = 0.0) -> tuple[Any, pd.Index]:
+        """Give each subject's value of numbers in the user's row order, and the ids of the rows that disagree."""
+        subject = self.subject[self.user_rows]
+        values = np.empty(self.n_subjects, dtype=by_row.dtype)
+        values[subject] = by_row
+        return values, self.ids[subject[np.abs(by_row - values[subject]) > rtol * np.abs(by_row)]]
+
     @cached_property
     def precision(self) -> float:
         """The share of a time's size that rounding may have changed."""

@@ -203,7 +203,8 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
         table = self._read(frame)
         means = self._expected(table, before=False)
         filled = {}
-        for (name, _, _, levels, _), mean in zip(self._process.columns, means.T, strict=False):
+        for column, mean in zip(self._process.columns, means.T, strict=False):
+            name, levels = column.name, column.levels
             missing = frame[name].isna().to_numpy()
             if missing.any() or levels:
                 # Another row of the same visit may hold the measurement itself.

@@ -10,13 +10,13 @@ from visitwise import CarryForward, LandmarkSurvivalPredictor
 LANDMARKS, HORIZON, RATE = [0, 2, 4, 6], 2, 0.04
 
 
-def cohort(n, drift, seed):
+def cohort(n, drift, seed, earliest_end=3):
     """The hazard is RATE exp(m / 2 + drift × the last landmark)."""
     rng = np.random.default_rng(seed)
     m = rng.normal(size=n)
     waits = rng.exponential(size=(n, 4)) / (RATE * np.exp(m[:, None] / 2 + drift * np.array(LANDMARKS)))
     event = np.where(waits < HORIZON, LANDMARKS + waits, np.inf).min(axis=1)
-    end = rng.uniform(3, 16, n)
+    end = rng.uniform(earliest_end, 16, n)
     X = pd.DataFrame({"id": np.arange(n), "time": -1.0, "m": m})
     return X, pd.DataFrame({"event": event < end, "time": np.minimum(event, end)})
 
@@ -30,16 +30,27 @@ X, y = cohort(1500, 0.2, 0)
 
 
 @pytest.mark.parametrize("cause", [1, 2])
-def test_a_factor_is_the_observed_over_the_expected_events(cause):
-    outcomes = y.assign(event=y["event"] * (1 + X["id"] % 2))
-    model = predictor(cause=cause).fit(X, outcomes)
-    left = y["time"].to_numpy() - np.array(LANDMARKS)[:, None]
-    had = (outcomes["event"].to_numpy() == cause) & (left > 0) & (left <= HORIZON)
-    relative, expected = np.exp(model.coef_[0] * X["m"].to_numpy()), np.zeros(len(LANDMARKS))
-    for time in left[had]:
-        at_risk = (left >= time) @ relative
-        expected += at_risk / at_risk.sum()
-    assert_allclose(model.landmark_factors_, had.sum(axis=1) / expected, rtol=1e-8)
+def test_each_landmarks_mean_risk_is_the_observed_one(cause):
+    """Nobody is censored, so that is the share with the event."""
+    visits, outcomes = cohort(3000, 0.2, 0, earliest_end=9)
+    outcomes["event"] = outcomes["event"] * (1 + visits["id"] % 2)
+    model = predictor(cause=cause).fit(visits, outcomes)
+    for landmark in LANDMARKS:
+        left = outcomes[outcomes["time"] > landmark]
+        share = ((left["event"] == cause) & (left["time"] <= landmark + HORIZON)).mean()
+        # The fit combines the causes on a coarser grid than a prediction does.
+        assert model.predict_risk(visits, y=outcomes, landmark=landmark).mean() == pytest.approx(
+            share, rel=1e-3
+        )
+
+
+@pytest.mark.parametrize("deaths", [(200, 480), (200, 8)])
+def test_yearly_deaths_give_each_years_share(deaths):
+    time = np.repeat([1.0, 2.0, 3.0], [*deaths, 1000 - sum(deaths)])
+    visits, outcomes = X[:1000], pd.DataFrame({"event": time < 3, "time": time})
+    model = predictor(horizon=1, landmarks=[0, 1]).fit(visits, outcomes)
+    risks = [model.predict_risk(visits, y=outcomes, landmark=landmark).mean() for landmark in (0, 1)]
+    assert_allclose(risks, np.divide(deaths, [1000, 800]), rtol=1e-6)
 
 
 def test_the_factors_scale_the_hazard_and_leave_the_coefficients():
@@ -67,8 +78,24 @@ def test_the_factors_ignore_order_and_units_and_take_weights_as_repeats():
 
 
 def test_a_steady_hazard_keeps_one_baseline():
-    for seed in range(30):
-        assert_array_equal(predictor().fit(*cohort(1000, 0.0, seed)).landmark_factors_, 1)
+    for seed in range(20):
+        visits, outcomes = cohort(1000, 0.0, seed)
+        rows, weights = np.repeat(np.arange(1000), 5), np.random.default_rng(seed).lognormal(size=1000)
+        families = visits.iloc[rows].assign(id=np.arange(5000), family=rows)
+        for model in (
+            predictor().fit(visits, outcomes),
+            predictor().fit(visits, outcomes, sample_weight=weights),
+            predictor(cluster_col="family").fit(families, outcomes.iloc[rows]),
+        ):
+            assert_array_equal(model.landmark_factors_, 1)
+
+
+def test_check_fit_does_not_blame_a_term_for_the_baselines_drift():
+    samples = [cohort(1500, 0.2, seed) for seed in range(20)]
+    p_values = [
+        predictor(entry=None).fit(*own).check_fit(*own).loc[("landmark", "m"), "p_value"] for own in samples
+    ]
+    assert abs(np.mean(p_values) - 0.5) < 3 / np.sqrt(12 * 20)
 
 
 def test_a_drifting_risk_is_recovered_and_its_intervals_cover():

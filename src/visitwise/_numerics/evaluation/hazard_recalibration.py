@@ -15,12 +15,14 @@ from scipy import linalg
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.evaluation.censoring import Window
 from visitwise._numerics.hazards.incidence import incidence
-from visitwise._numerics.sandwich import influence, sandwich
+from visitwise._numerics.sandwich import influence
 from visitwise._numerics.scaling import Scaling
 from visitwise._numerics.solver import Evaluation, Solution, solve
 
 # The step of a forward difference in a log hazard: its error and the rounding error are both near 1e-7.
 _NUDGE = 1e-7
+# Competing causes are combined on this many steps a horizon.
+_STEPS = 16
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,16 @@ def _log(hazards: FloatArray, floor: FloatArray) -> FloatArray:
     return np.log(np.where(hazards > 0, hazards, floor))
 
 
+def correction_times(horizon: float, n_causes: int) -> FloatArray:
+    """Give the grid of a `LandmarkSample`. It is coarse, since a fit holds it for all landmarks at once."""
+    return np.linspace(0, horizon, 1 + (_STEPS if n_causes > 1 else 1))
+
+
+def risk_at_horizon(hazards: FloatArray, cause: int) -> FloatArray:
+    """Combine cumulative hazards on that grid into the risk of the cause at this position."""
+    return incidence(hazards, hazards[:, -1:], np.array([hazards.shape[1] - 1]), cause)[:, 0]
+
+
 class LandmarkSample(NamedTuple):
     """Those at risk at a landmark: their outcomes, their positions in the cohort, and their predictions.
 
@@ -54,10 +66,10 @@ class LandmarkSample(NamedTuple):
 
 
 class CorrectionFit(NamedTuple):
-    """The correction, and the covariance of the (a, b) or the a of one fitted cause after another."""
+    """The correction, and each subject's influence on the (a, b) or the a of one fitted cause after another."""
 
     correction: HazardCorrection
-    covariance: FloatArray
+    influence: FloatArray
     solution: Solution
 
 
@@ -85,8 +97,7 @@ def fit_correction(
     def risks(log_factors: FloatArray) -> FloatArray:
         scaled = hazards.copy(order="F")
         scaled[:, :, own] *= np.exp(log_factors.T)[:, None, :]
-        last = np.array([scaled.shape[1] - 1])
-        return np.array([incidence(scaled, scaled[:, -1:], last, k)[:, 0] for k in own.tolist()])
+        return np.array([risk_at_horizon(scaled, k) for k in own.tolist()])
 
     def evaluate(params: FloatArray) -> Evaluation:
         # Axes: k and j are causes, i is a subject at a landmark, and p and q are terms.
@@ -108,8 +119,8 @@ def fit_correction(
     for sample, terms in zip(samples, np.split(solution.evaluation.extra, edges), strict=True):
         scores[sample.subject] += sample.window.influence(terms)
     to_user = linalg.block_diag(*(scaling.to_user for scaling in scalings))
-    covariance = sandwich(influence(scores, solution.evaluation.information) @ to_user.T)
+    values = influence(scores, solution.evaluation.information) @ to_user.T
 
     coef = np.zeros((len(causes), 2))
     coef[own, : z.shape[2]] = (to_user @ solution.params).reshape(start.shape)
-    return CorrectionFit(HazardCorrection(coef[:, 0], 1 + coef[:, 1], floor), covariance, solution)
+    return CorrectionFit(HazardCorrection(coef[:, 0], 1 + coef[:, 1], floor), values, solution)

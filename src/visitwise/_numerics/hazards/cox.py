@@ -215,8 +215,11 @@ class CoxFit:
 
     @classmethod
     def of(cls, likelihood: PartialLikelihood, times: FloatArray, scaling: Scaling) -> "CoxFit":
-        """Maximise a likelihood whose columns were standardised by `scaling`."""
-        return cls(likelihood, times, scaling, solve(likelihood.evaluate, np.zeros(len(scaling.scale))))
+        """Maximise a likelihood on columns standardised by `scaling`, refining any interpolation on the way."""
+        start = np.zeros(len(scaling.scale))
+        return cls(
+            likelihood, times, scaling, solve(likelihood.evaluate, start, adapt=likelihood.exposure.refine)
+        )
 
     @property
     def coef(self) -> FloatArray:

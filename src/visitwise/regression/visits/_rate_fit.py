@@ -10,7 +10,6 @@ from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
 from visitwise._numerics.hazards.cox import CoxFit, PartialLikelihood
 from visitwise._numerics.sandwich import influence
 from visitwise._numerics.scaling import Scaling
-from visitwise._numerics.solver import solve
 from visitwise.tables import messages
 from visitwise.tables.design import Design, reference_trends, refuse_dependent
 from visitwise.tables.followup import FollowUp
@@ -48,7 +47,7 @@ class Rates:
         likelihood, scaling = build_likelihood(design, pieces, ties, weights=weights)
         flat = likelihood.flat_terms()
         refuse_dependent(flat, design.names, design.formula.argument, len(pieces.event_time))
-        rates = cls(design, pieces, _maximise(likelihood, pieces, scaling))
+        rates = cls(design, pieces, CoxFit.of(likelihood, pieces.times, scaling))
         warn_unconverged(rates.cox.solution, design.names, "visit model", _NO_VISITS)
         return rates
 
@@ -85,7 +84,7 @@ def fit_stabilizer(followup: FollowUp, design: Design, ties: str) -> Rates | Non
     likelihood, scaling = build_likelihood(design, pieces, ties)
     if not (kept := likelihood.independent_terms()).all():
         return fit_stabilizer(followup, design.select(kept), ties)
-    rates = Rates(design, pieces, _maximise(likelihood, pieces, scaling))
+    rates = Rates(design, pieces, CoxFit.of(likelihood, pieces.times, scaling))
     warn_unconverged(rates.cox.solution, design.names, "visit model on the outcome's terms", _NO_VISITS)
     return rates
 
@@ -105,12 +104,6 @@ def build_likelihood(
     return PartialLikelihood(
         exposure, pieces.event_piece, pieces.event_time, standard, ties, weights
     ), scaling
-
-
-def _maximise(likelihood: PartialLikelihood, pieces: Pieces, scaling: Scaling) -> CoxFit:
-    """Solve the score equation, refining any interpolation as the coefficients move."""
-    solution = solve(likelihood.evaluate, np.zeros(len(scaling.scale)), adapt=likelihood.exposure.refine)
-    return CoxFit(likelihood, pieces.times, scaling, solution)
 
 
 def without_time_trend(design: Design) -> Design:

@@ -6,24 +6,23 @@ fitted. The variance is the robust one, since a subject appears at several landm
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.hazards.forecast_moments import ForecastMoments
 from visitwise._numerics.hazards.influence import ScoreEquations, hazard_scores
-from visitwise._numerics.scaling import independent_columns
+from visitwise._numerics.sandwich import score_test
 from visitwise._numerics.solver import Solution, invert
 from visitwise.survival.linear._cox_fit import RiskModel, likelihood_of
 
 
 class _WithCompanions:
-    """A provider of the terms, and then of their products with the time and, if there are several, the landmark."""
+    """A provider of the terms, their products with the time and any varying landmark, and last the landmark."""
 
     def __init__(self, model: RiskModel, cause: int) -> None:
         self.plain, intervals = model.terms, model.intervals
         self.checks = ["follow-up"] + ["landmark"] * bool(np.ptp(intervals.origin) > 0)
         self.method, self.tolerance, self.n_uncertain = self.plain.method, 1e-3, self.plain.n_uncertain
-        self.n_terms, self.is_constant = self.plain.n_terms * (1 + len(self.checks)), False
+        self.n_terms, self.is_constant = self.plain.n_terms * (1 + len(self.checks)) + 1, False
         self.first = intervals.start.min()
         self.median = np.median(intervals.stop[intervals.code == cause]) - self.first
         self.landmark = (intervals.origin - intervals.origin.mean()) / (intervals.origin.std() or 1.0)
@@ -36,7 +35,7 @@ class _WithCompanions:
             self.landmark[intervals],
         ]
         products = [mean * clock[:, None] for clock in clocks[: len(self.checks)]]
-        return ForecastMoments(np.hstack([mean, *products]), covariance)
+        return ForecastMoments(np.column_stack([mean, *products, clocks[1]]), covariance)
 
 
 def check_constant_effects(model: RiskModel, coef: FloatArray, cause: int, ties: str) -> pd.DataFrame:
@@ -50,26 +49,22 @@ def check_constant_effects(model: RiskModel, coef: FloatArray, cause: int, ties:
     solution = Solution(params, at_fit, 0, np.zeros(len(params), dtype=bool))
     equations = ScoreEquations(likelihood, solution, np.zeros(exposure.n_times, dtype=int))
     scores = model.by_cluster(hazard_scores(equations, model.subject, len(model.cluster)).scores)
-    # What the fitted coefficients would take up is no evidence.
-    plain, added = scores[:, :p], scores[:, p : provider.n_terms]
-    efficient = added - plain @ (at_fit.information[p:, :p] @ invert(at_fit.information[:p, :p])).T
-    # A companion that the model already has leaves nothing.
-    efficient /= np.maximum(np.linalg.norm(added, axis=0), 1e-300)
-    efficient[:, np.linalg.norm(efficient, axis=0) < 1e-3] = 0
-
+    last, information = provider.n_terms - 1, at_fit.information
     rows: dict[tuple[str, str], tuple[float, int, float]] = {}
-    for check, own in zip(provider.checks, np.hsplit(efficient, len(provider.checks)), strict=True):
+    for check, tested in zip(provider.checks, np.arange(p, last).reshape(-1, p), strict=True):
+        # What the coefficients would take up is no evidence. Nor is a baseline that drifts with the landmark.
+        others = np.r_[:p, last] if check == "landmark" else np.arange(p)
+        taken = information[np.ix_(tested, others)] @ invert(information[np.ix_(others, others)])
+        own = scores[:, tested] - scores[:, others] @ taken.T
+        # A companion that the model already has leaves nothing.
+        own /= np.maximum(np.linalg.norm(scores[:, tested], axis=0), 1e-300)
+        own[:, np.linalg.norm(own, axis=0) < 1e-3] = 0
         rows |= {
-            (check, name): _test(own[:, [j]]) for j, name in enumerate(model.terms.names) if own[:, j].any()
+            (check, name): score_test(own[:, [j]])
+            for j, name in enumerate(model.terms.names)
+            if own[:, j].any()
         }
         if own.any():
-            rows[check, "all terms"] = _test(own)
+            rows[check, "all terms"] = score_test(own)
     index = pd.MultiIndex.from_tuples(list(rows), names=["check", "term"])
     return pd.DataFrame(list(rows.values()), index=index, columns=["statistic", "df", "p_value"])
-
-
-def _test(scores: FloatArray) -> tuple[float, int, float]:
-    scores = scores[:, independent_columns(scores.T @ scores, tolerance=1e-8)]
-    total = scores.sum(axis=0)
-    statistic = float(total @ invert(scores.T @ scores) @ total)
-    return statistic, len(total), float(special.chdtrc(len(total), statistic))

@@ -28,13 +28,12 @@ from visitwise.tables.design import refuse_dependent
 
 
 class HazardFit(NamedTuple):
-    """The hazards; each cause's likelihood, solution and effective events at each time; and the influence values.
+    """The hazards, each cause's solution and effective number of events at each time, and the influence values.
 
     `influences` are those on the process and then on each cause. The first are along `directions`, if there are any.
     """
 
     hazards: Hazards
-    likelihoods: list[PartialLikelihood]
     solutions: list[Solution]
     counts: FloatArray
     influences: list[FloatArray]
@@ -115,7 +114,7 @@ def fit_hazards(
     hazards = Hazards(exposure.panels, coef, increments, *watched, bounds, spans)
     squares = [np.bincount(own.time, own.event_weights**2, exposure.n_times) for own in likelihoods]
     counts = np.array([own.counts**2 for own in likelihoods]) / np.maximum(squares, 1e-300)
-    return HazardFit(hazards, likelihoods, solutions, counts.T, influences, directions)
+    return HazardFit(hazards, solutions, counts.T, influences, directions)
 
 
 def _influences(

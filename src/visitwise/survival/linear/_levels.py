@@ -1,45 +1,116 @@
-"""Let the baseline of a stacked fit follow the landmark, where the risk drifts."""
+"""A factor on the baseline at each landmark, for stacked risk sets whose risk drifts from one landmark to the next.
+
+It is the recalibration that makes the landmark's mean risk the observed one, with the coefficients held as they are.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
-from visitwise._numerics.hazards.cox import PartialLikelihood
-from visitwise._numerics.hazards.forecast_exposure import Batch, ForecastExposure
-from visitwise._numerics.hazards.landmark_levels import LandmarkLevels, drifting, log_levels
-from visitwise.survival.linear._cox_fit import HazardFit, RiskModel
-from visitwise.tables.subject_weights import as_counts
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.evaluation.censoring import KaplanMeierWindow
+from visitwise._numerics.evaluation.hazard_recalibration import (
+    LandmarkSample,
+    correction_times,
+    fit_correction,
+    risk_at_horizon,
+)
+from visitwise._numerics.sandwich import score_test
+from visitwise.survival.linear._cox_fit import RiskModel
+from visitwise.tables.subject_weights import are_counts
+
+# A factor adds noise, so it needs a drift that is clearly no chance, and a landmark that expects this many events.
+_SIGNIFICANCE, _FEWEST_EVENTS = 1e-3, 20
 
 
-def fit_levels(model: RiskModel, fit: HazardFit, weights: FloatArray) -> LandmarkLevels | None:
-    """Give each cause's factors, or None if no cause drifts. `weights` are the subjects'."""
-    landmarks, landmark = np.unique(model.intervals.origin, return_inverse=True)
-    cell, shape = model.subject * len(landmarks) + landmark, (len(weights), len(landmarks))
-    values, errors = np.zeros((2, len(fit.solutions), len(landmarks)))
-    for cause, (likelihood, solution) in enumerate(zip(fit.likelihoods, fit.solutions, strict=True)):
-        if not solution.converged:
-            continue
-        observed = sum_by_group(likelihood.event_weights, cell[likelihood.interval], shape[0] * shape[1])
-        by_interval = _expected(likelihood, solution.params, solution.evaluation.extra.total)
-        observed, expected = (
-            observed.reshape(shape),
-            sum_by_group(by_interval, cell, len(observed)).reshape(shape),
-        )
-        chosen = drifting(observed / weights[:, None], expected / weights[:, None], as_counts(weights))
-        if len(chosen):
-            found = log_levels(model.by_cluster(observed[:, chosen]), model.by_cluster(expected[:, chosen]))
-            values[cause], errors[cause] = (np.interp(landmarks, landmarks[chosen], part) for part in found)
-    return LandmarkLevels(landmarks, values, errors) if values.any() else None
+@dataclass(frozen=True)
+class LandmarkLevels:
+    """The log factors and their standard errors, (n_causes, n_landmarks); part of saved models."""
+
+    landmarks: FloatArray
+    values: FloatArray
+    errors: FloatArray
+
+    def factors(self, landmarks: FloatArray) -> FloatArray:
+        """Give each cause's factor, (n, n_causes): log-linear between the landmarks, and flat beyond them."""
+        return np.exp(np.column_stack([np.interp(landmarks, self.landmarks, own) for own in self.values]))
+
+    def nudged(self, step: float) -> Iterator["LandmarkLevels"]:
+        """Move each cause's factors in turn, by `step` standard errors."""
+        for cause in np.flatnonzero(self.errors.any(axis=1)):
+            values = self.values.copy()
+            values[cause] += step * self.errors[cause]
+            yield replace(self, values=values)
 
 
-def _expected(likelihood: PartialLikelihood, coef: FloatArray, at_risk: FloatArray) -> FloatArray:
-    """Give each interval's weighted expected events under Breslow's baseline, which add up to the observed ones."""
-    exposure: ForecastExposure = likelihood.exposure
-    total = exposure.running_total((likelihood.counts / at_risk)[:, None])[:, 0]
+def fit_levels(
+    model: RiskModel,
+    weights: FloatArray,
+    horizon: float,
+    hazards: Callable[[IntArray, FloatArray], FloatArray],
+) -> LandmarkLevels | None:
+    """Give each cause's factors, or None if no cause drifts.
 
-    def of_batch(batch: Batch) -> tuple[IntArray, FloatArray]:
-        return batch.interval, exposure.expected(batch, batch.terms.log_hazard(coef)[0], total)
+    `weights` are the subjects'. ``hazards(intervals, times)`` gives the cumulative hazards under one baseline.
+    """
+    intervals, causes, samples = model.intervals, model.intervals.causes, {}
+    for landmark in np.unique(intervals.origin):
+        own = np.flatnonzero(intervals.origin == landmark)
+        window = KaplanMeierWindow(intervals.stop[own], intervals.code[own], 0.0, horizon, model.weights[own])
+        if window.followed:
+            predicted = hazards(own, correction_times(horizon, len(causes)))
+            samples[landmark] = LandmarkSample(window, model.subject[own], predicted)
+    scaled = np.array([_drifting(model, weights, list(samples.values()), k) for k in range(len(causes))])
+    if not scaled.any():
+        return None
 
-    expected = np.zeros(len(exposure.weights))
-    for interval, values in exposure.map(of_batch):
-        np.add.at(expected, interval, values)
-    return expected
+    landmarks, values = np.array(list(samples)), np.zeros(scaled.shape)
+    influence = np.zeros((len(weights), *scaled.shape))
+    for j, sample in enumerate(samples.values()):
+        if scaled[:, j].any():
+            fit = fit_correction([sample], causes, scaled[:, j], len(weights), slope=False)
+            values[:, j], influence[:, scaled[:, j], j] = fit.correction.intercept, fit.influence
+            scaled[:, j] &= fit.solution.converged  # no factor gives a risk of 1
+    errors = np.zeros(scaled.shape)
+    for k in np.flatnonzero(scaled.any(axis=1)):
+        found = values[k, scaled[k]], _contrast_errors(model.by_cluster(influence[:, k, scaled[k]]))
+        values[k], errors[k] = (np.interp(landmarks, landmarks[scaled[k]], part) for part in found)
+    return LandmarkLevels(landmarks, values * scaled.any(axis=1, keepdims=True), errors)
+
+
+def _drifting(model: RiskModel, weights: FloatArray, samples: list[LandmarkSample], k: int) -> BoolArray:
+    """Mark the landmarks at which the k-th cause gets a factor: none, unless a robust score test rejects one level."""
+    cause, repeats = int(model.intervals.causes[k]), are_counts(weights)
+    counts = weights if repeats and len(np.unique(model.cluster)) == len(weights) else np.ones(len(weights))
+    residuals, (observed, expected, lacking) = (
+        np.zeros((len(weights), len(samples))),
+        np.zeros((3, len(samples))),
+    )
+    for j, (window, subject, hazards) in enumerate(samples):
+        case, risk, known = window.cases(cause), risk_at_horizon(hazards, k), window.weights()
+        residuals[subject, j] = window.influence(known * (case - risk)) / counts[subject]
+        observed[j], expected[j] = known @ case, known @ risk
+        lacking[j] = known**2 / counts[subject] @ (risk * (1 - risk) - (case - risk) ** 2)
+    # Unequal weights make the events worth fewer, as in Kish's effective size.
+    per_event = 1.0 if repeats else np.average(model.weights, weights=model.weights)
+    chosen = expected >= _FEWEST_EVENTS * per_event
+    if chosen.sum() < 2:
+        return np.zeros_like(chosen)
+    # A landmark with few events by chance also seems to have a small variance. Rows that cancel make up for that.
+    extra = np.diag(np.sqrt(np.maximum(lacking, 0) / 2))
+    by_cluster = model.by_cluster(residuals)
+    residuals, share = (
+        np.vstack([by_cluster, extra, -extra])[:, chosen],
+        expected[chosen] / expected[chosen].sum(),
+    )
+    # The common level takes up the residuals' sum, which leaves one contrast fewer than there are landmarks.
+    contrasts = (residuals - np.outer(residuals.sum(axis=1), share))[:, 1:]
+    p_value = score_test(contrasts, np.r_[counts[: len(by_cluster)], np.ones(2 * len(extra))])[2]
+    return chosen & (observed > 0) & (p_value < _SIGNIFICANCE)
+
+
+def _contrast_errors(influence: FloatArray) -> FloatArray:
+    """Give the log factors' errors without the level that they share, which the baseline's own covariance holds."""
+    precision = 1 / (influence**2).sum(axis=0)
+    return np.linalg.norm(influence - (influence @ precision / precision.sum())[:, None], axis=0)

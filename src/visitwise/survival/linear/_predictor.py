@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Iterator, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +12,6 @@ from visitwise._base.results import InferenceMixin, normal_quantile
 from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges
 from visitwise._numerics.hazards.cox import TIES
 from visitwise._numerics.hazards.forecast_moments import Method
-from visitwise._numerics.hazards.landmark_levels import LandmarkLevels
 from visitwise._numerics.memory import require_memory
 from visitwise._numerics.sandwich import sandwich
 from visitwise.survival._cohort import entry_columns
@@ -23,7 +22,7 @@ from visitwise.survival.linear._check_fit import check_constant_effects
 from visitwise.survival.linear._cox_fit import RiskModel, fit_hazards
 from visitwise.survival.linear._hazard_formula import HazardFormula
 from visitwise.survival.linear._intervals import STEP, nudged_models
-from visitwise.survival.linear._levels import fit_levels
+from visitwise.survival.linear._levels import LandmarkLevels, fit_levels
 from visitwise.survival.linear._strata import Strata, read_clusters, strata_columns
 from visitwise.survival.linear._terms import TermSettings, learn_terms
 from visitwise.tables import messages
@@ -101,7 +100,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         The landmarks that were used.
     landmark_factors_ : ndarray
         What multiplies the baseline of `cause` at each of `landmarks_`. They are 1 unless `entry` is given and the
-        risk clearly drifts between landmarks; then they are the observed over the expected events.
+        risk clearly drifts between landmarks; then they make each one's mean risk the observed one.
     unique_times_ : ndarray
         The times since a row at which curves are given by default.
     n_iter_, n_subjects_ : int
@@ -215,10 +214,16 @@ class LandmarkSurvivalPredictor(InferenceMixin, DynamicPredictor):
         self._formula, self._formula_design = formula, settings.design if formula else None
         self._hazards, self._event_counts = fit.hazards, fit.counts
         self._joint_covariance, self._directions = sandwich(np.hstack(fit.influences)), fit.directions
-        follows = stacked and self.entry is not None and formula is None
-        self._levels = fit_levels(model, fit, data.weights) if follows else None
+        self._levels = None
         self._finish_training(data, intervals, forecaster, common_steps=stacked)
+        if stacked and self.entry is not None and formula is None:
+            self._levels = fit_levels(model, data.weights, data.horizon, partial(self._at_intervals, model))
         return self
+
+    def _at_intervals(self, model: RiskModel, chosen: IntArray, times: FloatArray) -> FloatArray:
+        """Give the cumulative hazards of some of the stacked intervals."""
+        row, landmark = model.intervals.row[chosen], model.intervals.origin[chosen]
+        return self._cumulative_hazards(PredictionQuery(model.terms.forecaster, row, landmark), times)
 
     def _read_training(
         self, frame: pd.DataFrame, y: Any, sample_weight: Any

@@ -67,13 +67,11 @@ def read_clusters(
     if cluster_col is None:
         return np.arange(len(ids))
     get_column(frame, cluster_col, "cluster_col")
-    by_row, subject = read_ids(frame, cluster_col)[0], whole.subject[whole.user_rows]
-    cluster = np.empty(whole.n_subjects, dtype=np.int64)
-    cluster[subject] = by_row
-    if (differs := by_row != cluster[subject]).any():
+    cluster, differing = whole.by_subject(read_ids(frame, cluster_col)[0])
+    if len(differing):
         raise ValueError(
             f"The cluster column {cluster_col!r} differs between the rows of "
-            f"{messages.subjects(whole.ids[subject[differs]])}. A cluster is a group of whole subjects."
+            f"{messages.subjects(differing)}. A cluster is a group of whole subjects."
         )
     found, position = np.unique(cluster[whole.ids.get_indexer(ids)], return_inverse=True)
     if len(found) < 2:

@@ -4,8 +4,8 @@ from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
 import numpy as np
-from sklearn.pipeline import Pipeline
 
+from visitwise._base.unwrap import innermost
 from visitwise._numerics.arrays import FloatArray
 from visitwise.survival._cohort import entry_columns
 from visitwise.survival._dynamic_predictor import DynamicPredictor, PredictionQuery
@@ -172,8 +172,7 @@ class StackedLandmarkPredictor(DynamicPredictor):
             return []
         learners = list(self.estimator) if isinstance(self.estimator, list | tuple) else [self.estimator]
         for learner in learners or [None]:
-            while isinstance(learner, Pipeline) or hasattr(learner, "refit"):
-                learner = learner[-1] if isinstance(learner, Pipeline) else learner.estimator
+            learner = innermost(learner)
             if not hasattr(learner, "predict_survival_function"):
                 raise ValueError(
                     "estimator must be a learner with predict_survival_function, such as scikit-survival's "
