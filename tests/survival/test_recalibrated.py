@@ -22,6 +22,7 @@ import visitwise as vw
 from visitwise import RecalibratedPredictor, metrics, plots
 from visitwise._numerics.evaluation.censoring import KaplanMeierWindow
 from visitwise._numerics.evaluation.hazard_recalibration import LandmarkSample, fit_correction
+from visitwise._numerics.sandwich import sandwich
 from visitwise.datasets import load_pbc
 from visitwise.model_selection import SubjectKFold, cross_val_predict_risk, subject_bootstrap
 
@@ -101,7 +102,7 @@ def correct(weights, n_causes):
         window = KaplanMeierWindow(time[own], code[own], landmark, 2, weights[own])
         samples.append(LandmarkSample(window, own, hazards[own]))
     fit = fit_correction(samples, 1 + np.arange(n_causes), np.ones(n_causes, bool), len(weights), slope=True)
-    return np.c_[fit.correction.intercept, fit.correction.slope].ravel(), fit.covariance
+    return np.c_[fit.correction.intercept, fit.correction.slope].ravel(), sandwich(fit.influence)
 
 
 def test_the_standard_errors_are_the_jackknifes():
@@ -270,7 +271,7 @@ def test_hazards_of_zero_and_a_fiftyfold_shift_are_fitted():
     assert fit.solution.converged
     found = np.r_[fit.correction.intercept, fit.correction.slope]
     assert (
-        np.abs(found - [np.log(0.2 * np.exp(1.5) / 0.018), 1]) < 3 * np.sqrt(np.diag(fit.covariance))
+        np.abs(found - [np.log(0.2 * np.exp(1.5) / 0.018), 1]) < 3 * np.sqrt(np.diag(sandwich(fit.influence)))
     ).all()
 
 

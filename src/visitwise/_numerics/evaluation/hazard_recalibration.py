@@ -74,17 +74,27 @@ class CorrectionFit(NamedTuple):
 
 
 def fit_correction(
-    samples: Sequence[LandmarkSample], causes: IntArray, fitted: BoolArray, n_subjects: int, *, slope: bool
+    samples: Sequence[LandmarkSample],
+    causes: IntArray,
+    fitted: BoolArray,
+    n_subjects: int,
+    *,
+    slope: bool,
+    to_mean: bool = False,
 ) -> CorrectionFit:
     """Solve Σ w z (case − risk) = 0 over subjects and landmarks, for the `fitted` causes at once.
 
     w is the window's weight, z is 1 or with `slope` (1, x), and the risk is the corrected cumulative incidence at
     the horizon. It depends on every cause's hazard, which is why they are solved for together.
+
+    With `to_mean`, the risks of all at risk count, and not those whose status is known, so that their mean comes out
+    as Kaplan-Meier's.
     """
     own = np.flatnonzero(fitted)
     # With subjects adjacent in memory, the sums over the few causes and times are several times faster.
     hazards = np.asfortranarray(np.concatenate([sample.hazards for sample in samples]))
     weights = np.concatenate([sample.window.weights() for sample in samples])
+    on_risk = np.concatenate([sample.window.sample_weight for sample in samples]) if to_mean else weights
     case = np.array([np.concatenate([sample.window.cases(causes[k]) for sample in samples]) for k in own])
 
     at_horizon = hazards[:, -1]
@@ -93,6 +103,8 @@ def fit_correction(
     designs = [np.column_stack([np.ones(len(x)), x[:, k]])[:, : 1 + slope] for k in own]
     scalings = [Scaling.of(design) for design in designs]
     z = np.array([scaling.apply(design) for scaling, design in zip(scalings, designs, strict=True)])
+
+    observed = np.hstack(list(z * (weights * case)[:, :, None]))
 
     def risks(log_factors: FloatArray) -> FloatArray:
         scaled = hazards.copy(order="F")
@@ -104,20 +116,23 @@ def fit_correction(
         log_factors = np.einsum("kip,kp->ki", z, params.reshape(len(own), -1))
         risk = risks(log_factors)
         slopes = np.array([risks(log_factors + _NUDGE * unit[:, None]) - risk for unit in np.eye(len(own))])
-        information = np.einsum("kip,jki,jiq->kpjq", z, slopes * weights / _NUDGE, z)
-        terms = np.hstack(list(z * (weights * (case - risk))[:, :, None]))
-        return Evaluation(terms.sum(axis=0), information.reshape(len(params), -1), extra=terms)
+        information = np.einsum("kip,jki,jiq->kpjq", z, slopes * on_risk / _NUDGE, z)
+        expected = np.hstack(list(z * (on_risk * risk)[:, :, None]))
+        return Evaluation(
+            (observed - expected).sum(axis=0), information.reshape(len(params), -1), extra=expected
+        )
 
     # The ratio of observed to expected is near the root. Short steps keep the risks off 0 and 1, where they are flat.
     start = np.zeros((len(own), z.shape[2]))
-    start[:, 0] = np.log(case @ weights / (risks(np.zeros(case.shape)) @ weights))
+    start[:, 0] = np.log(case @ weights / (risks(np.zeros(case.shape)) @ on_risk))
     solution = solve(evaluate, start.ravel(), max_step=1.0)
 
     # A subject's influences are added over the landmarks at which they count.
     scores = np.zeros((n_subjects, start.size))
     edges = np.cumsum([len(sample.subject) for sample in samples])[:-1]
-    for sample, terms in zip(samples, np.split(solution.evaluation.extra, edges), strict=True):
-        scores[sample.subject] += sample.window.influence(terms)
+    parts = (np.split(terms, edges) for terms in (observed, solution.evaluation.extra))
+    for (window, subject, _), seen, expected in zip(samples, *parts, strict=True):
+        scores[subject] += window.influence(seen) - expected if to_mean else window.influence(seen - expected)
     to_user = linalg.block_diag(*(scaling.to_user for scaling in scalings))
     values = influence(scores, solution.evaluation.information) @ to_user.T
 

@@ -69,7 +69,7 @@ def fit_levels(
     influence = np.zeros((len(weights), *scaled.shape))
     for j, sample in enumerate(samples.values()):
         if scaled[:, j].any():
-            fit = fit_correction([sample], causes, scaled[:, j], len(weights), slope=False)
+            fit = fit_correction([sample], causes, scaled[:, j], len(weights), slope=False, to_mean=True)
             values[:, j], influence[:, scaled[:, j], j] = fit.correction.intercept, fit.influence
             scaled[:, j] &= fit.solution.converged  # no factor gives a risk of 1
     errors = np.zeros(scaled.shape)
@@ -89,8 +89,8 @@ def _drifting(model: RiskModel, weights: FloatArray, samples: list[LandmarkSampl
     )
     for j, (window, subject, hazards) in enumerate(samples):
         case, risk, known = window.cases(cause), risk_at_horizon(hazards, k), window.weights()
-        residuals[subject, j] = window.influence(known * (case - risk)) / counts[subject]
-        observed[j], expected[j] = known @ case, known @ risk
+        residuals[subject, j] = (window.influence(known * case) - weights[subject] * risk) / counts[subject]
+        observed[j], expected[j] = known @ case, weights[subject] @ risk
         lacking[j] = known**2 / counts[subject] @ (risk * (1 - risk) - (case - risk) ** 2)
     # Unequal weights make the events worth fewer, as in Kish's effective size.
     per_event = 1.0 if repeats else np.average(model.weights, weights=model.weights)
