@@ -43,11 +43,12 @@ def _was_single(times: FloatArray) -> bool:
 
 def merge_ties(times: FloatArray, share: float = _ROUNDING, magnitude: float | None = None) -> FloatArray:
     """Give times that differ by at most a `share` of the largest, or of `magnitude`, the least of their values."""
-    ordered = np.sort(times[np.isfinite(times)])
+    finite = times[np.isfinite(times)]
+    slack = share * (np.abs(finite).max(initial=0) if magnitude is None else magnitude)
+    if slack < 1 and (finite == np.floor(finite)).all():  # whole days need no sort
+        return times
+    ordered = np.sort(finite)
     steps = np.diff(ordered)
-    slack = share * (
-        np.abs(ordered[[0, -1]]).max() if magnitude is None and len(ordered) else magnitude or 0.0
-    )
     if not ((steps > 0) & (steps <= slack)).any():
         return times
     firsts = np.maximum.accumulate(np.where(np.r_[True, steps > slack], ordered, -np.inf))

@@ -125,10 +125,11 @@ class Cohort:
     def history(self, landmark: float, *, until: float | None = None) -> "History":
         """Cut out the rows of those at risk, up to the landmark or `until` a later time."""
         table = self.table
-        keep = self.at_risk(landmark)[table.subject] & table.by(landmark if until is None else until)
-        keep[table.first_rows] = self.at_risk(landmark)
+        followed = self.at_risk(landmark)
+        keep = followed[table.subject] & table.by(landmark if until is None else until)
+        keep[table.first_rows] = followed
         rows = np.flatnonzero(keep[table.user_rows])
-        return History(self, landmark, rows, table.select(keep))
+        return History(self, landmark, rows, table if keep.all() else table.select(keep))
 
 
 @dataclass(frozen=True)

@@ -319,9 +319,8 @@ class DynamicPredictor(ProcessEstimator):
         history = cohort.history(landmark, until=landmark + (follow or 0.0))
         if len(history.rows) == 0:
             return PredictionQuery(None, history.rows, history.table.time), history.ids  # type: ignore[arg-type]
-        table = self._read_visits(frame.iloc[history.rows], self._columns).aligned(
-            landmark, cohort.table.precision
-        )
+        known = frame if len(history.rows) == len(frame) else frame.iloc[history.rows]
+        table = self._read_visits(known, self._columns).aligned(landmark, cohort.table.precision)
         start = np.full(table.n_subjects, landmark)
         forecaster = self._forecaster(table)
         return PredictionQuery(

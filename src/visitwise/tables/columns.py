@@ -104,7 +104,11 @@ def read_ids(frame: pd.DataFrame, id_col: Hashable | None) -> tuple[IntArray, pd
     """Give each row's subject number, and the sorted ids. Without `id_col` each row is a subject."""
     if id_col is None:
         return np.arange(len(frame)), pd.RangeIndex(len(frame))
-    codes, found = pd.factorize(get_column(frame, id_col, "id_col"))
+    column = get_column(frame, id_col, "id_col")
+    if not _is_extension(column) and column.dtype.kind in "iu":  # none of the faults below can occur
+        codes, whole = pd.factorize(column.to_numpy(), sort=True)
+        return codes, pd.Index(whole, name=id_col)
+    codes, found = pd.factorize(column)
     ids = pd.Index(np.asarray(found, dtype=object) if _is_extension(found) else found).infer_objects()
     missing = codes < 0
     if not types.is_numeric_dtype(ids):

@@ -50,9 +50,8 @@ class CoxWindow(Window):
         self._ends = self.censored[self._subject] & (stop == leaves[self._subject])
 
         self._weight = self.sample_weight[self._subject]
-        self.fit = _fit_weighted(covariates[used], start, stop, self._ends, self._weight)
+        self.fit, at_risk = _fit_weighted(covariates[used], start, stop, self._ends, self._weight)
         self._standard = self.fit.scaling.apply(covariates[used])
-        at_risk = RiskSets.of(start, stop, self.fit.times)
         self._staying = replace(at_risk, last=at_risk.last - self._ends)
         self._end_time = self._staying.last[self._ends]
 
@@ -113,7 +112,7 @@ class CoxWindow(Window):
 
 def _fit_weighted(
     covariates: FloatArray, start: FloatArray, stop: FloatArray, ends: BoolArray, weights: FloatArray
-) -> CoxFit:
+) -> tuple[CoxFit, RiskSets]:
     """Fit the hazard of censoring with Efron's ties.
 
     That rule counts tied subjects, and the copies of a repeated subject are tied. So where all weights are whole
@@ -126,6 +125,7 @@ def _fit_weighted(
     times, time = np.unique(stop[censored], return_inverse=True)
     scaling = Scaling.of(covariates, baseline=True)
     standard = scaling.apply(covariates)
-    exposure = Exposure.of(standard, RiskSets.of(start, stop, times)).weighted(weights)
+    sets = RiskSets.of(start, stop, times)
+    exposure = Exposure.of(standard, sets).weighted(weights)
     likelihood = PartialLikelihood(exposure, censored, time, standard[censored], ties="efron", weights=shares)
-    return CoxFit.of(likelihood, times, scaling)
+    return CoxFit.of(likelihood, times, scaling), sets
