@@ -24,6 +24,8 @@ def batches(costs: IntArray, budget: int) -> list[slice]:
     """Cut consecutive items into slices that each cost about `budget`."""
     if len(costs) == 0:
         return []
+    if costs.sum() < budget:
+        return [slice(0, len(costs))]
     batch = (np.cumsum(costs) - costs) // budget
     edges = np.r_[0, np.flatnonzero(np.diff(batch)) + 1, len(costs)].tolist()
     return [slice(edges[i], edges[i + 1]) for i in range(len(edges) - 1)]
@@ -43,7 +45,7 @@ def weighted_products(left: FloatArray, weights: FloatArray, right: FloatArray) 
     step = max(_CACHED_VALUES // max(right.shape[1], 1), 1024)
     for start in range(0, len(weights), step):
         rows = slice(start, start + step)
-        total += left[rows].T @ (right[rows] * weights[rows, None])
+        total += np.multiply(left[rows].T, weights[rows], order="C") @ right[rows]
     return total
 
 

@@ -214,9 +214,9 @@ def read_predictions(
     def by_id(values: Any, name: str, advice: str) -> pd.Series:
         if has_ids and isinstance(values, pd.Series):
             return values
-        for index in (ids, ids[evaluator.at_risk(landmark)]):
-            if np.shape(values) == index.shape:
-                return as_series(values).set_axis(index)
+        index = ids if np.shape(values) == ids.shape else ids[evaluator.at_risk(landmark)]
+        if np.shape(values) == index.shape:
+            return as_series(values).set_axis(index)
         raise ValueError(
             f"{name} has shape {np.shape(values)}, but there are {len(ids):,} outcomes. {advice}"
         )

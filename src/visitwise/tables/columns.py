@@ -106,8 +106,10 @@ def read_ids(frame: pd.DataFrame, id_col: Hashable | None) -> tuple[IntArray, pd
         return np.arange(len(frame)), pd.RangeIndex(len(frame))
     column = get_column(frame, id_col, "id_col")
     if not _is_extension(column) and column.dtype.kind in "iu":  # none of the faults below can occur
-        codes, whole = pd.factorize(column.to_numpy(), sort=True)
-        return codes, pd.Index(whole, name=id_col)
+        values = column.to_numpy()
+        if (values[1:] >= values[:-1]).all():
+            first = np.concatenate([[True], values[1:] != values[:-1]])[: len(values)]
+            return np.cumsum(first) - 1, pd.Index(values[first], name=id_col)
     codes, found = pd.factorize(column)
     ids = pd.Index(np.asarray(found, dtype=object) if _is_extension(found) else found).infer_objects()
     missing = codes < 0

@@ -60,7 +60,7 @@ def time_comes_first(names: tuple[Hashable, Hashable], first: FloatArray, second
 def are_event_times(name: Hashable, values: FloatArray, last_seen: FloatArray) -> bool:
     """Whether a column that was given as the event holds its time instead, and a blank for no event."""
     known = ~np.isnan(values)
-    if not known.any() or np.isin(values[known], [0, 1]).all():
+    if ((values == 0) | (values == 1) | ~known).all():
         return False
     if says_time(name) and (values[known].max() > MAX_CAUSES or not are_codes(values)):
         return True

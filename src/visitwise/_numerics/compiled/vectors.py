@@ -3,6 +3,7 @@
 The arrays are contiguous, of any shape. `x` is apart from `out`, and no shorter.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ def padded(size: int) -> int:
 
 def aligned_zeros(shape: Any) -> FloatArray:
     """Allocate zeros that start on a cache line, as the padded rows then do too."""
-    size = int(np.prod(shape))
+    size = math.prod(shape) if isinstance(shape, tuple) else shape
     spare = np.zeros(size + LANES)
     skip = -(spare.__array_interface__["data"][0] // 8) % LANES
     return spare[skip : skip + size].reshape(shape)

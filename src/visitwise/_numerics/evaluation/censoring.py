@@ -1,6 +1,7 @@
 """Inverse-probability-of-censoring weights for the window from a landmark to its horizon."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
@@ -57,7 +58,13 @@ class Window(ABC):
 
     def censoring_weights(self, horizon: float | None = None) -> FloatArray:
         """Give the part of the `weights` that makes up for censoring."""
-        end = self._end(horizon)
+        return self._at_horizon if horizon is None else self._known_by(self._end(horizon))
+
+    @cached_property
+    def _at_horizon(self) -> FloatArray:
+        return self._known_by(self.end)
+
+    def _known_by(self, end: float) -> FloatArray:
         return np.where((self.code == 0) & (self.time <= end), 0.0, self._inverse_probability(end))
 
     def _end(self, horizon: float | None) -> float:

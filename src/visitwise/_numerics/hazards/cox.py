@@ -119,8 +119,9 @@ class PartialLikelihood:
         self, total: FloatArray, z_sum: FloatArray, g_sum: FloatArray
     ) -> tuple[RiskSetMeans, float, FloatArray]:
         """Give the means, Σ log Σ r and Σ z̄ ḡ' over the events, each of which sees its whole risk set."""
-        increments, center = self.counts / total, z_sum / total[:, None]
-        taken = center.T @ (g_sum * increments[:, None])
+        # With the times adjacent in memory, NumPy's inner loops are long.
+        increments, center = self.counts / total, np.divide(z_sum.T, total, order="C").T
+        taken = np.multiply(center.T, increments) @ g_sum
         return RiskSetMeans(total, increments, center, center), float(self.counts @ np.log(total)), taken
 
     def _efron(

@@ -7,6 +7,7 @@ import numpy as np
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.compiled.kernels import kernel
 
+# The loops work on this many rows at a time, which stay in the processor's cache.
 _FETCHED = 256
 
 
@@ -105,9 +106,12 @@ def _enter_and_leave(
 def _accumulate(sums: FloatArray) -> FloatArray:
     width = sums.shape[2]
     result, total, error = np.empty((len(sums), width)), np.zeros(width), np.zeros(width)
-    for t in range(len(sums)):
+    for start in range(0, len(sums), _FETCHED):
         for j in range(width):
-            total[j], lost = _two_sum(total[j], sums[t, 0, j])
-            error[j] = sums[t, 1, j] + (error[j] + lost)
-            result[t, j] = total[j] + error[j]
+            own, carried = total[j], error[j]
+            for t in range(start, min(start + _FETCHED, len(sums))):
+                own, lost = _two_sum(own, sums[t, 0, j])
+                carried = sums[t, 1, j] + (carried + lost)
+                result[t, j] = own + carried
+            total[j], error[j] = own, carried
     return result
