@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group, weighted_products
 from visitwise._numerics.compiled.kernels import kernel
 from visitwise._numerics.gaps.distributions import Distribution
 from visitwise._numerics.gaps.moments import FunctionMean, GapModel, ShrinkageMean
@@ -136,7 +136,7 @@ class GapEquations:
             scale = scale * np.nan  # beyond the pole at μ = 0 lie roots that mean nothing
         f, weight = model.mean.slope(theta), model.weights(theta, steps)
         if model.variance != "constant":
-            f = f / scale[:, None]
+            f = np.divide(f, scale[:, None], out=None if f is model.mean.design else f)
         w = (self.y - mean) / (sigma * scale)
 
         first, second, first_slope, second_slope = w.copy(), w * w, np.ones(len(w)), 2 * w
@@ -161,10 +161,9 @@ class GapEquations:
             information[:-1, :-1] -= model.mean.curvature(theta, carried / scale)
             log_slope = model.log_scale_slope(theta, f, steps)
             if log_slope is not None:
-                response *= w[:, None]
-                information[:, :-1] += response.T @ log_slope
-                log_slope *= carried[:, None]
-                information[:-1, :-1] += f.T @ log_slope
+                own = slice(len(theta) - log_slope.shape[1], -1)
+                information[:, own] += weighted_products(response, w, log_slope)
+                information[:-1, own] += weighted_products(f, carried, log_slope)
             if weight.slope is not None:
                 information[-1, :-1] -= (second - 1) @ weight.slope
         rows = self._row_units

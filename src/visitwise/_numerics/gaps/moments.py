@@ -53,8 +53,9 @@ class ShrinkageMean(LinearMean):
         super().__init__(design)
         self.lag = np.arange(len(design)) - first_row - 1.0  # j − 2
         self.lowest = -1 / max(self.lag.max() + 1, 1)  # the bound of ρ
-        total = np.cumsum(design, axis=0) - design
-        self.past_design = total - total[first_row]
+        self.past_design = np.cumsum(design, axis=0)
+        self.past_design -= design
+        self.past_design -= self.past_design.take(first_row, axis=0)
         total = np.cumsum(np.where(self.lag >= 0, previous, 0.0))
         self.past_outcome = total - total[first_row]
 
@@ -72,7 +73,8 @@ class ShrinkageMean(LinearMean):
         """Give ∂μ/∂θ."""
         pull, pull_slope = self.pull(theta[-1])
         slope = np.empty((len(pull), len(theta)))
-        slope[:, :-1] = self.design - pull[:, None] * self.past_design
+        np.multiply(self.past_design, -pull[:, None], out=slope[:, :-1])
+        slope[:, :-1] += self.design
         slope[:, -1] = pull_slope * self._past_residual(theta)
         return slope
 
@@ -131,16 +133,14 @@ class GapModel:
         return mean, np.sqrt(np.where((square > 0) & (square < np.inf), square, np.nan))
 
     def log_scale_slope(self, theta: FloatArray, f: FloatArray, steps: FloatArray) -> FloatArray | None:
-        """Give ∂ log V / ∂θ, where f is (∂μ/∂θ) / V; None if it is zero."""
+        """Give ∂ log V / ∂θ for the last parameters, which V depends on, or None. f is (∂μ/∂θ) / V."""
         if callable(self.variance):
             return central_differences(lambda moved: np.log(self.moments(moved)[1]), theta, steps)
         if self.variance == "shrinkage":
             assert isinstance(self.mean, ShrinkageMean)
             pull, pull_slope = self.mean.pull(theta[-1])
-            result = np.zeros_like(f)
-            result[:, -1] = pull_slope / (2 + 2 * pull)
-            return result
-        return f.copy() if self.variance == "proportional" else None
+            return (pull_slope / (2 + 2 * pull))[:, None]
+        return f if self.variance == "proportional" else None
 
     def weights(self, theta: FloatArray, steps: FloatArray) -> Curve:
         """Give b and its slope."""
