@@ -8,6 +8,7 @@ import argparse
 import importlib
 import io
 import json
+import multiprocessing
 import os
 import re
 import shutil
@@ -19,8 +20,9 @@ import time
 import timeit
 import tracemalloc
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext, suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 from _case import RCall
@@ -54,10 +56,8 @@ def best_time(function, arguments):
 
 
 def measure(case, n_subjects, peer):
-    """Measure a case in this process. `peer` is a peer's name, "growth", "time" for the time alone, or empty."""
+    """Measure a case in this process. `peer` is a peer's name, "time" for the time alone, or empty."""
     warnings.simplefilter("ignore", UserWarning)
-    if peer == "growth":
-        return measure_growth(case)
     made, function = case.make(n_subjects), case.peers.get(peer, case.run)
     if isinstance(function, RCall):
         return {"seconds": time_in_r(function, made)}
@@ -75,25 +75,43 @@ def measure(case, n_subjects, peer):
 
 
 def measure_growth(case):
-    """Give the seconds and the megabytes allocated at the usual size, and at ten times the subjects.
+    """Give the seconds and the megabytes allocated, each at the usual size and at ten times the subjects.
 
-    On a shared machine a short run can fall in a quiet moment and a long one cannot, so the best times of a job
-    that is exactly linear would differ by up to ×16. Ten small runs in a row therefore alternate with one large.
+    On a shared machine a short run can fall in a quiet moment and a long one cannot, so the best times of a job that is
+    exactly linear would differ by up to ×16. Ten small runs in a row therefore alternate with one large. Each size has
+    its own process, because one that has held a large job keeps memory that a small job would have to ask for.
     """
-    sizes = [(case.make(case.n_subjects), 10), (case.make(10 * case.n_subjects), 1)]
-    case.run(*sizes[0][0])
-    rounds, begun = [], time.perf_counter()
-    while len(rounds) < 4 and time.perf_counter() - begun < 15:
-        rounds.append(
-            [timeit.timeit(partial(case.run, *made), "gc.enable()", number=n) / n for made, n in sizes]
-        )
-    allocated = []
-    for made, _ in sizes:  # the interpreter and its imports would hide the growth of a process's peak
-        tracemalloc.start()
-        case.run(*made)
-        allocated.append(tracemalloc.get_traced_memory()[1] / 1e6)
-        tracemalloc.stop()
-    return {"seconds": [min(times) for times in zip(*rounds, strict=True)], "allocated": allocated}
+    sizes, spawn = [(case.n_subjects, 10), (10 * case.n_subjects, 1)], multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn) as small, ProcessPoolExecutor(1, spawn) as large:
+        workers, rounds = list(zip((small, large), sizes, strict=True)), []
+        for ready in [worker.submit(time_runs, case.name, size, 0) for worker, (size, _) in workers]:
+            ready.result()
+        while len(rounds) < 5 and sum(map(sum, rounds)) < 12:
+            rounds.append([worker.submit(time_runs, case.name, *size).result() for worker, size in workers])
+        traced = [worker.submit(allocated, case.name, size) for worker, (size, _) in workers]
+        best = [
+            min(times) / number for times, (_, number) in zip(zip(*rounds, strict=True), sizes, strict=True)
+        ]
+        return best, [megabytes.result() for megabytes in traced]
+
+
+@cache
+def warmed_up(name, n_subjects):
+    warnings.simplefilter("ignore", UserWarning)
+    case = all_cases()[name]
+    case.run(*case.make(1000))
+    return partial(case.run, *case.make(n_subjects))
+
+
+def time_runs(name, n_subjects, number):
+    return timeit.timeit(warmed_up(name, n_subjects), "gc.enable()", number=number)
+
+
+def allocated(name, n_subjects):
+    """The interpreter and its imports would hide the growth of a process's peak, so count allocations alone."""
+    tracemalloc.start()
+    warmed_up(name, n_subjects)()
+    return tracemalloc.get_traced_memory()[1] / 1e6
 
 
 def time_in_r(peer, made):
@@ -151,9 +169,9 @@ def report(case, with_peers):
         if limit and key in usual:
             checks.append((f"{limit:g} {unit}", usual[key] <= limit))
     if case.scales:
-        both = in_new_process(case.name, case.n_subjects, "growth")
-        (seconds, allocated), ratios = (pair[1] for pair in both.values()), [b / a for a, b in both.values()]
-        growth = f"{seconds:.3g} s (×{ratios[0]:.1f}), {allocated:,.0f} MB (×{ratios[1]:.1f})"
+        seconds, megabytes = measure_growth(case)
+        ratios = [large / small for small, large in (seconds, megabytes)]
+        growth = f"{seconds[1]:.3g} s (×{ratios[0]:.1f}), {megabytes[1]:,.0f} MB (×{ratios[1]:.1f})"
         checks += [
             (text, False)
             for text, ratio, limit in zip(("×13", "×11"), ratios, (13, 11), strict=True)
@@ -187,9 +205,9 @@ def report_start_up():
             0.5,
         )
     }
-    with tempfile.TemporaryDirectory() as cache:
+    with tempfile.TemporaryDirectory() as kernels:
         setup = "import visitwise, visitwise.datasets\nX, y = visitwise.datasets.load_pbc(return_X_y=True)"
-        times["First fit and prediction, compiling"] = timed(setup, FIRST_FIT, NUMBA_CACHE_DIR=cache), 20
+        times["First fit and prediction, compiling"] = timed(setup, FIRST_FIT, NUMBA_CACHE_DIR=kernels), 20
     for name, (seconds, limit) in times.items():
         target = f"{limit:g} s" if seconds <= limit else f"**missed {limit:g} s**"
         print(f"| {name} | | {seconds:.3g} | | | | {target} |")
