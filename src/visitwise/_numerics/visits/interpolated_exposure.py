@@ -58,6 +58,15 @@ class _Stretches(NamedTuple):
         return self if keep.all() else self.take(np.flatnonzero(keep))
 
 
+class _Changes(NamedTuple):
+    """Stretches that enter, with a `sign` of 1, or leave, in the order of their times."""
+
+    time: IntArray
+    interval: IntArray
+    sign: FloatArray
+    at_nodes: FloatArray
+
+
 def _rate(coef: FloatArray, values: FloatArray) -> FloatArray:
     """Give the moving terms' factor of the rate, from their values at the nodes or at the checks."""
     linear = coef[0] * values[0]
@@ -82,31 +91,33 @@ class _Level:
             return
         columns = zip(*batches, strict=True)
         whole = _Stretches(*(np.concatenate(part, axis=int(part[0].ndim > 1)) for part in columns))
-        interval, first, last, self.at_nodes, at_checks = whole
+        interval, first, last, at_nodes, at_checks = whole
         for start in range(0, len(interval), _BATCH):
             part = slice(start, start + _BATCH)
             self.batches.append(
-                _Stretches(
-                    interval[part], first[part], last[part], self.at_nodes[:, part], at_checks[:, part]
-                )
+                _Stretches(interval[part], first[part], last[part], at_nodes[:, part], at_checks[:, part])
             )
         # Stretch s enters at change 2s and leaves at change 2s + 1.
         times = np.column_stack([first, last]).ravel()
-        self.changes = np.argsort(times, kind="stable")
-        self.change_times = times.take(self.changes)
-        self.change_intervals = interval.take(self.changes >> 1)
+        changes = np.argsort(times, kind="stable")
+        # The terms are copied in that order once, so that each sweep reads them in a row.
+        self.changes = [
+            _Changes(
+                times.take(part),
+                interval.take(part >> 1),
+                1.0 - 2.0 * (part[:, None] & 1),
+                at_nodes.take(part >> 1, 1),
+            )
+            for part in np.split(changes, range(_BATCH, len(changes), _BATCH))
+        ]
 
     def add_totals(self, coef: FloatArray, factors: FloatArray, sums: FloatArray) -> None:
         """Add Σ r times each of the intervals' `factors`, and then Σ r times the first and each moving term."""
         state, time = np.zeros((2, sums.shape[1] * self.basis.shape[1])), 0
-        for start in range(0, len(self.changes), _BATCH):
-            part = slice(start, start + _BATCH)
-            moving = self.at_nodes.take(self.changes[part] >> 1, axis=1)
-            signed = factors.take(self.change_intervals[part], axis=0)
-            signed *= 1.0 - 2.0 * (self.changes[part, None] & 1)
-            time = sweep(
-                self.change_times[part], signed, _rate(coef, moving), moving, self.basis, state, time, sums
-            )
+        for times, interval, sign, moving in self.changes:
+            signed = factors.take(interval, axis=0)
+            signed *= sign
+            time = sweep(times, signed, _rate(coef, moving), moving, self.basis, state, time, sums)
 
     def add_moments(
         self, coef: FloatArray, steady: FloatArray, by_time: FloatArray, sums: FloatArray, squares: FloatArray

@@ -4,7 +4,7 @@ import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.compiled.kernels import kernel
-from visitwise._numerics.hazards.risk_sets import _two_sum
+from visitwise._numerics.hazards.risk_sets import _FETCHED, _two_sum
 
 
 @kernel(exact=True)
@@ -76,9 +76,10 @@ def add_over_intervals(
     n_nodes = rate.shape[1]
     mass = np.empty(rate.shape)
     # The exits are scattered. A loop that only reads them lets the processor fetch many at once.
-    for k in range(n_nodes):
-        for s in range(len(rate)):
-            mass[s, k] = total[spans[2, s], k]
+    for start in range(0, len(rate), _FETCHED):
+        for k in range(n_nodes):
+            for s in range(start, min(start + _FETCHED, len(rate))):
+                mass[s, k] = total[spans[2, s], k]
     for s in range(len(rate)):
         value, factor = 0.0, steady[spans[0, s]]
         for k in range(n_nodes):
