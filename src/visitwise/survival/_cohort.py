@@ -100,6 +100,7 @@ class Cohort:
         estimator: Any = None,
         entry: Any = None,
         sample_weight: Any = None,
+        tie_times: bool = True,
     ) -> "Cohort":
         """Check the keys and `y`. Where `y` is optional and absent, nobody's follow-up ends.
 
@@ -109,7 +110,9 @@ class Cohort:
         frame = as_frame(X)
         id_col, time_col = own_key_columns(estimator, frame.columns, id_col, time_col)
         entry = own_entry(estimator) if entry is None else entry
-        table = read_visits(frame, entry_columns(entry), id_col=id_col, time_col=time_col)
+        table = read_visits(
+            frame, entry_columns(entry), id_col=id_col, time_col=time_col, tie_times=tie_times
+        )
         if y is None and not need_y:
             outcomes = Outcomes(np.zeros(table.n_subjects, dtype=int), np.full(table.n_subjects, np.inf))
         else:

@@ -314,7 +314,10 @@ class DynamicPredictor(ProcessEstimator):
     ) -> tuple[PredictionQuery, Any]:
         """Ask for predictions at a landmark, along the visits of the next `follow` if that is given."""
         frame, landmark = self._read_frame(X), read_time(landmark, "landmark")
-        cohort = Cohort.read(frame, y, self.id_col, self.time_col, need_y=False, estimator=self)
+        # This read only chooses rows, which allows for rounding itself.
+        cohort = Cohort.read(
+            frame, y, self.id_col, self.time_col, need_y=False, estimator=self, tie_times=False
+        )
         # Later rows go before the checks, so that not even a fault in one can change the result.
         history = cohort.history(landmark, until=landmark + (follow or 0.0))
         if len(history.rows) == 0:

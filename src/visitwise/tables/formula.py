@@ -128,11 +128,13 @@ class _Reader:
     def alias(self, variable: Variable) -> str:
         return self.aliases.setdefault(variable, f"_v{len(self.aliases)}_")
 
-    def column(self, name: Hashable) -> str:
+    def column(
+        self, name: Hashable, mend: str = "In a formula, put a name with spaces in `backticks`."
+    ) -> str:
         if name not in self.names:
             raise ValueError(
                 f"{self.argument} names {name!r}, which is not a column of X; its columns are "
-                f"{messages.some(self.names, 12)}. In a formula, put a name with spaces in `backticks`."
+                f"{messages.some(self.names, 12)}. {mend}"
             )
         return self.alias(Variable("column", name, column_label(name)))
 
@@ -155,10 +157,7 @@ class _Reader:
             raise ValueError(f"{self.argument} takes the terms alone, without 'y ~': the outcome is fit's y.")
         lagged = set(re.findall(r"\blag\(\s*(\w+)\s*[,)]", text)) - {"y", *self.spellings}
         if lagged and visit_history:
-            raise ValueError(
-                f"{self.argument} names {min(lagged)!r}, which is not a column of X; its columns are "
-                f"{messages.some(self.names, 12)}. If that is the outcome, write lag(y)."
-            )
+            self.column(min(lagged), "If that is the outcome, write lag(y).")
         # The outcome's alias is hidden in quotes while the names are read.
         text = _TOKEN.sub(self._name, lags_y.sub("lag('\0'", text)).replace("'\0'", outcome)
         text = re.sub(

@@ -161,10 +161,12 @@ def read_visits(
     time_col: Hashable | None,
     y: FloatArray | None = None,
     merge: bool = True,
+    tie_times: bool = True,
 ) -> VisitTable:
     """Check and sort a user's frame, and merge rows that share an id and a time.
 
-    Without `time_col` all times are 0, and nothing is merged. `y` comes from `read_outcome`.
+    Without `time_col` all times are 0, and nothing is merged. `y` comes from `read_outcome`. With `tie_times`,
+    which costs a sort, times that differ by rounding alone become equal.
     """
     codes, ids = read_ids(frame, id_col)
 
@@ -179,7 +181,7 @@ def read_visits(
                 f"The time column {time_col!r} is missing (NaN) in {messages.rows(row_ids(np.isnan(time)))}. "
                 "Fill in the times or drop those rows."
             )
-        time = merge_ties(time)
+        time = merge_ties(time) if tie_times else time
 
     step = np.diff(codes)
     in_order = ((step > 0) | ((step == 0) & (np.diff(time) >= 0))).all()

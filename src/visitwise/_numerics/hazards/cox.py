@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group, weighted_products
 from visitwise._numerics.hazards.forecast_moments import ForecastMoments, Method
 from visitwise._numerics.scaling import Scaling, dependent_columns, independent_columns
 from visitwise._numerics.solver import Evaluation, Solution, solve
@@ -121,7 +121,7 @@ class PartialLikelihood:
         """Give the means, Σ log Σ r and Σ z̄ ḡ' over the events, each of which sees its whole risk set."""
         # With the times adjacent in memory, NumPy's inner loops are long.
         increments, center = self.counts / total, np.divide(z_sum.T, total, order="C").T
-        taken = np.multiply(center.T, increments) @ g_sum
+        taken = weighted_products(center, increments, g_sum)
         return RiskSetMeans(total, increments, center, center), float(self.counts @ np.log(total)), taken
 
     def _efron(

@@ -64,7 +64,7 @@ def probe(
 
     def one_part(part: slice) -> FloatArray:
         terms = provider.terms(intervals[part], time[part])
-        return np.column_stack([terms.log_hazard(coef)[0], terms.mean])
+        return np.column_stack([terms.log_hazard(coef), terms.mean])
 
     size = batch_points(provider, BATCH_POINTS)
     return np.vstack(
@@ -96,7 +96,7 @@ class ForecastExposure:
         d = self.provider.n_uncertain if self.provider.method == Method.EXPECTED_HAZARD else 0
 
         def columns(batch: Batch) -> tuple[RiskSets, FloatArray, FloatArray]:
-            linear, g = batch.terms.log_hazard(coef)
+            linear, g = batch.terms.log_hazard(coef), batch.terms.gradient(coef)
             values = np.hstack([np.ones((len(g), 1)), g, batch.terms.mean[:, :d]])
             return batch.sets, values, np.exp(linear) * self.weights[batch.interval]
 
@@ -123,7 +123,7 @@ class ForecastExposure:
         total, method = self.running_total(by_time[:, None])[:, 0], self.provider.method
 
         def one_batch(batch: Batch) -> FloatArray:
-            return batch.terms.curvature(self.expected(batch, batch.terms.log_hazard(coef)[0], total), method)
+            return batch.terms.curvature(self.expected(batch, batch.terms.log_hazard(coef), total), method)
 
         return np.sum(list(self.map(one_batch)), axis=0)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray, lower_triangle, symmetric
+from visitwise._numerics.arrays import FloatArray, IntArray, lower_triangle, symmetric
 
 
 class Method(IntEnum):
@@ -32,22 +32,32 @@ class ForecastMoments(NamedTuple):
         """Describe terms that have no variance."""
         return cls(terms, terms[:, :0])
 
-    def log_hazard(self, coef: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Give η and g."""
-        linear, d = self.mean @ coef, int(np.sqrt(2 * self.covariance.shape[1]))
-        if d == 0:
-            return linear, self.mean
-        (i, j), entry = lower_triangle(d), np.arange(self.covariance.shape[1])
+    @property
+    def _triangle(self) -> tuple[IntArray, IntArray]:
+        return lower_triangle(int(np.sqrt(2 * self.covariance.shape[1])))
+
+    def log_hazard(self, coef: FloatArray) -> FloatArray:
+        """Give η."""
+        linear = self.mean @ coef
+        if self.covariance.shape[1]:
+            i, j = self._triangle
+            linear += self.covariance @ (coef[i] * coef[j] / np.where(i == j, 2, 1))
+        return linear
+
+    def gradient(self, coef: FloatArray) -> FloatArray:
+        """Give g."""
+        if self.covariance.shape[1] == 0:
+            return self.mean
+        (i, j), entry = self._triangle, np.arange(self.covariance.shape[1])
         multiplier = np.zeros((len(entry), len(coef)))
         multiplier[entry, i], multiplier[entry, j] = coef[j], coef[i]
         gradient = self.covariance @ multiplier
-        linear += gradient @ coef / 2
         gradient += self.mean
-        return linear, gradient
+        return gradient
 
     def at(self, coef: FloatArray, method: int) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Give η, z and g."""
-        linear, g = self.log_hazard(coef)
+        linear, g = self.log_hazard(coef), self.gradient(coef)
         return linear, g if method == Method.PARTIAL_LIKELIHOOD else self.mean, g
 
     def curvature(self, weights: FloatArray, method: int) -> FloatArray:

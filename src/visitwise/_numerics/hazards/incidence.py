@@ -52,7 +52,7 @@ class Hazards:
 
     def relative(self, terms: ForecastMoments) -> FloatArray:
         """Give exp(η) for each cause. The cap keeps sums finite where the risk is 1 anyway."""
-        return np.exp(np.minimum(np.column_stack([terms.log_hazard(coef)[0] for coef in self.coef]), 500.0))
+        return np.exp(np.minimum(np.column_stack([terms.log_hazard(coef) for coef in self.coef]), 500.0))
 
     def cumulative(
         self,

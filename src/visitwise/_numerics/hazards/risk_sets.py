@@ -8,7 +8,7 @@ from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.compiled.kernels import kernel
 
 # The loops work on this many rows at a time, which stay in the processor's cache.
-_FETCHED = 256
+FETCHED_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Tally:
 
 
 @kernel(exact=True)
-def _two_sum(a: float, b: float) -> tuple[float, float]:
+def two_sum(a: float, b: float) -> tuple[float, float]:
     """Give a rounded sum and exactly what the rounding lost (Knuth)."""
     total = a + b
     kept = total - a
@@ -87,8 +87,8 @@ def _two_sum(a: float, b: float) -> tuple[float, float]:
 def _enter_and_leave(
     first: IntArray, last: IntArray, values: FloatArray, weights: FloatArray, sums: FloatArray
 ) -> None:
-    for start in range(0, len(first), _FETCHED):
-        stop = min(start + _FETCHED, len(first))
+    for start in range(0, len(first), FETCHED_ROWS):
+        stop = min(start + FETCHED_ROWS, len(first))
         # The times are scattered. A loop that only touches them lets the processor fetch many at once.
         for i in range(start, stop):
             sums[last[i], 0, 0] += 0.0
@@ -98,7 +98,7 @@ def _enter_and_leave(
                 t = last[i] if side else first[i]
                 weight = -weights[i] if side else weights[i]
                 for j in range(values.shape[1]):
-                    sums[t, 0, j], lost = _two_sum(sums[t, 0, j], weight * values[i, j])
+                    sums[t, 0, j], lost = two_sum(sums[t, 0, j], weight * values[i, j])
                     sums[t, 1, j] += lost
 
 
@@ -106,11 +106,11 @@ def _enter_and_leave(
 def _accumulate(sums: FloatArray) -> FloatArray:
     width = sums.shape[2]
     result, total, error = np.empty((len(sums), width)), np.zeros(width), np.zeros(width)
-    for start in range(0, len(sums), _FETCHED):
+    for start in range(0, len(sums), FETCHED_ROWS):
         for j in range(width):
             own, carried = total[j], error[j]
-            for t in range(start, min(start + _FETCHED, len(sums))):
-                own, lost = _two_sum(own, sums[t, 0, j])
+            for t in range(start, min(start + FETCHED_ROWS, len(sums))):
+                own, lost = two_sum(own, sums[t, 0, j])
                 carried = sums[t, 1, j] + (carried + lost)
                 result[t, j] = own + carried
             total[j], error[j] = own, carried

@@ -4,7 +4,7 @@ import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.compiled.kernels import kernel
-from visitwise._numerics.hazards.risk_sets import _FETCHED, _two_sum
+from visitwise._numerics.hazards.risk_sets import FETCHED_ROWS, two_sum
 
 
 @kernel(exact=True)
@@ -53,7 +53,7 @@ def sweep(
             for k in range(n_nodes):
                 change[(n_factors + j) * n_nodes + k] = change[k] * moving[j, i, k]
         for j in range(len(change)):
-            total[j], lost = _two_sum(total[j], change[j])
+            total[j], lost = two_sum(total[j], change[j])
             error[j] += lost
     return start
 
@@ -76,9 +76,9 @@ def add_over_intervals(
     n_nodes = rate.shape[1]
     mass = np.empty(rate.shape)
     # The exits are scattered. A loop that only reads them lets the processor fetch many at once.
-    for start in range(0, len(rate), _FETCHED):
+    for start in range(0, len(rate), FETCHED_ROWS):
         for k in range(n_nodes):
-            for s in range(start, min(start + _FETCHED, len(rate))):
+            for s in range(start, min(start + FETCHED_ROWS, len(rate))):
                 mass[s, k] = total[spans[2, s], k]
     for s in range(len(rate)):
         value, factor = 0.0, steady[spans[0, s]]
@@ -103,7 +103,7 @@ def add_over_intervals(
 
 @kernel(exact=True)
 def weighted_total(basis: FloatArray, by_time: FloatArray, total: FloatArray) -> None:
-    """Fill `total` with the running total of by_time(t) Lₖ(t), which starts from a row of zeros."""
+    """Fill `total` with the `running_total` of by_time(t) Lₖ(t), in one pass and without an array of the products."""
     for k in range(basis.shape[1]):
         total[0, k] = 0.0
     for t in range(len(basis)):

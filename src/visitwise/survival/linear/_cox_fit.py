@@ -164,7 +164,7 @@ def _baselines(
 
     def hazard(intervals: IntArray, time: IntArray) -> FloatArray:
         terms = exposure.provider.terms(intervals, exposure.panels.times[time])
-        relative = np.exp([terms.log_hazard(solution.params)[0] for solution in solutions])
+        relative = np.exp([terms.log_hazard(solution.params) for solution in solutions])
         return (relative.T * breslow[time]).sum(axis=1)
 
     return breslow * ties.factors(hazard)[:, None], ties.stretch

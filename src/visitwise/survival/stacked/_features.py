@@ -72,6 +72,7 @@ def training_rows(
 
 def _summarise(table: VisitTable, markers: list[Hashable], rows: IntArray) -> list[FloatArray]:
     """Give each marker's change, spread and last time, which is the first visit's if it has none, and the visits."""
+    # Running sums, since `predict` asks about every row, and `summaries.summarise` would reread each one's history.
     # Only the subjects asked about are read, so that many batches cost no more than one.
     part = slice(table.offsets[table.subject[rows[0]]], rows[-1] + 1)
     subject, time = table.subject[part], table.time[part, None]
