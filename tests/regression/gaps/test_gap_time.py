@@ -329,3 +329,29 @@ def test_the_score_is_finite_and_prefers_the_true_distribution(noise):
     }
     assert np.isfinite(list(scores.values())).all()
     assert max(scores, key=scores.get) == noise
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, SHRINKAGE, {"working_correlation": 0.3}, {"time_scale": "identity", "variance": "proportional"}],
+)
+def test_summing_over_blocks_of_subjects_changes_nothing(options, monkeypatch):
+    X, y = make_gap_times(80, rho=0.2, random_state=0)
+    whole = GapTimeRegressor("bmi", **options).fit(X, y)
+    monkeypatch.setattr("visitwise._numerics.gaps.equations._BLOCK_ROWS", 25)
+    in_blocks = GapTimeRegressor("bmi", **options).fit(X, y)
+    assert_allclose(in_blocks.coef_, whole.coef_, rtol=1e-9)
+    assert_allclose(in_blocks.covariance_, whole.covariance_, rtol=1e-7)
+
+
+def test_a_users_function_sees_all_rows_at_once(monkeypatch):
+    X, y = make_gap_times(80, random_state=0)
+    monkeypatch.setattr("visitwise._numerics.gaps.equations._BLOCK_ROWS", 25)
+    sizes = set()
+
+    def weight(mean, parameters, rows):
+        sizes.add(len(mean))
+        return np.ones(len(mean))
+
+    GapTimeRegressor("bmi", variance_weight=weight).fit(X, y)
+    assert sizes == {len(X)}

@@ -9,8 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group, weighted_products
-from visitwise._numerics.compiled.kernels import kernel
+from visitwise._numerics.arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    batches,
+    sum_by_group,
+    weighted_products,
+)
+from visitwise._numerics.compiled.kernels import kernel, reserve_cores
 from visitwise._numerics.gaps.distributions import Distribution
 from visitwise._numerics.gaps.moments import FunctionMean, GapModel, ShrinkageMean
 from visitwise._numerics.sandwich import influence, sandwich
@@ -19,6 +26,8 @@ from visitwise._numerics.solver import Evaluation, Solution, invert, solve
 # Numerical derivatives move the mean by this share of a residual.
 _STEP = 1e-4
 _LONG_HISTORY = 30
+# The equations are summed over blocks of whole subjects with about this many rows, which stay in the processor's cache.
+_BLOCK_ROWS = 16_000
 
 
 class Start(NamedTuple):
@@ -90,6 +99,15 @@ def _fit_function(
         return theta, slope(theta)
 
 
+class _Block(NamedTuple):
+    """The rows of some subjects, who are numbered from 0, and the positions of their censored gaps."""
+
+    model: GapModel
+    y: FloatArray
+    censored: IntArray
+    subject: IntArray
+
+
 @dataclass
 class GapEquations:
     """The equations for (θ, log σ), on rows sorted by subject and time.
@@ -109,8 +127,17 @@ class GapEquations:
         mean, scale = self.model.moments(self.start.theta)
         self.origin = np.r_[self.start.theta, np.log(np.mean(((self.y - mean) / scale) ** 2)) / 2]
         self.units = np.r_[self.start.units, 1.0]
-        self.censored = np.flatnonzero(~self.complete)
+        counts = np.bincount(self.subject)
+        offsets = np.r_[0, np.cumsum(counts)]
+        self.blocks = []
+        for part in batches(counts, _BLOCK_ROWS if self.model.is_built_in else len(self.y)):
+            rows = slice(offsets[part.start], offsets[part.stop])
+            censored = np.flatnonzero(~self.complete[rows])
+            self.blocks.append(
+                _Block(self.model.select(rows), self.y[rows], censored, self.subject[rows] - part.start)
+            )
 
+    @reserve_cores()
     def fit(self) -> tuple[FloatArray, FloatArray, Solution]:
         """Give the estimates of (θ, σ²), their sandwich covariance (2.18), and how the solver ended."""
         solution = self._solve()
@@ -120,16 +147,28 @@ class GapEquations:
             return estimate, np.full((len(estimate), len(estimate)), np.nan), solution
         # Equations that have gone flat vanish without holding.
         solution.unsettled |= np.abs(solution.evaluation.information).max(axis=0) < 1e-8
-        lever, first, excess = solution.evaluation.extra
-        parts = (lever * first[:, None], excess[:, None])
-        scores = np.hstack([sum_by_group(part, self.subject, self.subject[-1] + 1) for part in parts])
+        scores = np.vstack(
+            [
+                sum_by_group(
+                    np.column_stack([lever * first[:, None], excess]), block.subject, block.subject[-1] + 1
+                )
+                for block, (lever, first, excess) in zip(self.blocks, solution.evaluation.extra, strict=True)
+            ]
+        )
         values = influence(scores * self._row_units, solution.evaluation.information)
         return estimate, sandwich(values * np.r_[self.start.units, 2 * estimate[-1]]), solution
 
     def evaluate(self, params: FloatArray, *, imputed: bool = False) -> Evaluation:
         """Give the equations and minus their derivative; if `imputed`, the expected one of complete data."""
-        model, steps = self.model, _STEP * self.start.units
-        point = self.origin + self.units * params
+        parts = [self._evaluate(block, self.origin + self.units * params, imputed) for block in self.blocks]
+        return Evaluation(
+            self._row_units * sum(part.score for part in parts),
+            np.outer(self._row_units, self.units) * sum(part.information for part in parts),
+            extra=[part.extra for part in parts],
+        )
+
+    def _evaluate(self, block: _Block, point: FloatArray, imputed: bool) -> Evaluation:
+        (model, y, censored, subject), steps = block, _STEP * self.start.units
         theta, sigma = point[:-1], np.exp(point[-1])
         mean, scale = model.moments(theta)
         if model.variance == "proportional" and mean.min() <= 0:
@@ -137,13 +176,13 @@ class GapEquations:
         f, weight = model.mean.slope(theta), model.weights(theta, steps)
         if model.variance != "constant":
             f = np.divide(f, scale[:, None], out=None if f is model.mean.design else f)
-        w = (self.y - mean) / (sigma * scale)
+        w = (y - mean) / (sigma * scale)
 
         first, second, first_slope, second_slope = w.copy(), w * w, np.ones(len(w)), 2 * w
-        tail = self.distribution.tail(w[self.censored])
+        tail = self.distribution.tail(w[censored])
         for values, beyond in zip((first, second, first_slope, second_slope), tail, strict=True):
-            values[self.censored] = beyond
-        lever = _decorrelate(f, self.subject, self.correlation) if self.correlation else f
+            values[censored] = beyond
+        lever = _decorrelate(np.ascontiguousarray(f), subject, self.correlation) if self.correlation else f
         excess = weight.value * (second - 1)
         score = np.append(first @ lever, excess.sum())
 
@@ -152,12 +191,12 @@ class GapEquations:
             information[:-1, :-1], information[-1, -1] = lever.T @ f / sigma, 2 * weight.value.sum()
         else:
             # Through the residuals: −∂w/∂θ = f/σ + w ∂logV/∂θ, and −∂w/∂logσ = w.
-            response = np.empty((len(w), len(point)))
+            response = np.empty((len(w), len(point)), order="F")
             np.multiply(lever, first_slope[:, None], out=response[:, :-1])
             response[:, -1] = weight.value * second_slope
             information[:, :-1], information[:, -1] = response.T @ f / sigma, w @ response
             # Through f and b. These terms have mean zero, but (2.18) keeps them.
-            carried = self._carry_back(first)
+            carried = self._carry_back(first, subject)
             information[:-1, :-1] -= model.mean.curvature(theta, carried / scale)
             log_slope = model.log_scale_slope(theta, f, steps)
             if log_slope is not None:
@@ -166,21 +205,18 @@ class GapEquations:
                 information[:-1, own] += weighted_products(f, carried, log_slope)
             if weight.slope is not None:
                 information[-1, :-1] -= (second - 1) @ weight.slope
-        rows = self._row_units
-        return Evaluation(
-            score * rows, information * np.outer(rows, self.units), extra=(lever, first, excess)
-        )
+        return Evaluation(score, information, extra=(lever, first, excess))
 
     @property
     def _row_units(self) -> FloatArray:
         """Factors that free each equation of the data's units."""
         return np.append(self.start.units / np.exp(self.origin[-1]), 1.0)
 
-    def _carry_back(self, first: FloatArray) -> FloatArray:
+    def _carry_back(self, first: FloatArray, subject: IntArray) -> FloatArray:
         """Give T⁻¹W, so that the mean's equation reads Σ f · T⁻¹W."""
         if not self.correlation:
             return first
-        return _decorrelate(first[::-1, None].copy(), self.subject[::-1].copy(), self.correlation)[::-1, 0]
+        return _decorrelate(first[::-1, None].copy(), subject[::-1].copy(), self.correlation)[::-1, 0]
 
     def _solve(self) -> Solution:
         """Approach the root by imputation and finish by Newton's method; if that fails, take more care."""

@@ -4,8 +4,9 @@
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -28,6 +29,12 @@ class LinearMean:
 
     def __init__(self, design: FloatArray) -> None:
         self.design = design
+
+    def select(self, rows: slice) -> Self:
+        """View some rows."""
+        part = copy(self)
+        part.design = self.design[rows]
+        return part
 
     def value(self, theta: FloatArray) -> FloatArray:
         """Give μ."""
@@ -53,11 +60,22 @@ class ShrinkageMean(LinearMean):
         super().__init__(design)
         self.lag = np.arange(len(design)) - first_row - 1.0  # j − 2
         self.lowest = -1 / max(self.lag.max() + 1, 1)  # the bound of ρ
-        self.past_design = np.cumsum(design, axis=0)
+        # With each column adjacent in memory, NumPy's inner loops are long.
+        self.past_design = np.cumsum(design.T, axis=1).T
         self.past_design -= design
-        self.past_design -= self.past_design.take(first_row, axis=0)
+        self.past_design -= self.past_design.T.take(first_row, axis=1).T
         total = np.cumsum(np.where(self.lag >= 0, previous, 0.0))
         self.past_outcome = total - total[first_row]
+
+    def select(self, rows: slice) -> Self:
+        """View some rows."""
+        part = super().select(rows)
+        part.lag, part.past_design, part.past_outcome = (
+            self.lag[rows],
+            self.past_design[rows],
+            self.past_outcome[rows],
+        )
+        return part
 
     def pull(self, rho: float) -> tuple[FloatArray, FloatArray]:
         """Give c and ∂c/∂ρ; NaN unless −1 / (j − 1) < ρ < 1, as a correlation among j gaps is."""
@@ -72,7 +90,7 @@ class ShrinkageMean(LinearMean):
     def slope(self, theta: FloatArray) -> FloatArray:
         """Give ∂μ/∂θ."""
         pull, pull_slope = self.pull(theta[-1])
-        slope = np.empty((len(pull), len(theta)))
+        slope = np.empty((len(pull), len(theta)), order="F")
         np.multiply(self.past_design, -pull[:, None], out=slope[:, :-1])
         slope[:, :-1] += self.design
         slope[:, -1] = pull_slope * self._past_residual(theta)
@@ -119,6 +137,15 @@ class GapModel:
     mean: LinearMean
     variance: str | RowFunction
     weight: RowFunction | None = None
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether no function is the user's. Theirs may hold a value for each row, so must see all rows at once."""
+        return not (isinstance(self.mean, FunctionMean) or callable(self.variance) or self.weight)
+
+    def select(self, rows: slice) -> "GapModel":
+        """View some rows."""
+        return replace(self, mean=self.mean.select(rows))
 
     def moments(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Give μ and V; V is NaN where the variance is not positive and finite."""

@@ -164,7 +164,7 @@ class GapTimeRegressor(InferenceMixin, VisitEstimator):
             )
         check_rank(design, self._design.names, "formula")
         scaling = Scaling.of(design)
-        design = scaling.apply(design)
+        design = np.asfortranarray(scaling.apply(design))
 
         model = specification.model(design, table, frame, gaps)
         outcome, complete = specification.to_scale(gaps.time), gaps.code == 1
