@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from visitwise import (
+    Brownian,
     CarryForward,
     LandmarkSurvivalPredictor,
     TrajectoryModel,
@@ -13,6 +14,7 @@ from visitwise import (
     predict_risk,
 )
 from visitwise._numerics.times import merge_ties, precision, snap
+from visitwise.datasets import load_pbc
 from visitwise.metrics import landmark_report
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -77,3 +79,17 @@ def test_times_that_really_differ_stay_apart():
     for times in (seconds, fine):
         assert_array_equal(merge_ties(times), times)
         assert_array_equal(snap(times, times[2], precision(times)), times)
+
+
+@pytest.mark.parametrize("process", [CarryForward(), Brownian()], ids=repr)
+def test_a_first_visit_at_zero_but_for_rounding_is_seen_by_landmark_zero(process):
+    X, y = load_pbc(return_X_y=True)
+    model = LandmarkSurvivalPredictor(["log_bili"], process=process, horizon=2).fit(X, y)
+    rounded = X.assign(time=np.where((X["id"] % 2 == 1) & (X["time"] == 0), 0.1 + 0.2 - 0.3, X["time"]))
+    expected = model.predict_risk(X, landmark=0)
+    assert len(expected) == X["id"].nunique()
+    for found in (model.predict_risk(rounded, landmark=0), predict_risk(model, rounded, y=y, landmark=0)):
+        pd.testing.assert_series_equal(found, expected, rtol=1e-9)
+    pd.testing.assert_frame_equal(
+        *(landmark_report(model, own, y, landmarks=[0], horizon=2) for own in (rounded, X))
+    )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from visitwise._base.unwrap import innermost, own_key_columns
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
-from visitwise._numerics.times import merge_ties, precision, snap
+from visitwise._numerics.times import merge_ties, precision, snap, time_slack
 from visitwise.tables import messages
 from visitwise.tables.columns import (
     Column,
@@ -124,6 +124,11 @@ class Cohort:
     def at_risk(self, landmark: float) -> BoolArray:
         """Mark the subjects who were seen by the landmark and followed beyond it."""
         return at_risk(self.entry, self.outcomes.time, landmark, self.weights)
+
+    def aligned(self, landmark: float, horizon: float) -> "Cohort":
+        """Move onto a landmark the entries that follow it by rounding alone. `horizon` gives 0 a scale too."""
+        late = self.entry > landmark + max(self.table.slack(landmark), time_slack(horizon, landmark))
+        return replace(self, entry=np.where(late, self.entry, np.minimum(self.entry, landmark)))
 
     def history(self, landmark: float, *, until: float | None = None) -> "History":
         """Cut out the rows of those at risk, up to the landmark or `until` a later time."""

@@ -189,7 +189,7 @@ class DynamicPredictor(ProcessEstimator):
             The outcomes. With them, only subjects who really are at risk at the landmark are kept.
         along_visits : bool, default=False
             Let the visits after the landmark update the hazard as they come. That describes a subject
-            who follows this path, and is no prediction. It needs a hazard in calendar time: the
+            who follows this path, and is no prediction. It needs a hazard in the time since the origin: the
             "expected-hazard" or "partial-likelihood" method.
 
         Returns
@@ -314,12 +314,12 @@ class DynamicPredictor(ProcessEstimator):
     ) -> tuple[PredictionQuery, Any]:
         """Ask for predictions at a landmark, along the visits of the next `follow` if that is given."""
         frame, landmark = self._read_frame(X), read_time(landmark, "landmark")
-        # This read only chooses rows, which allows for rounding itself.
+        # This read only chooses rows, so rounding matters at the landmark alone.
         cohort = Cohort.read(
             frame, y, self.id_col, self.time_col, need_y=False, estimator=self, tie_times=False
         )
         # Later rows go before the checks, so that not even a fault in one can change the result.
-        history = cohort.history(landmark, until=landmark + (follow or 0.0))
+        history = cohort.aligned(landmark, self._horizon).history(landmark, until=landmark + (follow or 0.0))
         if len(history.rows) == 0:
             return PredictionQuery(None, history.rows, history.table.time), history.ids  # type: ignore[arg-type]
         known = frame if len(history.rows) == len(frame) else frame.iloc[history.rows]
@@ -380,7 +380,7 @@ class DynamicPredictor(ProcessEstimator):
         return max(time_slack(self._horizon, magnitude), self._time_precision * magnitude)
 
     def _watched(self) -> float:
-        """How long after a landmark training saw the hazard; infinite for a hazard in calendar time."""
+        """How long after a landmark training saw the hazard; infinite for a hazard in the time since the origin."""
         raise NotImplementedError
 
     def _terms_in_time(self) -> list[str]:

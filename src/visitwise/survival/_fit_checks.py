@@ -26,7 +26,7 @@ def warn_if_immortal(table: VisitTable, outcomes: Outcomes, intervals: Intervals
     opens = exits[0] - np.median(np.diff(exits[:11]))
     start, stop = intervals.origin + intervals.start, intervals.origin + intervals.stop
     share = np.maximum(np.minimum(stop, opens) - start, 0).sum() / (stop - start).sum()
-    # Landmarks share one baseline, so such time thins it everywhere. A hazard in calendar time only has a flat start.
+    # Landmarks share one baseline, so such time thins it everywhere. Any other hazard only has a flat start.
     if share > (0.1 if stacked else 0.25) and share * table.n_subjects > 20:
         messages.warn(
             f"{share:.0%} of the time at risk comes before time {exits[0]:.4g}, and until then nobody has an event or "

@@ -58,8 +58,8 @@ def make_visit_table(
     """Turn a lab export and a patient list into one row per visit, with the outcome.
 
     Names of columns, tests and labels match whatever their letter case and spaces. Numbers, dates and
-    durations may be text. Whatever has two readings raises an error that names the option to set, and
-    whatever is merged or left out is reported in one warning.
+    durations may be text. Whatever has two readings gets an error or a warning that names the option to set,
+    and whatever is merged or left out is reported in one warning.
 
     Parameters
     ----------
