@@ -89,9 +89,10 @@ class _Level:
         self.batches = []
         if not any(len(stretches.interval) for stretches in batches):
             return
-        columns = zip(*batches, strict=True)
-        whole = _Stretches(*(np.concatenate(part, axis=int(part[0].ndim > 1)) for part in columns))
-        interval, first, last, at_nodes, at_checks = whole
+        columns = list(zip(*batches, strict=True))
+        # Stretches outnumber the intervals many times, so their positions are held in half the room.
+        interval, first, last = (np.concatenate(part, dtype=np.int32) for part in columns[:3])
+        at_nodes, at_checks = (np.concatenate(part, axis=1) for part in columns[3:])
         for start in range(0, len(interval), _BATCH):
             part = slice(start, start + _BATCH)
             self.batches.append(
