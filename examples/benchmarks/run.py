@@ -56,7 +56,7 @@ def best_time(function, arguments):
 
 
 def measure(case, n_subjects, peer):
-    """Measure a case in this process. `peer` is a peer's name, "time" for the time alone, or empty."""
+    """Measure a case in this process. `peer` is a peer's name, or empty."""
     warnings.simplefilter("ignore", UserWarning)
     made, function = case.make(n_subjects), case.peers.get(peer, case.run)
     if isinstance(function, RCall):
@@ -99,8 +99,11 @@ def measure_growth(case):
 def warmed_up(name, n_subjects):
     warnings.simplefilter("ignore", UserWarning)
     case = all_cases()[name]
-    case.run(*case.make(1000))
-    return partial(case.run, *case.make(n_subjects))
+    made = case.make(n_subjects)
+    case.run(
+        *(case.make(2500) if n_subjects > 2500 else made)
+    )  # enough to compile the large cohorts' kernels
+    return partial(case.run, *made)
 
 
 def time_runs(name, n_subjects, number):
@@ -129,30 +132,53 @@ def time_in_r(peer, made):
     return float(output.stdout.split()[-1])
 
 
-def in_new_process(name, n_subjects, peer="", **environment):
+def in_new_process(name, n_subjects, peer=""):
     command = [sys.executable, __file__, "--measure", name, str(n_subjects), peer]
-    output = subprocess.run(command, stdout=subprocess.PIPE, check=True, env={**os.environ, **environment})
+    output = subprocess.run(command, stdout=subprocess.PIPE, check=True)
     return json.loads(output.stdout.splitlines()[-1])
 
 
+def use_release(source):
+    sys.path.insert(0, source)
+    os.environ["VISITWISE_RELEASE"] = source
+
+
+def can_run(name, n_subjects):
+    try:
+        warmed_up(name, n_subjects)
+    except (KeyError, FileNotFoundError):  # the case is newer than this source, or its data is not here
+        return False
+    return True
+
+
+def time_in_turn(case, source):
+    """Give a case's best times under another source and under today's, or None if the other cannot run it.
+
+    A shared machine's speed drifts by a half within seconds, so two waiting processes take turns, a run at a time.
+    """
+    spawn, job = multiprocessing.get_context("spawn"), (case.name, case.n_subjects)
+    with ProcessPoolExecutor(1, spawn, use_release, (source,)) as old, ProcessPoolExecutor(1, spawn) as new:
+        if not (old.submit(can_run, *job).result() and new.submit(can_run, *job).result()):
+            return None
+        best, n_rounds, start = [float("inf")] * 2, 0, time.perf_counter()
+        # A long job has one round, or three if it seems slower: a busy machine only ever adds time.
+        while time.perf_counter() - start < 8 or (n_rounds < 3 and best[1] > 1.15 * best[0]):
+            for side, worker in enumerate((old, new)):
+                time.sleep(0.1)  # the other's BLAS threads spin for a moment after their work
+                best[side] = min(best[side], worker.submit(time_runs, *job, 1).result())
+            n_rounds += 1
+    return best
+
+
 def compare_with(commit, cases):
-    """Time each case under a commit's source and under today's, in turn. Return whether none is 15% slower."""
+    """Time each case under a commit's source and under today's. Return whether none is 15% slower."""
     print(f"| Job | Seconds at {commit} | Seconds now | Ratio |\n| --- | --- | --- | --- |")
     archive = subprocess.check_output(["git", "archive", commit, "src"], cwd=FOLDER.parents[1])
     ratios = []
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
-        sides = [{"PYTHONPATH": str(Path(folder, "src")), "VISITWISE_RELEASE": commit}, {}]
         for case in cases:
-            best = [float("inf")] * 2
-            for _ in range(3):  # a busy machine only ever adds time, so a slow case is timed again
-                if (old := in_new_process(case.name, case.n_subjects, "time", **sides[0])) is None:
-                    break
-                new = in_new_process(case.name, case.n_subjects, "time", **sides[1])
-                best = [min(best[0], old["seconds"]), min(best[1], new["seconds"])]
-                if best[1] <= 1.15 * best[0]:
-                    break
-            if old is not None:
+            if best := time_in_turn(case, str(Path(folder, "src"))):
                 ratios.append(best[1] / best[0])
                 print(f"| {case.name} | {best[0]:.3g} | {best[1]:.3g} | {ratios[-1]:.2f} |", flush=True)
     return max(ratios, default=0) <= 1.15
@@ -224,7 +250,7 @@ def main():
     if options.measure:
         name, n_subjects, peer = options.measure
         try:
-            print(json.dumps(measure(cases[name], int(n_subjects), peer) if name in cases else None))
+            print(json.dumps(measure(cases[name], int(n_subjects), peer)))
         except (ImportError, FileNotFoundError):
             print("null")
         return
