@@ -20,7 +20,13 @@ from visitwise._numerics.hazards.exposure import Exposure
 from visitwise._numerics.hazards.panels import N_NODES, TOLERANCE, Panels
 from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise._numerics.memory import require_memory
-from visitwise._numerics.visits.panel_sweep import add_over_intervals, sweep, weighted_total
+from visitwise._numerics.visits.panel_sweep import (
+    add_over_intervals,
+    add_to_panels,
+    pass_times,
+    sweep,
+    weighted_total,
+)
 
 # A stretch's error, of the relative rate as a share of it and of a standardised term, times the share of its
 # interval's times that it holds, is at most TOLERANCE. However small that share, the error is at most this.
@@ -32,6 +38,8 @@ _EXACT_LENGTH = N_NODES + _N_CHECKS
 _BATCH = 16_384
 # Standardised coefficients that have moved less than this since the last check have much the same errors.
 _SMALL_MOVE = 0.02
+# Stretches outnumber the intervals many times, so their positions are held in half the room.
+_POSITION = np.int32
 
 # (intervals, times, whether the times lie within the intervals) -> the moving terms, (n_times, n_moving).
 MovingTerms = Callable[[IntArray, FloatArray, bool], FloatArray]
@@ -75,50 +83,81 @@ def _rate(coef: FloatArray, values: FloatArray) -> FloatArray:
     return np.exp(linear, out=linear)
 
 
+def _pool(batches: list[_Stretches]) -> _Stretches:
+    columns = list(zip(*batches, strict=True))
+    interval, first, last = (np.concatenate(part) for part in columns[:3])
+    return _Stretches(interval, first, last, *(np.concatenate(part, axis=1) for part in columns[3:]))
+
+
+def _in_order_of_time(stretches: _Stretches) -> list[_Changes]:
+    """Copy the terms in the order of the entries and exits, so that each sweep reads them in a row."""
+    # Stretch s enters at change 2s and leaves at change 2s + 1.
+    times = np.column_stack([stretches.first, stretches.last]).ravel()
+    changes = np.argsort(times, kind="stable")
+    return [
+        _Changes(
+            times.take(part),
+            stretches.interval.take(part >> 1),
+            1.0 - 2.0 * (part[:, None] & 1),
+            stretches.at_nodes.take(part >> 1, 1),
+        )
+        for part in np.split(changes, range(_BATCH, len(changes), _BATCH))
+    ]
+
+
 class _Level:
-    """Stretches whose panels hold 2^`depth` times. `basis` is Lₖ at each time, (n_times, n_nodes)."""
+    """Stretches whose panels hold 2^`depth` times. `basis` is Lₖ at each time, (n_times, n_nodes).
+
+    Those that fill their panel, as most do near a pole or a jump, are `whole`, and are summed by panel. The `partial`
+    ones enter and leave a running sum.
+    """
 
     def __init__(self, depth: int, nodes: FloatArray, basis: FloatArray) -> None:
         self.depth, self.nodes, self.basis = depth, nodes, basis
-        self.batches: list[_Stretches] = []
+        self.whole: list[_Stretches] = []
+        self.partial: list[_Stretches] = []
+
+    @property
+    def batches(self) -> list[_Stretches]:
+        return self.whole + self.partial
 
     def replace(self, batches: list[_Stretches]) -> None:
-        """Hold these stretches, and put their entries and exits in order, unless they are those held already."""
+        """Hold these stretches, unless they are those held already."""
         if len(batches) == len(self.batches) and all(map(operator.is_, batches, self.batches)):
             return
-        self.batches = []
-        if not any(len(stretches.interval) for stretches in batches):
-            return
-        columns = list(zip(*batches, strict=True))
-        # Stretches outnumber the intervals many times, so their positions are held in half the room.
-        interval, first, last = (np.concatenate(part, dtype=np.int32) for part in columns[:3])
-        at_nodes, at_checks = (np.concatenate(part, axis=1) for part in columns[3:])
-        for start in range(0, len(interval), _BATCH):
-            part = slice(start, start + _BATCH)
-            self.batches.append(
-                _Stretches(interval[part], first[part], last[part], at_nodes[:, part], at_checks[:, part])
-            )
-        # Stretch s enters at change 2s and leaves at change 2s + 1.
-        times = np.column_stack([first, last]).ravel()
-        changes = np.argsort(times, kind="stable")
-        # The terms are copied in that order once, so that each sweep reads them in a row.
-        self.changes = [
-            _Changes(
-                times.take(part),
-                interval.take(part >> 1),
-                1.0 - 2.0 * (part[:, None] & 1),
-                at_nodes.take(part >> 1, 1),
-            )
-            for part in np.split(changes, range(_BATCH, len(changes), _BATCH))
-        ]
+        self.whole, self.partial = [], []
+        for stretches in batches:
+            fills = stretches.last - stretches.first == 1 << self.depth
+            for held, keep in ((self.whole, fills), (self.partial, ~fills)):
+                if keep.any():
+                    held.append(stretches.select(keep))
+        self.changes = _in_order_of_time(_pool(self.partial)) if self.partial else []
 
     def add_totals(self, coef: FloatArray, factors: FloatArray, sums: FloatArray) -> None:
         """Add Σ r times each of the intervals' `factors`, and then Σ r times the first and each moving term."""
-        state, time = np.zeros((2, sums.shape[1] * self.basis.shape[1])), 0
+        width = sums.shape[1] * self.basis.shape[1]
+        by_panel, state, time = np.zeros((len(self.nodes), width)), np.zeros((2, width)), 0
+        for interval, first, _, moving, _ in self.whole:
+            add_to_panels(
+                first >> self.depth, factors.take(interval, axis=0), _rate(coef, moving), moving, by_panel
+            )
         for times, interval, sign, moving in self.changes:
             signed = factors.take(interval, axis=0)
             signed *= sign
-            time = sweep(times, signed, _rate(coef, moving), moving, self.basis, state, time, sums)
+            time = sweep(
+                times,
+                signed,
+                _rate(coef, moving),
+                moving,
+                self.basis,
+                state,
+                by_panel,
+                self.depth,
+                time,
+                sums,
+            )
+        if self.whole:
+            pass_times(time, len(self.basis), self.basis, np.zeros_like(state), by_panel, self.depth, sums)
 
     def add_moments(
         self, coef: FloatArray, steady: FloatArray, by_time: FloatArray, sums: FloatArray, squares: FloatArray
@@ -126,9 +165,12 @@ class _Level:
         """Add this level's part of `InterpolatedExposure._moments`."""
         total = np.empty((len(self.basis) + 1, self.basis.shape[1]))
         weighted_total(self.basis, by_time, total)
-        for stretches in self.batches:
-            moving = np.ascontiguousarray(stretches.at_nodes)
-            add_over_intervals(stretches.spans, steady, _rate(coef, moving), moving, total, sums, squares)
+        # Whole stretches need the totals at the panels' edges alone, which stay in the processor's cache.
+        for batches, depth in ((self.whole, self.depth), (self.partial, 0)):
+            at_edges = np.ascontiguousarray(total[:: 1 << depth])
+            for interval, first, last, moving, _ in batches:
+                spans = np.array([interval, first >> depth, last >> depth])
+                add_over_intervals(spans, steady, _rate(coef, moving), moving, at_edges, sums, squares)
 
 
 class PanelTree:
@@ -208,7 +250,7 @@ class PanelTree:
             values = self.terms(np.repeat(self.order[interval], times.shape[1]), times.ravel(), inside)
             return np.ascontiguousarray(values.T).reshape(-1, *times.shape)
 
-        interval, first, last = spans
+        interval, first, last = spans.astype(_POSITION, order="C")
         nodes, checks = self.levels[depth].nodes[first >> depth], self.times[_check_times(first, last)]
         return _Stretches(interval, first, last, at(nodes, False), at(checks, True))
 
@@ -220,7 +262,8 @@ class PanelTree:
             values = np.ascontiguousarray(self.terms(self.order[interval][owner], self.times[time], True).T)[
                 :, :, None
             ]
-            batches.append(_Stretches(interval[owner], time, time + 1, values, values))
+            time = time.astype(_POSITION)
+            batches.append(_Stretches(interval[owner].astype(_POSITION), time, time + 1, values, values))
         self.levels[0].replace(batches)
 
     def _is_accurate(

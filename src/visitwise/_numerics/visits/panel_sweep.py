@@ -7,6 +7,46 @@ from visitwise._numerics.compiled.kernels import kernel
 from visitwise._numerics.hazards.risk_sets import FETCHED_ROWS, two_sum
 
 
+@kernel(exact=True, allocates=False)
+def add_to_panels(
+    panel: IntArray, factors: FloatArray, rate: FloatArray, moving: FloatArray, sums: FloatArray
+) -> None:
+    """Add stretches that fill their `panel` to its `sums` at the nodes, (n_panels, n_columns * n_nodes).
+
+    They never leave it, so no rounding error is left behind. The other arguments are as in `sweep`.
+    """
+    n_factors, n_nodes = factors.shape[1], rate.shape[1]
+    for i in range(len(panel)):
+        own = sums[panel[i]]
+        for j in range(n_factors):
+            for k in range(n_nodes):
+                own[j * n_nodes + k] += factors[i, j] * rate[i, k]
+        for j in range(len(moving)):
+            for k in range(n_nodes):
+                own[(n_factors + j) * n_nodes + k] += factors[i, 0] * rate[i, k] * moving[j, i, k]
+
+
+@kernel(exact=True, allocates=False)
+def pass_times(
+    start: int,
+    stop: int,
+    basis: FloatArray,
+    state: FloatArray,
+    by_panel: FloatArray,
+    depth: int,
+    sums: FloatArray,
+) -> None:
+    """Add to `sums` the polynomials through the sums at the nodes, at times between which nothing changes."""
+    n_nodes = basis.shape[1]
+    for t in range(start, stop):
+        for j in range(sums.shape[1]):
+            value = 0.0
+            for k in range(n_nodes):
+                node = j * n_nodes + k
+                value += basis[t, k] * (state[0, node] + state[1, node] + by_panel[t >> depth, node])
+            sums[t, j] += value
+
+
 @kernel(exact=True)
 def sweep(
     times: IntArray,
@@ -15,6 +55,8 @@ def sweep(
     moving: FloatArray,
     basis: FloatArray,
     state: FloatArray,
+    by_panel: FloatArray,
+    depth: int,
     start: int,
     sums: FloatArray,
 ) -> int:
@@ -34,17 +76,15 @@ def sweep(
     basis : ndarray of shape (n_times, n_nodes)
     state : ndarray of shape (2, n_columns * n_nodes)
         The sums at the nodes over the stretches at risk at the time `start`, and their rounding errors.
+    by_panel : ndarray of shape (n_panels, n_columns * n_nodes)
+        The same over the stretches that fill a panel, which holds 2^`depth` times.
     sums : ndarray of shape (n_times, n_columns)
     """
     n_factors, n_nodes = factors.shape[1], rate.shape[1]
     total, error, change = state[0], state[1], np.empty(state.shape[1])
     for i in range(len(times)):
-        for t in range(start, times[i]):
-            for j in range(sums.shape[1]):
-                value = 0.0
-                for k in range(n_nodes):
-                    value += basis[t, k] * (total[j * n_nodes + k] + error[j * n_nodes + k])
-                sums[t, j] += value
+        if start < times[i]:
+            pass_times(start, times[i], basis, state, by_panel, depth, sums)
         start = times[i]
         for j in range(n_factors):
             for k in range(n_nodes):
