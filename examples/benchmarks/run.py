@@ -24,10 +24,12 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext, suppress
 from functools import cache, partial
 from pathlib import Path
+from statistics import median
 
 from _case import RCall
 
 FOLDER = Path(__file__).parent
+SLOWER = 1.15  # the most that a case may take, against a release
 DEPENDENCIES = (
     "import formulaic, joblib, numba, numpy, pandas, scipy.optimize, scipy.stats, sksurv.functions, "
     "sklearn.model_selection, sklearn.pipeline"
@@ -152,22 +154,28 @@ def can_run(name, n_subjects):
 
 
 def time_in_turn(case, source):
-    """Give a case's best times under another source and under today's, or None if the other cannot run it.
+    """Give a case's median times under another source and today's, and their median ratio; None if one cannot run it.
 
-    A shared machine's speed drifts by a half within seconds, so two waiting processes take turns, a run at a time.
+    A shared machine's speed drifts by a half within seconds, so a best time is a matter of luck. Two waiting processes
+    therefore take turns, and each run is set against its neighbour.
     """
     spawn, job = multiprocessing.get_context("spawn"), (case.name, case.n_subjects)
     with ProcessPoolExecutor(1, spawn, use_release, (source,)) as old, ProcessPoolExecutor(1, spawn) as new:
         if not (old.submit(can_run, *job).result() and new.submit(can_run, *job).result()):
             return None
-        best, n_rounds, start = [float("inf")] * 2, 0, time.perf_counter()
-        # A long job has one round, or three if it seems slower: a busy machine only ever adds time.
-        while time.perf_counter() - start < 8 or (n_rounds < 3 and best[1] > 1.15 * best[0]):
-            for side, worker in enumerate((old, new)):
+        rounds, start = [], time.perf_counter()
+        while not is_settled([now / then for then, now in rounds], time.perf_counter() - start):
+            rounds.append([])
+            for worker in (old, new):
                 time.sleep(0.1)  # the other's BLAS threads spin for a moment after their work
-                best[side] = min(best[side], worker.submit(time_runs, *job, 1).result())
-            n_rounds += 1
-    return best
+                rounds[-1].append(worker.submit(time_runs, *job, 1).result())
+    return *map(median, zip(*rounds, strict=True)), median(now / then for then, now in rounds)
+
+
+def is_settled(ratios, seconds):
+    """Whether the ratios lie on one side of the limit by three standard errors of a sign test, or time is up."""
+    lead = sum(1 if ratio > SLOWER else -1 for ratio in ratios)
+    return lead**2 >= 9 * max(len(ratios), 1) or (seconds > 40 and len(ratios) >= 3)
 
 
 def compare_with(commit, cases):
@@ -178,10 +186,11 @@ def compare_with(commit, cases):
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
         for case in cases:
-            if best := time_in_turn(case, str(Path(folder, "src"))):
-                ratios.append(best[1] / best[0])
-                print(f"| {case.name} | {best[0]:.3g} | {best[1]:.3g} | {ratios[-1]:.2f} |", flush=True)
-    return max(ratios, default=0) <= 1.15
+            if found := time_in_turn(case, str(Path(folder, "src"))):
+                then, now, ratio = found
+                ratios.append(ratio)
+                print(f"| {case.name} | {then:.3g} | {now:.3g} | {ratio:.2f} |", flush=True)
+    return max(ratios, default=0) <= SLOWER
 
 
 def report(case, with_peers):
