@@ -102,9 +102,8 @@ def warmed_up(name, n_subjects):
     warnings.simplefilter("ignore", UserWarning)
     case = all_cases()[name]
     made = case.make(n_subjects)
-    case.run(
-        *(case.make(2500) if n_subjects > 2500 else made)
-    )  # enough to compile the large cohorts' kernels
+    # Some kernels are compiled only above 2,000 subjects.
+    case.run(*(case.make(2500) if n_subjects > 2500 else made))
     return partial(case.run, *made)
 
 
@@ -146,9 +145,11 @@ def use_release(source):
 
 
 def can_run(name, n_subjects):
+    if name not in all_cases():  # it is newer than this source
+        return False
     try:
         warmed_up(name, n_subjects)
-    except (KeyError, FileNotFoundError):  # the case is newer than this source, or its data is not here
+    except FileNotFoundError:  # its data is not here
         return False
     return True
 
