@@ -98,6 +98,15 @@ def test_outcome_models_agree_with_the_exact_fit(monkeypatch, trees, model):
     assert_allclose((interpolated["coef"] - exact["coef"]) / exact["se"], 0, atol=1e-5)
 
 
+def test_a_term_that_is_undefined_only_late_in_an_interval_is_named(trees):
+    # One subject never returns, so the term is finite at every visit and in the middle of every interval.
+    absent = X[~(X["id"].duplicated() & (X["id"] == X["id"].iloc[0]))]
+    assert absent.groupby("id")["time"].diff().max() < 5.5
+    with pytest.raises(ValueError, match=r"log\(5.5.*NaN or infinite") as raised:
+        VisitIntensityModel(f"log(5.5 - ({GAP}))", end_of_followup=6).fit(absent)
+    assert any(entry.path.name == "interpolated_exposure.py" for entry in raised.traceback)
+
+
 def points_per_piece(trees, term):
     """Count them for 100 and for 1,000 subjects."""
     for n_subjects in (100, 1000):

@@ -208,8 +208,8 @@ class PanelTree:
         for depth in range(self.top, 2, -1):
             spans = _cut(spans, depth)
             short = spans[2] - spans[1] <= _EXACT_LENGTH
-            exact.append(spans[:, short])
-            spans = spans[:, ~short]
+            exact.append(spans.compress(short, axis=1))
+            spans = spans.compress(~short, axis=1)
             if depth not in self.levels and spans.size == 0:
                 continue
             require_memory(
@@ -223,15 +223,12 @@ class PanelTree:
                 kept.append(stretches.select(good))
                 failed.append(stretches.spans[:, ~good])
                 changed |= not good.all()
-            for start in range(0, spans.shape[1], _BATCH):
-                batch = spans[:, start : start + _BATCH]
-                # A node before the interval can be the log of a negative gap. The first node shows that cheaply.
-                earliest = self.terms(self.order[batch[0]], level.nodes[batch[1] >> depth, 0], False)
-                good = np.isfinite(earliest.sum(axis=1))
-                if good.any():
-                    stretches = self._evaluate(batch[:, good], depth)
-                    good[good] = accurate = self._is_accurate(level, stretches, coef, terms=True)
-                    kept.append(stretches.select(accurate))
+            defined = self._is_defined(level, spans)
+            failed.append(spans.compress(~defined, axis=1))
+            for batch in _in_batches(spans.compress(defined, axis=1), _BATCH):
+                stretches = self._evaluate(level, batch)
+                good = self._is_accurate(level, stretches, coef, terms=True)
+                kept.append(stretches.select(good))
                 failed.append(batch[:, ~good])
             level.replace(kept)
             spans = np.hstack(failed)
@@ -245,19 +242,31 @@ class PanelTree:
             self.levels[depth] = _Level(depth, panels.nodes, panels.basis[:-1].T.copy())
         return self.levels[depth]
 
-    def _evaluate(self, spans: IntArray, depth: int) -> _Stretches:
-        def at(times: FloatArray, inside: bool) -> FloatArray:
-            values = self.terms(np.repeat(self.order[interval], times.shape[1]), times.ravel(), inside)
-            return np.ascontiguousarray(values.T).reshape(-1, *times.shape)
+    def _is_defined(self, level: _Level, spans: IntArray) -> BoolArray:
+        """A node before the interval can be the log of a negative gap. The first node shows that cheaply."""
+        defined = [np.zeros(0, dtype=bool)]
+        for interval, first, _ in _in_batches(spans, _BATCH * _EXACT_LENGTH):
+            earliest = self.terms(self.order[interval], level.nodes[first >> level.depth, 0], False)
+            defined.append(np.isfinite(earliest.sum(axis=1)))
+        return np.concatenate(defined)
 
+    def _evaluate(self, level: _Level, spans: IntArray) -> _Stretches:
         interval, first, last = spans.astype(_POSITION, order="C")
-        nodes, checks = self.levels[depth].nodes[first >> depth], self.times[_check_times(first, last)]
-        return _Stretches(interval, first, last, at(nodes, False), at(checks, True))
+        times = np.hstack(
+            [level.nodes.take(first >> level.depth, axis=0), self.times[_check_times(first, last)]]
+        )
+        # One call for both, since a formula costs as much to set up as to evaluate.
+        values = self.terms(np.repeat(self.order[interval], _EXACT_LENGTH), times.ravel(), False)
+        at_nodes, at_checks = np.split(values.T.reshape(-1, *times.shape), [N_NODES], axis=2)
+        if not np.isfinite(
+            at_checks
+        ).all():  # unlike a node, a check lies within its interval, so this raises
+            self.terms(np.repeat(self.order[interval], _N_CHECKS), times[:, N_NODES:].ravel(), True)
+        return _Stretches(interval, first, last, at_nodes.copy(), at_checks.copy())
 
     def _add_exact(self, spans: IntArray) -> None:
         batches = list(self.levels[0].batches)
-        for start in range(0, spans.shape[1], _BATCH):
-            interval, first, last = spans[:, start : start + _BATCH]
+        for interval, first, last in _in_batches(spans, _BATCH):
             owner, time = expand_ranges(first, last - first)
             values = np.ascontiguousarray(self.terms(self.order[interval][owner], self.times[time], True).T)[
                 :, :, None
@@ -284,6 +293,10 @@ class PanelTree:
                 )
         share = (stretches.last - stretches.first) / self.length[stretches.interval]
         return np.maximum.reduce(list(error.T)) <= np.minimum(TOLERANCE / share, _LARGEST_ERROR)
+
+
+def _in_batches(spans: IntArray, size: int) -> Iterator[IntArray]:
+    return (spans[:, start : start + size] for start in range(0, spans.shape[1], size))
 
 
 def _check_times(first: IntArray, last: IntArray) -> IntArray:
