@@ -1,5 +1,6 @@
 """Times that differ by rounding alone are the same time."""
 
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -32,8 +33,8 @@ def _was_single(times: FloatArray) -> bool:
 
     Whole numbers and short decimals, which that leaves as they are, count as exact.
     """
-    sample, found = times[:: 1 + len(times) // 200], False
-    for value in sample[(sample != np.round(sample)) & (np.abs(sample) < 1e30)][:60].tolist():
+    sample, found = times[:: 1 + len(times) // 200].tolist(), False
+    for value in islice((value for value in sample if abs(value) < 1e30 and value % 1), 60):
         if float(f"{value:.6g}") != value:
             if value != float(single := np.float32(value)) and value != float(str(single)):
                 return False

@@ -14,6 +14,7 @@ from visitwise.tables import messages
 from visitwise.tables.columns import (
     Column,
     as_frame,
+    get_column,
     read_time,
     read_times,
 )
@@ -52,6 +53,12 @@ def read_entry(entry: Any, table: VisitTable) -> FloatArray:
 def own_entry(estimator: Any) -> Any:
     """Give the `entry` of the predictor inside an estimator, if it has one."""
     return getattr(innermost(estimator), "entry", None)
+
+
+def ends_by(frame: pd.DataFrame, time_col: Hashable, landmark: float) -> bool:
+    """Whether a frame plainly has no row after a landmark, as when a scorer has cut it there."""
+    time = np.zeros(0) if time_col is None else get_column(frame, time_col, "time_col").to_numpy()
+    return time.dtype.kind in "iuf" and len(time) > 0 and float(time.max()) <= landmark
 
 
 def align_outcomes(outcomes: Outcomes, landmarks: Any, horizon: float, until: float = np.inf) -> Outcomes:

@@ -18,7 +18,9 @@ from visitwise.survival._cohort import (
     Cohort,
     align_outcomes,
     at_risk,
+    ends_by,
     entry_columns,
+    own_entry,
     read_entry,
     read_horizon,
 )
@@ -314,16 +316,21 @@ class DynamicPredictor(ProcessEstimator):
     ) -> tuple[PredictionQuery, Any]:
         """Ask for predictions at a landmark, along the visits of the next `follow` if that is given."""
         frame, landmark = self._read_frame(X), read_time(landmark, "landmark")
-        # This read only chooses rows, so rounding matters at the landmark alone.
-        cohort = Cohort.read(
-            frame, y, self.id_col, self.time_col, need_y=False, estimator=self, tie_times=False
-        )
-        # Later rows go before the checks, so that not even a fault in one can change the result.
-        history = cohort.aligned(landmark, self._horizon).history(landmark, until=landmark + (follow or 0.0))
-        if len(history.rows) == 0:
-            return PredictionQuery(None, history.rows, history.table.time), history.ids  # type: ignore[arg-type]
-        known = frame if len(history.rows) == len(frame) else frame.iloc[history.rows]
-        table = self._read_visits(known, self._columns).aligned(landmark, cohort.table.precision)
+        share = 0.0
+        if y is not None or own_entry(self) is not None or not ends_by(frame, self.time_col, landmark):
+            # This read only chooses rows, so rounding matters at the landmark alone.
+            cohort = Cohort.read(
+                frame, y, self.id_col, self.time_col, need_y=False, estimator=self, tie_times=False
+            ).aligned(landmark, self._horizon)
+            history, share = (
+                cohort.history(landmark, until=landmark + (follow or 0.0)),
+                cohort.table.precision,
+            )
+            if len(history.rows) == 0:
+                return PredictionQuery(None, history.rows, history.table.time), history.ids  # type: ignore[arg-type]
+            # Later rows go before the checks, so that not even a fault in one can change the result.
+            frame = frame if len(history.rows) == len(frame) else frame.iloc[history.rows]
+        table = self._read_visits(frame, self._columns).aligned(landmark, share)
         start = np.full(table.n_subjects, landmark)
         forecaster = self._forecaster(table)
         return PredictionQuery(

@@ -108,6 +108,8 @@ class VisitTable:
         `share` is those times' own `precision`.
         """
         time = snap(self.time, anchors, max(share, self.precision))
+        if np.array_equal(time, self.time):
+            return self
         merged = np.flatnonzero(
             (np.diff(time) == 0) & (np.diff(self.time) != 0) & (np.diff(self.subject) == 0)
         )
@@ -231,7 +233,7 @@ def _strictest(columns: Iterable[Column]) -> list[Column]:
 
 
 def _merge_repeats(table: VisitTable, wanted: list[Column]) -> VisitTable:
-    is_first = np.r_[True, (np.diff(table.subject) != 0) | (np.diff(table.time) != 0)]
+    is_first = np.concatenate([[True], (np.diff(table.subject) != 0) | (np.diff(table.time) != 0)])
     if is_first.all():
         return table
     starts, group = np.flatnonzero(is_first), np.cumsum(is_first) - 1
