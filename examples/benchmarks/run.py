@@ -57,13 +57,18 @@ def best_time(function, arguments):
     return min(times)
 
 
+def warm_up(case, function, made, n_subjects):
+    # Some kernels are compiled only above 2,000 subjects.
+    function(*(case.make(2500) if n_subjects > 2500 else made))
+
+
 def measure(case, n_subjects, peer):
     """Measure a case in this process. `peer` is a peer's name, or empty."""
     warnings.simplefilter("ignore", UserWarning)
     made, function = case.make(n_subjects), case.peers.get(peer, case.run)
     if isinstance(function, RCall):
         return {"seconds": time_in_r(function, made)}
-    function(*(case.make(1000) if n_subjects > 3000 else made))
+    warm_up(case, function, made, n_subjects)
     if peer:
         return {"seconds": best_time(function, made)}
 
@@ -102,8 +107,7 @@ def warmed_up(name, n_subjects):
     warnings.simplefilter("ignore", UserWarning)
     case = all_cases()[name]
     made = case.make(n_subjects)
-    # Some kernels are compiled only above 2,000 subjects.
-    case.run(*(case.make(2500) if n_subjects > 2500 else made))
+    warm_up(case, case.run, made, n_subjects)
     return partial(case.run, *made)
 
 
