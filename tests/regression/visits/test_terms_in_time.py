@@ -1,6 +1,7 @@
 """Interpolated terms in time, against the exact sums that small tables get."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
@@ -8,7 +9,8 @@ from visit_cohorts import lagged_cohort
 
 from visitwise import SemiparametricRegressor, SharedFrailtyRegressor, VisitIntensityModel
 from visitwise._numerics.hazards.panels import N_NODES
-from visitwise._numerics.visits.interpolated_exposure import PanelTree
+from visitwise._numerics.visits import pooled_tree
+from visitwise._numerics.visits.panel_tree import PanelTree
 from visitwise.tables import pieces
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -33,6 +35,7 @@ def trees(monkeypatch):
         return made[-1]
 
     monkeypatch.setattr(pieces, "PanelTree", make)
+    monkeypatch.setattr(pooled_tree, "PanelTree", make)
     monkeypatch.setattr(pieces, "_EXACT_CELLS", 0)
     return made
 
@@ -80,6 +83,26 @@ def test_the_panels_follow_a_steep_rate(monkeypatch, trees):
     assert_allclose(interpolated, exact, rtol=0, atol=1e-5)
 
 
+@pytest.mark.parametrize("changes", [False, True])
+def test_a_visit_at_a_minute_rate_spoils_nobody_elses_residual(monkeypatch, trees, changes):
+    def visits(shape):
+        gaps = np.random.default_rng(0).weibull(shape, (150, 6))
+        table = pd.DataFrame(
+            {"id": np.repeat(np.arange(150), 6), "time": gaps.cumsum(axis=1).ravel(), "y": 1.0}
+        )
+        start = pd.DataFrame({"id": np.arange(150), "time": 0.0, "y": 1.0})
+        change = start.assign(time=0.3, y=np.nan)[: 150 * changes]
+        table = pd.concat([start, change, table[table["time"] < 3]], ignore_index=True)
+        return table.assign(dose=np.sin(table["id"] + changes * (table["time"] >= 0.3))).drop(
+            columns="y"
+        ), table["y"]
+
+    model = VisitIntensityModel(f"dose + log({GAP})", end_of_followup=3).fit(*visits(5))
+    assert model.coef_[1] > 3
+    # Here the first visit comes when every gap is tiny, so the baseline's first step dwarfs all the others.
+    assert_allclose(*both_ways(monkeypatch, trees, lambda: model.residuals(*visits(0.5))), atol=1e-4)
+
+
 @pytest.mark.parametrize(
     "model",
     [
@@ -104,7 +127,7 @@ def test_a_term_that_is_undefined_only_late_in_an_interval_is_named(trees):
     assert absent.groupby("id")["time"].diff().max() < 5.5
     with pytest.raises(ValueError, match=r"log\(5.5.*NaN or infinite") as raised:
         VisitIntensityModel(f"log(5.5 - ({GAP}))", end_of_followup=6).fit(absent)
-    assert any(entry.path.name == "interpolated_exposure.py" for entry in raised.traceback)
+    assert any(entry.path.name == "panel_tree.py" for entry in raised.traceback)
 
 
 def points_per_piece(trees, term):
@@ -125,6 +148,50 @@ def test_a_smooth_term_needs_no_more_points_for_each_piece_in_a_larger_table(tre
 def test_a_pole_needs_at_most_two_panels_more_for_each_doubling(trees):
     small, large = points_per_piece(trees, f"log({GAP})")
     assert large - small < 2 * N_NODES * np.log2(10)
+
+
+@pytest.fixture
+def pooled(monkeypatch):
+    """Collect the trees with pools."""
+    made = []
+
+    def make(*arguments):
+        made.append(pooled_tree.PooledTree(*arguments))
+        return made[-1]
+
+    monkeypatch.setattr(pieces, "PooledTree", make)
+    return made
+
+
+@pytest.mark.parametrize("formula", [f"lag(y) + log({GAP})", f"site + site:sqrt({GAP}) + I({GAP})"])
+def test_a_visit_model_with_pools_agrees_with_the_exact_fit(monkeypatch, trees, pooled, formula):
+    monkeypatch.setattr(pooled_tree, "_POOL_SIZE", 16)  # so that they form where the exact fit is quick
+    X, y = cohort(500)
+
+    def compute():
+        model = VisitIntensityModel(formula, end_of_followup=6).fit(X, y)
+        return np.r_[np.ravel(model.summary()[["coef", "se"]]), model.baseline_mean([1, 5])]
+
+    assert_allclose(*both_ways(monkeypatch, trees, compute), rtol=1e-5, atol=1e-5)
+    assert np.count_nonzero(pooled[0].n_pooled) > 500
+
+
+@pytest.mark.parametrize(
+    "kink",
+    [
+        f"I({GAP} > 1)",
+        f"abs({GAP} - 1)",
+        f"np.minimum({GAP}, 1)",
+        f"sqrt(({GAP} - 1) ** 2)",
+        "time:I(lag(time) % 1)",
+        "time:I(lag(time) == 0)",
+    ],
+)
+def test_a_formula_with_a_kink_has_no_pools(monkeypatch, trees, pooled, kink):
+    monkeypatch.setattr(pooled_tree, "_POOL_SIZE", 16)
+    VisitIntensityModel(f"log({GAP}) + {kink}", end_of_followup=6).fit(*cohort(500))
+    assert trees
+    assert not pooled
 
 
 def test_a_band_is_never_interpolated_and_is_announced_if_slow(monkeypatch, trees):

@@ -1,4 +1,4 @@
-"""The loops over one level of `interpolated_exposure`'s stretches."""
+"""The loops over one level of `panel_tree`'s stretches."""
 
 import numpy as np
 
@@ -108,10 +108,10 @@ def add_over_intervals(
     sums: FloatArray,
     squares: FloatArray,
 ) -> None:
-    """With m the moving terms, add Σₜ r by_time (1, m) to each interval's `sums`, and Σ r by_time m m' to `squares`.
+    """Add Σₜ r by_time (1, m) to each interval's `sums`, and Σ steady r by_time m m' to `squares`.
 
-    `spans` holds each stretch's interval, first and last. r is its interval's `steady` times its `rate` at the nodes,
-    and `total` is `weighted_total`'s.
+    `spans` holds each stretch's interval, and where it starts and ends among the rows of `total`, which are from
+    `weighted_total`. r is its `rate` and m its `moving` terms at the nodes.
     """
     n_nodes = rate.shape[1]
     mass = np.empty(rate.shape)
@@ -121,9 +121,9 @@ def add_over_intervals(
             for s in range(start, min(start + FETCHED_ROWS, len(rate))):
                 mass[s, k] = total[spans[2, s], k]
     for s in range(len(rate)):
-        value, factor = 0.0, steady[spans[0, s]]
+        value = 0.0
         for k in range(n_nodes):
-            mass[s, k] = (mass[s, k] - total[spans[1, s], k]) * rate[s, k] * factor
+            mass[s, k] = (mass[s, k] - total[spans[1, s], k]) * rate[s, k]
             value += mass[s, k]
         sums[spans[0, s], 0] += value
     for j in range(len(moving)):
@@ -134,7 +134,7 @@ def add_over_intervals(
                 for k in range(n_nodes):
                     value += mass[s, k] * moving[j, s, k]
                     product += mass[s, k] * moving[j, s, k] * moving[other, s, k]
-                square += product
+                square += steady[spans[0, s]] * product
                 if other == j:
                     sums[spans[0, s], 1 + j] += value
             squares[j, other] += square
@@ -143,9 +143,20 @@ def add_over_intervals(
 
 @kernel(exact=True)
 def weighted_total(basis: FloatArray, by_time: FloatArray, total: FloatArray) -> None:
-    """Fill `total` with the `running_total` of by_time(t) Lₖ(t), in one pass and without an array of the products."""
-    for k in range(basis.shape[1]):
-        total[0, k] = 0.0
-    for t in range(len(basis)):
+    """Fill `total`, (n_panels, panel's times + 1, n_nodes), with running sums of by_time(t) Lₖ(t) within each panel.
+
+    Where everyone's rate is minute, as at the start under the log of the gap, by_time is huge, and would wipe out the
+    digits of all that is added after it. So each sum runs outwards from the middle of its panel.
+    """
+    size = total.shape[1] - 1
+    for panel in range(len(total)):
+        start = panel * size
+        n_times = min(size, len(basis) - start)
         for k in range(basis.shape[1]):
-            total[t + 1, k] = total[t, k] + basis[t, k] * by_time[t]
+            total[panel, n_times // 2, k] = 0.0
+        for t in range(n_times // 2, n_times):
+            for k in range(basis.shape[1]):
+                total[panel, t + 1, k] = total[panel, t, k] + basis[start + t, k] * by_time[start + t]
+        for t in range(n_times // 2 - 1, -1, -1):
+            for k in range(basis.shape[1]):
+                total[panel, t, k] = total[panel, t + 1, k] - basis[start + t, k] * by_time[start + t]
