@@ -1,4 +1,4 @@
-"""Risk-set sums of terms with a pole at the last visit, such as the log of the gap, at a cost linear in the intervals.
+"""Risk-set sums of terms with a pole at the last visit, such as the log of the gap, at a cost that is close to linear.
 
 A `PanelTree` gives such an interval a stretch on every level. But well after the last visit s, the rate is smooth in s
 too: f(t, s) = Σₖ Lₖ(s) f(t, nodeₖ). So intervals whose last visits lie close together form a pool, and hand their
