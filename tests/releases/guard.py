@@ -31,7 +31,7 @@ from releases.surface import breaks, surface  # noqa: E402
 # Shares of a result's largest value. A saved model repeats its arithmetic; a new fit may stop a step sooner or later.
 SAVED, REFITTED = 1e-8, 1e-6
 # Cases whose new fit differs because the release was wrong, with the heading in docs/upgrading.md that says so.
-CORRECTED = {"2d3b8d7": {}}
+CORRECTED = {"2d3b8d7": {}, "e462c3d": {}}
 
 
 def released_commits():
