@@ -145,7 +145,9 @@ def test_a_smooth_term_needs_no_more_points_for_each_piece_in_a_larger_table(tre
     assert large < 1.1 * small
 
 
-def test_a_pole_needs_at_most_two_panels_more_for_each_doubling(trees):
+def test_a_pole_needs_at_most_two_panels_more_for_each_doubling(monkeypatch, trees):
+    # Pools would add their tails and stand-ins to the count of pieces.
+    monkeypatch.setattr(pieces, "_poolable_last_visit", lambda design: None)
     small, large = points_per_piece(trees, f"log({GAP})")
     assert large - small < 2 * N_NODES * np.log2(10)
 

@@ -81,7 +81,7 @@ def _rate(coef: FloatArray, values: FloatArray) -> FloatArray:
     return np.exp(linear, out=linear)
 
 
-def _pool(batches: list[_Stretches]) -> _Stretches:
+def _joined(batches: list[_Stretches]) -> _Stretches:
     columns = list(zip(*batches, strict=True))
     interval, first, last = (np.concatenate(part) for part in columns[:3])
     return _Stretches(interval, first, last, *(np.concatenate(part, axis=1) for part in columns[3:]))
@@ -130,7 +130,7 @@ class _Level:
             for held, keep in ((self.whole, fills), (self.partial, ~fills)):
                 if keep.any():
                     held.append(stretches.select(keep))
-        self.changes = _in_order_of_time(_pool(self.partial)) if self.partial else []
+        self.changes = _in_order_of_time(_joined(self.partial)) if self.partial else []
 
     def rates(self, coef: FloatArray) -> list[list[FloatArray]]:
         """Give the whole and the partial stretches' rates at the nodes. Several sums in a row have the same `coef`."""
