@@ -122,6 +122,46 @@ def real_records():
     model = vw.LandmarkSurvivalPredictor(**settings, **options, horizon=2, cause=2, alpha=1)
     yield "linear, MultiScale and a formula", Case(model, X, y)
     yield "auto", Case(vw.AutoLandmarkPredictor(horizon=2, cause=2), X, y)
+    yield (
+        "auto, no markers",
+        Case(vw.AutoLandmarkPredictor([], covariates="age + sex", horizon=2, cause=2), X, y),
+    )
+
+
+def blocks_of_markers():
+    if not hasattr(vw, "MultiScale"):
+        return
+    X, y = datasets.load_pbc(return_X_y=True)
+    X, y = X.loc[X["id"] <= 100, ["id", "time", "log_bili", "albumin"]], y[X["id"] <= 100]
+    # Fourteen markers make two blocks, whose columns alternate.
+    noise = np.random.default_rng(0).normal(0, 0.4, (14, len(X)))
+    markers = {f"m{k}": X[MARKERS[k % 2]] + noise[k] for k in range(14)}
+    X = X[["id", "time"]].assign(**markers)
+    process = vw.MultiScale(n_scales=1, link="identity")
+    yield "trajectories, MultiScale in blocks", Case(vw.TrajectoryModel(process=process), X)
+    yield (
+        "linear, MultiScale in blocks",
+        Case(vw.LandmarkSurvivalPredictor(process=process, horizon=2, alpha=5), X, y),
+    )
+
+
+def rescaled_hazards():
+    if not hasattr(vw, "RecalibratedPredictor"):
+        return
+    rng = np.random.default_rng(0)
+    marker = rng.normal(size=1500)
+    time = 9 * rng.weibull(1.8, len(marker)) * np.exp(-marker / 4)
+    X = pd.DataFrame({"id": range(len(marker)), "time": -1.0, "m": marker})
+    y = pd.DataFrame({"event": time < 9, "time": np.minimum(time, 9)})
+    model = vw.LandmarkSurvivalPredictor(process=vw.CarryForward(), horizon=2, landmarks=[0, 2, 4], entry=0)
+    yield "linear, landmark factors", Case(model, X, y)
+
+    scale = make_column_transformer(
+        (StandardScaler(), ["m"]), remainder="passthrough", verbose_feature_names_out=False
+    )
+    pipeline = make_pipeline(scale.set_output(transform="pandas"), model).fit(X[:1000], y[:1000])
+    once = vw.RecalibratedPredictor(pipeline, method="slope").fit(X[1000:1250], y[1000:1250])
+    yield "recalibrated twice, around a pipeline", Case(vw.RecalibratedPredictor(once), X[1250:], y[1250:])
 
 
 def informative_visits():
@@ -258,6 +298,8 @@ def models():
         trajectories,
         survival,
         real_records,
+        blocks_of_markers,
+        rescaled_hazards,
         informative_visits,
         unexplained_visits,
         moments,

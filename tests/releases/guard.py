@@ -1,11 +1,12 @@
 """Hold today's code to every release in commits.txt: ``python tests/releases/guard.py``.
 
 Each release's source comes from git history, and fits and saves the `cases` in this environment. Today's code must
-open those models and answer as the release did, give the release's numbers in a new fit, keep its public names, and
-run its docs and examples.
+open those models and answer as the release did, give the release's numbers in a new fit, keep its public names and
+module paths, and run its docs and examples.
 """
 
 import argparse
+import importlib
 import io
 import os
 import subprocess
@@ -31,7 +32,7 @@ from releases.surface import breaks, surface  # noqa: E402
 # Shares of a result's largest value. A saved model repeats its arithmetic; a new fit may stop a step sooner or later.
 SAVED, REFITTED = 1e-8, 1e-6
 # Cases whose new fit differs because the release was wrong, with the heading in docs/upgrading.md that says so.
-CORRECTED = {"2d3b8d7": {}, "e462c3d": {}}
+CORRECTED = {"2d3b8d7": {}, "7da1ac8": {}}
 
 
 def released_commits():
@@ -88,6 +89,15 @@ def swapped_columns(folder, models):
         yield "the guard does not notice swapped columns"
 
 
+def module_paths(folder):
+    for path in sorted((folder / "src").rglob("*.py")):
+        name = ".".join(path.relative_to(folder / "src").with_suffix("").parts).removesuffix(".__init__")
+        try:
+            importlib.import_module(name)
+        except ImportError:
+            yield f"{name} no longer imports; list it in _moved.py"
+
+
 def released_programs(folder):
     pages = [folder / "README.md", *sorted(folder.glob("docs/**/*.md"))]
     commands = [
@@ -107,6 +117,7 @@ def check(commit, folder, with_programs):
     released = record(commit, folder)
     failures = [
         *breaks(released["surface"], surface()),
+        *module_paths(folder),
         *saved_models(folder, released["models"]),
         *new_fits(released, CORRECTED[commit]),
         *swapped_columns(folder, released["models"]),

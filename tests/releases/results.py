@@ -53,12 +53,20 @@ def questions(model, X, y):
         calls[f"predict_{name}_function"], options[f"predict_{name}_function"] = (few, True), {"times": times}
     calls["predict_risk"], options["predict_risk"] = (X,), {"landmark": 3, "y": y}
     calls["predict_interval"], options["predict_interval"] = (few,), {"landmark": 1, "times": times}
+    for name in ("explain", "predict_restricted_mean"):
+        calls[name], options[name] = (few,), {"landmark": 1}
+    calls["check_fit"], options["check_fit"] = (X, y), {}
     found = {
         name: lambda name=name: getattr(model, name)(*calls[name], **options[name])
         for name in calls
         if hasattr(model, name)
     }
-    if getattr(model, "method", "landmark") != "landmark":
+    if hasattr(model, "landmark_factors_"):
+        found["landmark_factors_"] = lambda: model.landmark_factors_
+    if getattr(getattr(model, "estimator_", model), "method", "") in (
+        "expected-hazard",
+        "partial-likelihood",
+    ):
         found["along_visits"] = lambda: model.predict_risk(X, landmark=3, along_visits=True)
     return found
 
