@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.special import expit
 from sklearn.base import BaseEstimator
 
-from visitwise.tables.columns import as_frame
+from visitwise._tables.columns import as_frame
 
 
 class LastValue(BaseEstimator):

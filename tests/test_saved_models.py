@@ -57,7 +57,7 @@ def test_a_saved_model_holds_no_ids_and_no_measurements(fitted, name):
         assert sum(np.float64(value).tobytes() in saved for value in values) <= 4
 
 
-@pytest.mark.parametrize("old", MOVED)
+@pytest.mark.parametrize("old", sorted(MOVED.keys() - {"tables", "tables.exports"}))
 def test_a_pickle_finds_everything_in_a_moved_module_under_its_old_name(old):
     new = importlib.import_module(f"visitwise.{MOVED[old]}")
     own = {
@@ -65,6 +65,14 @@ def test_a_pickle_finds_everything_in_a_moved_module_under_its_old_name(old):
     }
     assert own
     assert {name: pickle.loads(f"cvisitwise.{old}\n{name}\n.".encode()) for name in own} == own
+
+
+def test_old_module_paths_import_in_every_form():
+    code = (
+        "import visitwise.tables.exports.visits; from visitwise.tables import messages; "
+        "assert visitwise.tables.exports.visits.make_visit_table is visitwise.make_visit_table; messages.count"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_a_model_from_a_later_release_is_refused(fitted, monkeypatch):

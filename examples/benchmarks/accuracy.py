@@ -20,7 +20,7 @@ from sksurv.util import Surv
 from visitwise import AutoLandmarkPredictor, LandmarkSurvivalPredictor, StackedLandmarkPredictor
 from visitwise.datasets import load_pbc
 from visitwise.metrics import compare_landmark_risks, landmark_calibration, subject_outcomes
-from visitwise.survival._training import Training
+from visitwise.survival._data.training import Training
 from visitwise.survival.auto import _ensemble, _features
 
 MEMBERS = ["simple", "smooth", "trees"]

@@ -1,5 +1,7 @@
 """scikit-learn estimators for people who are measured at irregular times."""
 
+from visitwise._exports.gaps.table import make_gap_table
+from visitwise._exports.visits.table import make_visit_table
 from visitwise._moved import register_old_names as _register_old_names
 from visitwise.regression.gaps._regressor import GapTimeRegressor
 from visitwise.regression.moments._models import MomentFunction
@@ -14,13 +16,11 @@ from visitwise.regression.visits._semiparametric import SemiparametricRegressor
 from visitwise.regression.visits._shared_frailty import SharedFrailtyRegressor
 from visitwise.regression.visits._visit_intensity import VisitIntensityModel
 from visitwise.regression.visits._visit_sensitivity import visit_sensitivity
+from visitwise.survival._prediction.risk import predict_risk
 from visitwise.survival._recalibrated import RecalibratedPredictor
-from visitwise.survival._risk import predict_risk
 from visitwise.survival.auto._predictor import AutoLandmarkPredictor
 from visitwise.survival.linear._predictor import LandmarkSurvivalPredictor
 from visitwise.survival.stacked._predictor import StackedLandmarkPredictor
-from visitwise.tables.exports.recurrent_events import make_gap_table
-from visitwise.tables.exports.visits import make_visit_table
 from visitwise.trajectories._model import TrajectoryModel
 from visitwise.trajectories._processes import (
     Brownian,

@@ -1,46 +1,88 @@
-"""Where the modules that saved models name have gone. A pickle finds a class or a function by its module."""
+"""Where the modules of earlier releases have gone. A pickle finds a class or a function by its module."""
 
 import importlib
 import sys
 from types import ModuleType
 
+# By old package and new package: each module's name, written as ``old>new`` where that has changed too.
+_MOVES = {
+    ("", ""): "tables>_tables",
+    ("_numerics", "_numerics.gaps"): "gap_tails>distributions",
+    ("_numerics", "_numerics.hazards"): "incidence panels",
+    ("_numerics", "_numerics.markers.gaussian"): "state_space",
+    ("_numerics", "_numerics.pairs"): "tilted_baseline",
+    ("_numerics.hazards", "_numerics.moments"): "grouped_hazard",
+    ("_numerics.markers", "_numerics.markers.gaussian"): (
+        "kalman kalman_passes kalman_reverse process_fit>fit state_space"
+    ),
+    ("_numerics.markers", "_numerics.markers.multiscale"): (
+        "blocks measurements multiscale_filter>filter multiscale_fit>fit multiscale_model>model"
+    ),
+    ("_numerics.visits", "_numerics.moments"): "moment_equations>equations",
+    ("_numerics.visits", "_numerics.terms_in_time"): "interpolated_exposure panel_sweep panel_tree",
+    ("metrics", "metrics"): "_landmark>_brier_and_auc",
+    ("model_selection", "model_selection"): "_landmarks>_out_of_fold",
+    ("regression", "regression.gaps"): "_gap_specification>_specification _gap_time>_regressor",
+    ("regression", "regression.moments"): (
+        "_moment_formulas>_formulas _moment_models>_models _moments>_regressor _survival_weights"
+    ),
+    ("regression", "regression.sampling"): (
+        "_pairwise _sampling_gee>_weighted_gee _sampling_ratio>_ratio _sequential_offset"
+    ),
+    ("regression", "regression.visits"): (
+        "_intensity_glm _outputation _rates>_rate_fit _semiparametric _visit_intensity _weighting>_weight_fit"
+    ),
+    (
+        "survival",
+        "survival._data",
+    ): "_cohort>cohort _leaks>leaks _risk_intervals>risk_intervals _training>training",
+    ("survival", "survival._learning"): "_landmark_scaling>scaling",
+    ("survival", "survival._prediction"): (
+        "_dynamic_predictor>estimator _fit_checks>fit_checks _landmark_mean>landmark_mean _partitions>partitions "
+        "_risk>risk _scaled_predictor>scaled_predictor _wrapped_predictor>predictor"
+    ),
+    ("survival", "survival.linear"): "_landmark>_predictor",
+    ("survival", "survival.stacked"): "_learner>_default_learner _stacked>_predictor _wrapped>_any_learner",
+    ("survival.auto", "survival.auto"): "_members>_base_learners",
+    ("survival.linear", "survival._prediction"): "_levels>landmark_factors",
+    ("survival.linear", "survival.linear"): "_intervals>_delta_method",
+    ("tables", ""): "exports>_exports",
+    ("tables", "_exports.gaps"): "gap_table>table",
+    ("tables", "_tables"): (
+        "columns design event_coding followup formula headers messages outcomes rows subject_weights visits"
+    ),
+    ("tables", "regression.gaps"): "gaps>_table",
+    ("tables", "regression.visits"): "pieces>_pieces",
+    ("tables.exports", "_exports.cells"): "covariates events ids labels values",
+    ("tables.exports", "_exports.gaps"): "event_list periods recurrent_events>table",
+    ("tables.exports", "_exports.source"): "decoding files numerals report source>export text",
+    ("tables.exports", "_exports.times"): (
+        "clock dates missing_dates>checks numbered_dates rounding times>column times_of_day"
+    ),
+    ("tables.exports", "_exports.visits"): (
+        "labelled_results merging pooling>unit_checks results rows sorting subjects visits>table"
+    ),
+    ("trajectories", "trajectories.gaussian"): (
+        "_fitted>_process _gaussian>_process _gaussian_fit>_fit _gaussian_report>_report"
+    ),
+    ("trajectories", "trajectories.multiscale"): (
+        "_multiscale>_process _multiscale_fit>_fit _multiscale_report>_report"
+    ),
+}
 MOVED = {
-    "_numerics.gap_tails": "_numerics.gaps.distributions",
-    "_numerics.incidence": "_numerics.hazards.incidence",
-    "_numerics.panels": "_numerics.hazards.panels",
-    "_numerics.state_space": "_numerics.markers.state_space",
-    "_numerics.tilted_baseline": "_numerics.pairs.tilted_baseline",
-    "metrics._landmark": "metrics._brier_and_auc",
-    "model_selection._landmarks": "model_selection._out_of_fold",
-    "regression._gap_specification": "regression.gaps._specification",
-    "regression._gap_time": "regression.gaps._regressor",
-    "regression._intensity_glm": "regression.visits._intensity_glm",
-    "regression._moment_formulas": "regression.moments._formulas",
-    "regression._moment_models": "regression.moments._models",
-    "regression._moments": "regression.moments._regressor",
-    "regression._outputation": "regression.visits._outputation",
-    "regression._pairwise": "regression.sampling._pairwise",
-    "regression._rates": "regression.visits._rate_fit",
-    "regression._sampling_gee": "regression.sampling._weighted_gee",
-    "regression._sampling_ratio": "regression.sampling._ratio",
-    "regression._semiparametric": "regression.visits._semiparametric",
-    "regression._sequential_offset": "regression.sampling._sequential_offset",
-    "regression._survival_weights": "regression.moments._survival_weights",
-    "regression._visit_intensity": "regression.visits._visit_intensity",
-    "regression._weighting": "regression.visits._weight_fit",
-    "survival._landmark": "survival.linear._predictor",
-    "survival._learner": "survival.stacked._default_learner",
-    "survival._stacked": "survival.stacked._predictor",
-    "survival._wrapped": "survival.stacked._any_learner",
-    "tables.gap_table": "tables.exports.recurrent_events",
-    "trajectories._fitted": "trajectories._gaussian",
+    f"{old}.{name.split('>')[0]}".lstrip("."): f"{new}.{name.split('>')[-1]}".lstrip(".")
+    for (old, new), names in _MOVES.items()
+    for name in names.split()
 }
 
 
 def register_old_names() -> None:
     """Make each old name importable. Its new module is imported only when something is looked up in it."""
-    for old, new in MOVED.items():
-        sys.modules[f"visitwise.{old}"] = _Forward(f"visitwise.{old}", f"visitwise.{new}")
+    for old, new in sorted(MOVED.items()):
+        module = sys.modules[f"visitwise.{old}"] = _Forward(f"visitwise.{old}", f"visitwise.{new}")
+        package, _, name = module.__name__.rpartition(".")
+        if package in sys.modules:
+            setattr(sys.modules[package], name, module)
 
 
 class _Forward(ModuleType):

@@ -15,7 +15,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
 
 from visitwise import CarryForward, LandmarkSurvivalPredictor, OrnsteinUhlenbeck, StackedLandmarkPredictor
-from visitwise._numerics.markers import process_fit
+from visitwise._numerics.markers.gaussian import fit as process_fit
 from visitwise.datasets import load_pbc, make_marker_survival
 from visitwise.metrics import landmark_scorer
 
@@ -218,7 +218,7 @@ def test_results_are_the_same_in_batches_on_threads_and_without_kept_forecasts(d
     whole = clone(MODELS["expected-hazard"]).fit(*data)
     for name, value in [("BATCH_POINTS", 100), ("_KEPT_ANYWAY", 0), ("_KEPT_PER_INTERVAL", 10)]:
         monkeypatch.setattr(f"visitwise._numerics.hazards.forecast_exposure.{name}", value)
-    monkeypatch.setattr("visitwise._numerics.markers.process_fit._BATCH_VALUES", 5000)
+    monkeypatch.setattr("visitwise._numerics.markers.gaussian.fit._BATCH_VALUES", 5000)
     monkeypatch.setattr("visitwise._numerics.compiled.kernels.thread_count", lambda: 2)
     batched = clone(whole).fit(*data)
     assert_allclose(batched.coef_, whole.coef_, rtol=1e-6)

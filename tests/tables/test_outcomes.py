@@ -6,11 +6,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from visitwise import CarryForward, IntensityWeightedGLM, LandmarkSurvivalPredictor
+from visitwise._tables.columns import as_frame
+from visitwise._tables.outcomes import read_cause, read_events, read_outcome
 from visitwise.datasets import load_pbc, make_gap_times
 from visitwise.metrics import landmark_brier_score, subject_outcomes
 from visitwise.model_selection import SubjectKFold
-from visitwise.tables.columns import as_frame
-from visitwise.tables.outcomes import read_cause, read_events, read_outcome
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from visitwise.tables.columns import Column
-from visitwise.tables.design import Design
-from visitwise.tables.formula import Formula
-from visitwise.tables.visits import read_visits
+from visitwise._tables.columns import Column
+from visitwise._tables.design import Design
+from visitwise._tables.formula import Formula
+from visitwise._tables.visits import read_visits
 
 KEYS = {"id_col": "id", "time_col": "time"}
 X = pd.DataFrame(

@@ -215,7 +215,7 @@ def test_a_pilot_sample_speeds_a_large_fit_without_changing_it(monkeypatch):
     first = fit(X, Brownian()).summary()
     renamed = fit(X.assign(id=np.random.default_rng(0).permutation(2400)[X["id"]]), Brownian()).summary()
     assert_allclose(renamed, first, rtol=1e-7, atol=1e-12)
-    monkeypatch.setattr("visitwise._numerics.markers.process_fit._PILOT_SUBJECTS", 9999)
+    monkeypatch.setattr("visitwise._numerics.markers.gaussian.fit._PILOT_SUBJECTS", 9999)
     second = fit(X, Brownian()).summary()
     assert ((first["coef"] - second["coef"]).abs() < 1e-3 * first["se"]).all()
     assert_allclose(first["se"], second["se"], rtol=1e-4)

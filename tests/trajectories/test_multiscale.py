@@ -12,11 +12,12 @@ from sklearn.base import clone
 
 from visitwise import Brownian, CarryForward, MultiScale, TrajectoryModel
 from visitwise._numerics.derivatives import central_differences
-from visitwise._numerics.markers import blocks, multiscale_fit
 from visitwise._numerics.markers.links import learn_link
+from visitwise._numerics.markers.multiscale import blocks
+from visitwise._numerics.markers.multiscale import fit as multiscale_fit
 from visitwise._numerics.quasi_newton import climb
 from visitwise.datasets import load_pbc
-from visitwise.trajectories import _gaussian_fit
+from visitwise.trajectories.gaussian import _fit as _gaussian_fit
 
 PBC, _ = load_pbc(return_X_y=True)
 PAIR = ["log_bili", "platelet"]
@@ -224,7 +225,7 @@ def test_markers_that_move_together_share_a_block(monkeypatch):
 def test_many_markers_are_forecast_in_blocks(monkeypatch):
     markers, X = ["log_bili", "albumin", "ast", "platelet"], PBC[:500]
     monkeypatch.setattr(blocks, "MAX_BLOCK", 2)
-    monkeypatch.setattr("visitwise.trajectories._multiscale_fit.MAX_BLOCK", 2)
+    monkeypatch.setattr("visitwise.trajectories.multiscale._fit.MAX_BLOCK", 2)
     model = TrajectoryModel(markers, process=MultiScale()).fit(X)
     assert sorted(map(len, model._process.blocks)) == [2, 2]
     for block in model._process.blocks:
@@ -272,7 +273,7 @@ def test_the_gaussian_processes_have_normal_quantiles(process):
 def test_a_gaussian_fit_of_many_parameters_reaches_the_same_maximum(monkeypatch):
     model = TrajectoryModel([*PAIR, "albumin"], covariates="age")
     expected = clone(model).fit(PBC).summary()
-    monkeypatch.setattr("visitwise._numerics.markers.process_fit._MANY_PARAMETERS", 0)
+    monkeypatch.setattr("visitwise._numerics.markers.gaussian.fit._MANY_PARAMETERS", 0)
     assert ((model.fit(PBC).summary()["coef"] - expected["coef"]).abs() < 1e-3 * expected["se"]).all()
 
 

@@ -13,9 +13,9 @@ from visitwise._base.row_resampling import warn_if_rows_are_resampled
 from visitwise._base.subject_hashes import find_split, hash_subjects
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.solver import Solution
-from visitwise.tables import messages
-from visitwise.tables.columns import Column, as_frame
-from visitwise.tables.visits import VisitTable, read_visits
+from visitwise._tables import messages
+from visitwise._tables.columns import Column, as_frame
+from visitwise._tables.visits import VisitTable, read_visits
 
 # Raise this when fitted state changes shape, and migrate older states in __setstate__.
 FORMAT_VERSION = 2
@@ -110,12 +110,12 @@ def warn_unconverged(
     solution: Solution,
     names: Sequence[str],
     model: str,
-    mend: str = "A term may separate the outcomes, so that its estimate is infinite: remove or merge it.",
+    advice: str = "A term may separate the outcomes, so that its estimate is infinite: remove or merge it.",
 ) -> None:
     """Give a ConvergenceWarning that names the terms that did not settle, if there are any."""
     if not solution.converged:
         messages.warn(
             f"The {model} did not converge in {messages.count(solution.n_iter, 'iteration')}; these estimates "
-            f"did not settle: {messages.some(np.array(names)[solution.unsettled], 8)}. {mend}",
+            f"did not settle: {messages.some(np.array(names)[solution.unsettled], 8)}. {advice}",
             ConvergenceWarning,
         )

@@ -10,7 +10,7 @@ from sklearn.frozen import FrozenEstimator
 
 from visitwise._base.unwrap import unwrap
 from visitwise._numerics.arrays import FloatArray
-from visitwise.tables.design import INTERCEPT
+from visitwise._tables.design import INTERCEPT
 
 
 class Coefficients(NamedTuple):

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.solver import invert
-from visitwise.tables import messages
+from visitwise._tables import messages
 
 
 class InferenceMixin:

@@ -6,7 +6,7 @@ Nothing in the rows that they pass on shows it, so the call stack is searched.
 import sys
 from types import FrameType
 
-from visitwise.tables import messages
+from visitwise._tables import messages
 
 
 def warn_if_rows_are_resampled() -> None:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from visitwise._numerics.arrays import BoolArray, FloatArray
-from visitwise.tables.visits import VisitTable
+from visitwise._tables.visits import VisitTable
 
 
 def hash_subjects(table: VisitTable, end: FloatArray | None) -> Any:

@@ -9,12 +9,12 @@ import psutil
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def require_memory(n_values: float, what: str, mend: str) -> None:
+def require_memory(n_values: float, what: str, advice: str) -> None:
     """Raise a MemoryError if `n_values` double-precision numbers exceed the machine's memory."""
     needed, limit = 8.0 * n_values, _memory_limit()
     if needed > limit:
         raise MemoryError(
-            f"{what} would take {needed / 1e9:,.1f} GB, and this machine has {limit / 1e9:,.1f} GB. {mend}"
+            f"{what} would take {needed / 1e9:,.1f} GB, and this machine has {limit / 1e9:,.1f} GB. {advice}"
         )
 
 

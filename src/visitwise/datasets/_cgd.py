@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from sklearn.utils import Bunch
 
-from visitwise.tables.exports.recurrent_events import make_gap_table
+from visitwise._exports.gaps.table import make_gap_table
 
 _DESCRIPTION = """\
 Chronic granulomatous disease (CGD): the 203 gaps between serious infections of 128 patients in a

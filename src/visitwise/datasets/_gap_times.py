@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_scalar
 
-from visitwise.tables.messages import check_option
-from visitwise.tables.outcomes import event_array
+from visitwise._tables.messages import check_option
+from visitwise._tables.outcomes import event_array
 
 
 def make_gap_times(

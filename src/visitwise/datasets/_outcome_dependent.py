@@ -12,7 +12,7 @@ from sklearn.utils import check_random_state, check_scalar
 
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.families import get_family
-from visitwise.tables.messages import check_option
+from visitwise._tables.messages import check_option
 
 _FAMILIES = ("gaussian", "binomial", "poisson")
 # For each family: the coefficients, and the chance of a visit. The paper has no Poisson setting.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
-from visitwise.tables.outcomes import event_array
+from visitwise._tables.outcomes import event_array
 
 _DAYS_IN_A_YEAR = 365.25
 

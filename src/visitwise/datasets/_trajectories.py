@@ -10,8 +10,8 @@ from scipy import optimize, special
 from sklearn.utils import check_random_state, check_scalar
 
 from visitwise._numerics.arrays import FloatArray
-from visitwise.tables.messages import check_option
-from visitwise.tables.outcomes import event_array
+from visitwise._tables.messages import check_option
+from visitwise._tables.outcomes import event_array
 
 _STEP, _N_STEPS = 0.1, 350
 _DIFFUSION = np.array([[0.2, 0.1], [0.1, 0.2]])

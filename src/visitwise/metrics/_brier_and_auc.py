@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 
 from visitwise._numerics.evaluation import scores
+from visitwise._tables.formula import Terms
+from visitwise._tables.outcomes import event_array
 from visitwise.metrics._evaluator import read_predictions
-from visitwise.survival._cohort import Cohort
-from visitwise.survival._landmark_mean import warn_undefined
-from visitwise.tables.formula import Terms
-from visitwise.tables.outcomes import event_array
+from visitwise.survival._data.cohort import Cohort
+from visitwise.survival._prediction.landmark_mean import warn_undefined
 
 
 def subject_outcomes(

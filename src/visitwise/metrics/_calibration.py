@@ -22,9 +22,9 @@ from visitwise._numerics.evaluation.calibration import (
 from visitwise._numerics.evaluation.censoring import Window
 from visitwise._numerics.evaluation.proportions import proportion
 from visitwise._numerics.evaluation.scores import observed_incidence
+from visitwise._tables.formula import Terms
 from visitwise.metrics._evaluator import read_predictions
-from visitwise.survival._landmark_mean import warn_undefined
-from visitwise.tables.formula import Terms
+from visitwise.survival._prediction.landmark_mean import warn_undefined
 
 _CURVE_POINTS = 100
 _CURVE_COLUMNS = ["predicted", "observed", "ci_low", "ci_high"]

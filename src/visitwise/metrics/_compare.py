@@ -10,14 +10,14 @@ from scipy import special
 from visitwise._base.results import normal_quantile
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.evaluation.scores import Estimate, observed_incidence
+from visitwise._tables import messages
+from visitwise._tables.columns import get_column
+from visitwise._tables.formula import Terms
+from visitwise._tables.messages import check_option
 from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.metrics._scorer import METRICS, Metric
-from visitwise.survival._cohort import Cohort, read_landmarks
-from visitwise.survival._landmark_mean import mean_over_landmarks, warn_undefined
-from visitwise.tables import messages
-from visitwise.tables.columns import get_column
-from visitwise.tables.formula import Terms
-from visitwise.tables.messages import check_option
+from visitwise.survival._data.cohort import Cohort, read_landmarks
+from visitwise.survival._prediction.landmark_mean import mean_over_landmarks, warn_undefined
 
 BASELINE = "Kaplan-Meier"
 METRICS_WITH_ERRORS = ("brier", "brier_skill", "auc")

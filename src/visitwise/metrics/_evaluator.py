@@ -12,14 +12,14 @@ from visitwise._numerics.arrays import BoolArray, FloatArray
 from visitwise._numerics.evaluation.censoring import KaplanMeierWindow, Window
 from visitwise._numerics.evaluation.cox_censoring import CoxWindow
 from visitwise._numerics.times import precision
-from visitwise.survival._cohort import Cohort, align_outcomes, at_risk, read_horizon
-from visitwise.survival._wrapped_predictor import Predictor
-from visitwise.tables import messages
-from visitwise.tables.columns import Column, as_frame, as_series, read_time, read_values
-from visitwise.tables.design import Design
-from visitwise.tables.formula import Formula, Terms
-from visitwise.tables.outcomes import Outcomes, is_event_outcome, read_cause, read_events
-from visitwise.tables.visits import VisitTable, read_visits
+from visitwise._tables import messages
+from visitwise._tables.columns import Column, as_frame, as_series, read_time, read_values
+from visitwise._tables.design import Design
+from visitwise._tables.formula import Formula, Terms
+from visitwise._tables.outcomes import Outcomes, is_event_outcome, read_cause, read_events
+from visitwise._tables.visits import VisitTable, read_visits
+from visitwise.survival._data.cohort import Cohort, align_outcomes, at_risk, read_horizon
+from visitwise.survival._prediction.predictor import Predictor
 
 # A product of survival probabilities may leave [0, 1] by rounding.
 _SLACK = 1e-9

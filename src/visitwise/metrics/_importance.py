@@ -10,15 +10,15 @@ import pandas as pd
 from sklearn.utils import check_random_state, check_scalar
 
 from visitwise._numerics.arrays import BoolArray, IntArray
+from visitwise._tables.columns import get_column
+from visitwise._tables.formula import Terms
+from visitwise._tables.messages import check_option
+from visitwise._tables.visits import VisitTable
 from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.metrics._scorer import METRICS
-from visitwise.survival._cohort import Cohort, History, read_landmarks
-from visitwise.survival._landmark_mean import mean_over_landmarks
-from visitwise.survival._wrapped_predictor import Predictor
-from visitwise.tables.columns import get_column
-from visitwise.tables.formula import Terms
-from visitwise.tables.messages import check_option
-from visitwise.tables.visits import VisitTable
+from visitwise.survival._data.cohort import Cohort, History, read_landmarks
+from visitwise.survival._prediction.landmark_mean import mean_over_landmarks
+from visitwise.survival._prediction.predictor import Predictor
 
 
 def landmark_permutation_importance(

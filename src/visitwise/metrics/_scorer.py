@@ -11,13 +11,13 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.evaluation import scores
 from visitwise._numerics.evaluation.censoring import Window
+from visitwise._tables.formula import Terms
+from visitwise._tables.messages import check_option
+from visitwise._tables.outcomes import read_cause
 from visitwise.metrics._evaluator import LandmarkEvaluator
-from visitwise.survival._cohort import Cohort, History, read_horizon, read_landmarks
-from visitwise.survival._landmark_mean import mean_over_landmarks, warn_undefined
-from visitwise.survival._wrapped_predictor import Predictor
-from visitwise.tables.formula import Terms
-from visitwise.tables.messages import check_option
-from visitwise.tables.outcomes import read_cause
+from visitwise.survival._data.cohort import Cohort, History, read_horizon, read_landmarks
+from visitwise.survival._prediction.landmark_mean import mean_over_landmarks, warn_undefined
+from visitwise.survival._prediction.predictor import Predictor
 
 
 @dataclass(frozen=True)

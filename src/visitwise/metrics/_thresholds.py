@@ -10,10 +10,10 @@ import pandas as pd
 from visitwise._base.results import normal_quantile
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.evaluation.thresholds import MEASURES, threshold_measures
+from visitwise._tables import messages
+from visitwise._tables.formula import Terms
 from visitwise.metrics._evaluator import read_predictions
-from visitwise.survival._landmark_mean import warn_undefined
-from visitwise.tables import messages
-from visitwise.tables.formula import Terms
+from visitwise.survival._prediction.landmark_mean import warn_undefined
 
 
 def landmark_thresholds(

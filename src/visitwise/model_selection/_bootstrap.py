@@ -20,10 +20,10 @@ from visitwise._base.refit import draw_seeds, final_coefficients, seeded_clone
 from visitwise._base.results import results_table
 from visitwise._base.unwrap import own_key_columns, unwrap
 from visitwise._numerics.arrays import IntArray, expand_ranges
-from visitwise.tables import messages
-from visitwise.tables.columns import as_frame, as_series, read_ids
-from visitwise.tables.messages import check_option
-from visitwise.tables.rows import take_rows
+from visitwise._tables import messages
+from visitwise._tables.columns import as_frame, as_series, read_ids
+from visitwise._tables.messages import check_option
+from visitwise._tables.rows import take_rows
 
 # Resamples in one task: the data travel to a worker once for each task.
 _BATCH = 10

@@ -10,12 +10,12 @@ from sklearn.model_selection import cross_validate
 from sklearn.utils import check_random_state, check_scalar
 
 from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._tables import messages
+from visitwise._tables.columns import as_series
+from visitwise._tables.rows import take_rows
 from visitwise.model_selection._split import SubjectKFold
-from visitwise.survival._cohort import Cohort, read_horizon, read_landmarks
-from visitwise.survival._wrapped_predictor import Predictor
-from visitwise.tables import messages
-from visitwise.tables.columns import as_series
-from visitwise.tables.rows import take_rows
+from visitwise.survival._data.cohort import Cohort, read_horizon, read_landmarks
+from visitwise.survival._prediction.predictor import Predictor
 
 
 def draw_landmarks(

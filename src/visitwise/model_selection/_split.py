@@ -10,9 +10,9 @@ from sklearn.utils import check_random_state
 
 from visitwise._base.row_resampling import warn_if_rows_are_resampled
 from visitwise._numerics.arrays import IntArray
-from visitwise.tables import messages
-from visitwise.tables.columns import as_frame, as_series, read_ids
-from visitwise.tables.outcomes import is_event_outcome, read_events
+from visitwise._tables import messages
+from visitwise._tables.columns import as_frame, as_series, read_ids
+from visitwise._tables.outcomes import is_event_outcome, read_events
 
 
 class SubjectKFold(BaseCrossValidator):

@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from visitwise._tables.formula import Terms
 from visitwise.metrics._evaluator import with_entry
 from visitwise.metrics._thresholds import landmark_thresholds
 from visitwise.plots._axes import get_axes, show_legend
 from visitwise.plots._scores import BASELINE_STYLE, predictions_at, unless_shown
-from visitwise.tables.formula import Terms
 
 
 class DecisionCurveDisplay:

@@ -10,12 +10,12 @@ import pandas as pd
 from visitwise._base.results import normal_quantile
 from visitwise._base.unwrap import unwrap
 from visitwise._numerics.arrays import FloatArray
+from visitwise._tables import messages
+from visitwise._tables.columns import as_frame, read_ids, read_time
+from visitwise._tables.rows import take_rows
+from visitwise._tables.visits import read_visits
 from visitwise.plots._axes import as_typed, get_axes, show_legend
-from visitwise.survival._dynamic_predictor import DynamicPredictor
-from visitwise.tables import messages
-from visitwise.tables.columns import as_frame, read_ids, read_time
-from visitwise.tables.rows import take_rows
-from visitwise.tables.visits import read_visits
+from visitwise.survival._prediction.estimator import DynamicPredictor
 from visitwise.trajectories._model import TrajectoryModel
 
 

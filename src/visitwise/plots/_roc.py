@@ -7,11 +7,11 @@ import numpy as np
 
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.evaluation import scores
+from visitwise._tables.formula import Terms
 from visitwise.metrics._evaluator import read_predictions, with_entry
 from visitwise.plots._axes import get_axes, show_legend
 from visitwise.plots._scores import BASELINE_STYLE, predictions_at, unless_shown
-from visitwise.survival._landmark_mean import warn_undefined
-from visitwise.tables.formula import Terms
+from visitwise.survival._prediction.landmark_mean import warn_undefined
 
 
 class LandmarkRocDisplay:

@@ -5,15 +5,15 @@ from typing import Any, Self
 
 import pandas as pd
 
+from visitwise._tables.formula import Terms
+from visitwise._tables.messages import check_option
 from visitwise.metrics._brier_and_auc import subject_outcomes
 from visitwise.metrics._compare import BASELINE, METRICS_WITH_ERRORS, compare_landmark_risks
 from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.metrics._scorer import METRICS
 from visitwise.plots._axes import get_axes, show_legend
-from visitwise.survival._cohort import Cohort, own_entry, read_landmarks
-from visitwise.survival._wrapped_predictor import Predictor
-from visitwise.tables.formula import Terms
-from visitwise.tables.messages import check_option
+from visitwise.survival._data.cohort import Cohort, own_entry, read_landmarks
+from visitwise.survival._prediction.predictor import Predictor
 
 BASELINE_STYLE = {"color": "0.45", "linestyle": "--", "linewidth": 1}
 

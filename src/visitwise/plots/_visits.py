@@ -15,13 +15,13 @@ from visitwise._numerics.visits.irregularity import (
     irregularity_area,
     planned_bins,
 )
+from visitwise._tables.columns import as_frame, read_times
+from visitwise._tables.followup import FollowUp, followup_columns, read_followup
+from visitwise._tables.outcomes import read_outcome
+from visitwise._tables.visits import read_visits
 from visitwise.plots._axes import as_typed, get_axes
 from visitwise.regression._outcome import find_visits
 from visitwise.regression.visits._rate_fit import require_events
-from visitwise.tables.columns import as_frame, read_times
-from visitwise.tables.followup import FollowUp, followup_columns, read_followup
-from visitwise.tables.outcomes import read_outcome
-from visitwise.tables.visits import read_visits
 
 
 class VisitTimesDisplay:

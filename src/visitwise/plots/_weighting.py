@@ -10,13 +10,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from visitwise._base.unwrap import unwrap
 from visitwise._numerics.arrays import FloatArray
+from visitwise._tables import messages
+from visitwise._tables.columns import Column, read_times
+from visitwise._tables.outcomes import read_outcome
+from visitwise._tables.rows import take_rows
+from visitwise._tables.visits import VisitTable, read_visits
 from visitwise.plots._axes import as_typed, get_axes, show_legend
 from visitwise.regression._outcome import find_visits
-from visitwise.tables import messages
-from visitwise.tables.columns import Column, read_times
-from visitwise.tables.outcomes import read_outcome
-from visitwise.tables.rows import take_rows
-from visitwise.tables.visits import VisitTable, read_visits
 
 # More points than this are drawn as an image, and more groups than this cannot be told apart.
 _MAX_POINTS = 5_000

@@ -11,13 +11,13 @@ from sklearn.base import RegressorMixin
 from visitwise._base.estimator import VisitEstimator
 from visitwise._base.results import InferenceMixin
 from visitwise._numerics.arrays import FloatArray
+from visitwise._tables import messages
+from visitwise._tables.columns import Column
+from visitwise._tables.design import Design
+from visitwise._tables.formula import Formula, Terms
+from visitwise._tables.outcomes import read_outcome
+from visitwise._tables.visits import VisitTable
 from visitwise.regression._outcome import find_visits
-from visitwise.tables import messages
-from visitwise.tables.columns import Column
-from visitwise.tables.design import Design
-from visitwise.tables.formula import Formula, Terms
-from visitwise.tables.outcomes import read_outcome
-from visitwise.tables.visits import VisitTable
 
 
 class Visits:

@@ -8,9 +8,9 @@ from sklearn.exceptions import UndefinedMetricWarning
 
 from visitwise._numerics.arrays import BoolArray, FloatArray
 from visitwise._numerics.families import FAMILIES, Family, get_family
-from visitwise.tables import messages
-from visitwise.tables.messages import check_option
-from visitwise.tables.visits import VisitTable
+from visitwise._tables import messages
+from visitwise._tables.messages import check_option
+from visitwise._tables.visits import VisitTable
 
 
 def read_family(family: Any, link: Any = None, options: Collection[str] = tuple(FAMILIES)) -> Family:
@@ -34,10 +34,10 @@ def check_outcome(table: VisitTable, family: Family) -> None:
     assert table.y is not None
     outside = ~family.allows(table.y) & ~np.isnan(table.y)
     if outside.any():
-        mend = "Divide counts by their number of trials" if family.name == "binomial" else "Correct them"
+        advice = "Divide counts by their number of trials" if family.name == "binomial" else "Correct them"
         raise ValueError(
             f"With family={family.name!r}, y must hold {family.support}, but it holds "
-            f"{messages.some(np.unique(table.y[outside]))} in {table.describe(outside)}. {mend}, or choose "
+            f"{messages.some(np.unique(table.y[outside]))} in {table.describe(outside)}. {advice}, or choose "
             "another family."
         )
 

@@ -21,15 +21,15 @@ from visitwise._numerics.evaluation.hazard_recalibration import (
     fit_correction,
 )
 from visitwise._numerics.sandwich import sandwich
-from visitwise.survival._cohort import Cohort, align_outcomes, read_horizon
-from visitwise.survival._dynamic_predictor import DynamicPredictor
-from visitwise.survival._risk import predict_risk
-from visitwise.survival._scaled_predictor import scaled_predictor
-from visitwise.survival._wrapped_predictor import Predictor
-from visitwise.tables import messages
-from visitwise.tables.columns import as_frame, read_time
-from visitwise.tables.messages import check_option
-from visitwise.tables.outcomes import read_cause
+from visitwise._tables import messages
+from visitwise._tables.columns import as_frame, read_time
+from visitwise._tables.messages import check_option
+from visitwise._tables.outcomes import read_cause
+from visitwise.survival._data.cohort import Cohort, align_outcomes, read_horizon
+from visitwise.survival._prediction.estimator import DynamicPredictor
+from visitwise.survival._prediction.predictor import Predictor
+from visitwise.survival._prediction.risk import predict_risk
+from visitwise.survival._prediction.scaled_predictor import scaled_predictor
 
 _TERMS = {"intercept": ["intercept"], "slope": ["intercept", "slope"]}
 

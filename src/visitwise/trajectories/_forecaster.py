@@ -10,9 +10,9 @@ import numpy as np
 from visitwise._numerics.arrays import FloatArray, IntArray, triangle_index
 from visitwise._numerics.markers.links import Link
 from visitwise._numerics.scaling import Scaling
-from visitwise.tables.columns import Column
-from visitwise.tables.design import Design
-from visitwise.tables.visits import VisitTable
+from visitwise._tables.columns import Column
+from visitwise._tables.design import Design
+from visitwise._tables.visits import VisitTable
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from visitwise.tables import messages
-from visitwise.tables.columns import Column, get_column, read_values
-from visitwise.tables.messages import check_option
+from visitwise._tables import messages
+from visitwise._tables.columns import Column, get_column, read_values
+from visitwise._tables.messages import check_option
 
 _LINKS = ("auto", "identity", "rank", "ordinal")
 

@@ -14,17 +14,17 @@ from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges, symm
 from visitwise._numerics.markers.quantiles import normal_residuals, score_quantile
 from visitwise._numerics.memory import require_memory
 from visitwise._numerics.sandwich import sandwich
-from visitwise.tables.columns import read_time, read_times
-from visitwise.tables.formula import Terms
-from visitwise.tables.rows import with_columns
-from visitwise.tables.subject_weights import read_subject_weights
-from visitwise.tables.visits import VisitTable
-from visitwise.trajectories._gaussian_fit import fit_gaussian
-from visitwise.trajectories._gaussian_report import report
-from visitwise.trajectories._multiscale_fit import fit_multiscale
-from visitwise.trajectories._multiscale_report import report_multiscale
+from visitwise._tables.columns import read_time, read_times
+from visitwise._tables.formula import Terms
+from visitwise._tables.rows import with_columns
+from visitwise._tables.subject_weights import read_subject_weights
+from visitwise._tables.visits import VisitTable
 from visitwise.trajectories._processes import MultiScale, Process, ProcessEstimator
 from visitwise.trajectories._specification import Specification
+from visitwise.trajectories.gaussian._fit import fit_gaussian
+from visitwise.trajectories.gaussian._report import report
+from visitwise.trajectories.multiscale._fit import fit_multiscale
+from visitwise.trajectories.multiscale._report import report_multiscale
 
 
 class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, ProcessEstimator):

@@ -6,10 +6,10 @@ from typing import Any
 from sklearn.base import BaseEstimator
 
 from visitwise._base.estimator import VisitEstimator
-from visitwise._numerics.markers.kalman import REPLACE_ALL, REPLACE_FIRST, REPLACE_NONE
-from visitwise._numerics.markers.state_space import StateSpace
-from visitwise.tables.formula import Terms
-from visitwise.tables.messages import check_option
+from visitwise._numerics.markers.gaussian.kalman import REPLACE_ALL, REPLACE_FIRST, REPLACE_NONE
+from visitwise._numerics.markers.gaussian.state_space import StateSpace
+from visitwise._tables.formula import Terms
+from visitwise._tables.messages import check_option
 
 
 class Process(BaseEstimator):

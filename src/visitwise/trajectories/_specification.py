@@ -9,11 +9,11 @@ import pandas as pd
 
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.scaling import Scaling, dependent_columns, independent_columns
-from visitwise.tables import messages
-from visitwise.tables.columns import Column, get_column
-from visitwise.tables.design import Design, check_rank
-from visitwise.tables.formula import Formula, column_label
-from visitwise.tables.visits import VisitTable
+from visitwise._tables import messages
+from visitwise._tables.columns import Column, get_column
+from visitwise._tables.design import Design, check_rank
+from visitwise._tables.formula import Formula, column_label
+from visitwise._tables.visits import VisitTable
 from visitwise.trajectories._marker_kinds import read_marker_levels
 from visitwise.trajectories._processes import Brownian, MultiScale, Process, ProcessEstimator
 

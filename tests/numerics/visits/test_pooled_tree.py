@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from visitwise._numerics.hazards.risk_sets import RiskSets
-from visitwise._numerics.visits.panel_tree import PanelTree
+from visitwise._numerics.terms_in_time.panel_tree import PanelTree
 from visitwise._numerics.visits.pooled_tree import LastVisits, PooledTree, Pools
 
 

@@ -11,8 +11,8 @@ from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
 from visitwise import GapTimeRegressor
+from visitwise._tables.outcomes import event_array
 from visitwise.datasets import load_cgd, make_gap_times
-from visitwise.tables.outcomes import event_array
 
 SHRINKAGE = {"time_scale": "identity", "mean": "shrinkage", "variance": "shrinkage"}
 # R's condGEE 0.2.0 on log gaps: estimates, then standard errors.

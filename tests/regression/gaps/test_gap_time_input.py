@@ -12,9 +12,9 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 
 from visitwise import GapTimeRegressor, make_gap_table
+from visitwise._tables.outcomes import event_array
 from visitwise.datasets import load_cgd, make_gap_times
 from visitwise.model_selection import SubjectKFold
-from visitwise.tables.outcomes import event_array
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -9,9 +9,9 @@ from visit_cohorts import lagged_cohort
 
 from visitwise import SemiparametricRegressor, SharedFrailtyRegressor, VisitIntensityModel
 from visitwise._numerics.hazards.panels import N_NODES
+from visitwise._numerics.terms_in_time.panel_tree import PanelTree
 from visitwise._numerics.visits import pooled_tree
-from visitwise._numerics.visits.panel_tree import PanelTree
-from visitwise.tables import pieces
+from visitwise.regression.visits import _pieces as pieces
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 GAP = "time - lag(time)"

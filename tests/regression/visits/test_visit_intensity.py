@@ -8,7 +8,7 @@ from visit_cohorts import BOUNDS, Dense, average, lagged_cohort, literal_covaria
 
 from visitwise import VisitIntensityModel
 from visitwise.datasets import load_phenobarb, make_informative_visits
-from visitwise.tables import pieces
+from visitwise.regression.visits import _pieces as pieces
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 X, Y = tied_cohort()

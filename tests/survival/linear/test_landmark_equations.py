@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 
 from visitwise import Brownian, CarryForward, LandmarkSurvivalPredictor, LinearMixed, OrnsteinUhlenbeck
-from visitwise._numerics.markers.process_fit import gradient, log_likelihood
+from visitwise._numerics.markers.gaussian.fit import gradient, log_likelihood
 from visitwise.datasets import load_pbc, make_marker_survival
 from visitwise.survival.linear import _cox_fit
 from visitwise.trajectories._specification import Specification

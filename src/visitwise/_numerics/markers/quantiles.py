@@ -5,7 +5,7 @@ from scipy import special
 
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.markers.links import Scores
-from visitwise._numerics.markers.multiscale_model import OUTLIER_DEVIATION
+from visitwise._numerics.markers.multiscale.model import OUTLIER_DEVIATION
 
 
 def score_quantile(mean: FloatArray, deviation: FloatArray, outlier_share: float, level: float) -> FloatArray:

@@ -16,7 +16,7 @@ from scipy import sparse
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.hazards.panels import N_NODES, TOLERANCE, Panels
 from visitwise._numerics.hazards.risk_sets import RiskSets
-from visitwise._numerics.visits.panel_tree import (
+from visitwise._numerics.terms_in_time.panel_tree import (
     LARGEST_ERROR,
     N_CHECKS,
     MovingTerms,

@@ -15,14 +15,14 @@ from visitwise._numerics.gaps.distributions import log_likelihood
 from visitwise._numerics.gaps.equations import GapEquations, find_start
 from visitwise._numerics.memory import require_memory
 from visitwise._numerics.scaling import Scaling
+from visitwise._tables import messages
+from visitwise._tables.columns import Column, as_series, get_column, read_time, read_times, read_values
+from visitwise._tables.design import Design, check_rank
+from visitwise._tables.formula import Formula, Terms
+from visitwise._tables.outcomes import Outcomes
+from visitwise._tables.visits import VisitTable
 from visitwise.regression.gaps._specification import GapSpecification, UserFunction
-from visitwise.tables import messages
-from visitwise.tables.columns import Column, as_series, get_column, read_time, read_times, read_values
-from visitwise.tables.design import Design, check_rank
-from visitwise.tables.formula import Formula, Terms
-from visitwise.tables.gaps import read_gaps
-from visitwise.tables.outcomes import Outcomes
-from visitwise.tables.visits import VisitTable
+from visitwise.regression.gaps._table import read_gaps
 
 
 class _Forecast(NamedTuple):

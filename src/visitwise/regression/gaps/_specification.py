@@ -12,11 +12,11 @@ from visitwise._numerics.gaps.distributions import NAMED_DISTRIBUTIONS, Distribu
 from visitwise._numerics.gaps.equations import Start
 from visitwise._numerics.gaps.moments import FunctionMean, GapModel, LinearMean, RowFunction, ShrinkageMean
 from visitwise._numerics.scaling import dependent_columns
-from visitwise.tables import messages
-from visitwise.tables.gaps import read_previous_gaps
-from visitwise.tables.messages import check_option
-from visitwise.tables.outcomes import Outcomes
-from visitwise.tables.visits import VisitTable
+from visitwise._tables import messages
+from visitwise._tables.messages import check_option
+from visitwise._tables.outcomes import Outcomes
+from visitwise._tables.visits import VisitTable
+from visitwise.regression.gaps._table import read_previous_gaps
 
 UserFunction = Callable[[FloatArray, dict[str, float], pd.DataFrame], Any]
 

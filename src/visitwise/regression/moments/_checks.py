@@ -3,12 +3,12 @@
 import numpy as np
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.moments.equations import Moment, MomentEquations, pairs
 from visitwise._numerics.scaling import dependent_columns
-from visitwise._numerics.visits.moment_equations import Moment, MomentEquations, pairs
+from visitwise._tables import messages
+from visitwise._tables.design import refuse_dependent
+from visitwise._tables.visits import VisitTable
 from visitwise.regression.moments._models import FunctionMoments, MomentModel
-from visitwise.tables import messages
-from visitwise.tables.design import refuse_dependent
-from visitwise.tables.visits import VisitTable
 
 
 def warn_if_gaps_differ(table: VisitTable, rows: IntArray, counted: BoolArray) -> None:

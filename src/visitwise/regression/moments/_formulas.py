@@ -6,7 +6,12 @@ from typing import Any
 import pandas as pd
 
 from visitwise._numerics.arrays import BoolArray, IntArray
-from visitwise._numerics.visits.moment_equations import pairs
+from visitwise._numerics.moments.equations import pairs
+from visitwise._tables import messages
+from visitwise._tables.columns import Column
+from visitwise._tables.design import Design
+from visitwise._tables.formula import Formula
+from visitwise._tables.visits import VisitTable
 from visitwise.regression.moments._models import (
     FunctionMoments,
     LinearMoments,
@@ -14,11 +19,6 @@ from visitwise.regression.moments._models import (
     MomentModel,
     by_outcome,
 )
-from visitwise.tables import messages
-from visitwise.tables.columns import Column
-from visitwise.tables.design import Design
-from visitwise.tables.formula import Formula
-from visitwise.tables.visits import VisitTable
 
 
 class MomentFormulas:

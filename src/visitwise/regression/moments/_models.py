@@ -11,13 +11,13 @@ from scipy import linalg
 from sklearn.base import BaseEstimator
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.moments.equations import Moment, Moments, differentiate, pairs
 from visitwise._numerics.scaling import Scaling
-from visitwise._numerics.visits.moment_equations import Moment, Moments, differentiate, pairs
-from visitwise.tables import messages
-from visitwise.tables.columns import Column
-from visitwise.tables.design import INTERCEPT, Design, check_rank, learn_term
-from visitwise.tables.formula import Formula, Terms
-from visitwise.tables.visits import VisitTable
+from visitwise._tables import messages
+from visitwise._tables.columns import Column
+from visitwise._tables.design import INTERCEPT, Design, check_rank, learn_term
+from visitwise._tables.formula import Formula, Terms
+from visitwise._tables.visits import VisitTable
 
 
 class MomentFunction(BaseEstimator):

@@ -13,8 +13,15 @@ from visitwise._base.estimator import warn_unconverged
 from visitwise._base.results import InferenceMixin, results_table
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group
 from visitwise._numerics.families import get_family
+from visitwise._numerics.moments.equations import Moment, MomentEquations, correlation, pairs
 from visitwise._numerics.sandwich import influence, sandwich
-from visitwise._numerics.visits.moment_equations import Moment, MomentEquations, correlation, pairs
+from visitwise._tables import messages
+from visitwise._tables.design import learn_term
+from visitwise._tables.followup import FollowUp
+from visitwise._tables.formula import Terms
+from visitwise._tables.messages import check_option
+from visitwise._tables.outcomes import read_outcome
+from visitwise._tables.visits import VisitTable
 from visitwise.regression._outcome import deviance_score
 from visitwise.regression.moments._checks import (
     check_identified,
@@ -26,15 +33,8 @@ from visitwise.regression.moments._formulas import MomentFormulas
 from visitwise.regression.moments._models import LinearMoments, MomentFunction, MomentModel, outcome_names
 from visitwise.regression.moments._survival_weights import fit_survival_weights
 from visitwise.regression.visits._weighted_regressor import WeightedRegressor, check_weights
-from visitwise.tables import messages
-from visitwise.tables.design import learn_term
-from visitwise.tables.followup import FollowUp
-from visitwise.tables.formula import Terms
-from visitwise.tables.messages import check_option
-from visitwise.tables.outcomes import read_outcome
-from visitwise.tables.visits import VisitTable
 
-_MEND = "Try other start values, or working_variance='constant'."
+_ADVICE = "Try other start values, or working_variance='constant'."
 
 
 class MomentRegressor(InferenceMixin, WeightedRegressor):
@@ -191,7 +191,7 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         check_start(equations, start, table, rows)
         solution = equations.solve(start, modelled=modelled)
         check_variances(equations.covariance(solution.params), table, rows, modelled=modelled)
-        warn_unconverged(solution, self.terms_, "moment model", _MEND)
+        warn_unconverged(solution, self.terms_, "moment model", _ADVICE)
 
         scores = np.zeros((len(used), len(start)))
         scores[used], information = equations.scores(solution.params, modelled=modelled)

@@ -8,17 +8,17 @@ import numpy as np
 
 from visitwise._base.estimator import warn_unconverged
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, expand_ranges, sum_by_group
-from visitwise._numerics.hazards.grouped_hazard import GroupedHazard
 from visitwise._numerics.hazards.risk_sets import RiskSets
+from visitwise._numerics.moments.grouped_hazard import GroupedHazard
 from visitwise._numerics.sandwich import sandwich
 from visitwise._numerics.scaling import Scaling, dependent_columns
 from visitwise._numerics.solver import Solution
+from visitwise._tables import messages
+from visitwise._tables.design import Design, refuse_dependent
+from visitwise._tables.followup import FollowUp
+from visitwise._tables.formula import Formula
+from visitwise._tables.visits import VisitTable
 from visitwise.regression.visits._rate_fit import without_time_trend
-from visitwise.tables import messages
-from visitwise.tables.design import Design, refuse_dependent
-from visitwise.tables.followup import FollowUp
-from visitwise.tables.formula import Formula
-from visitwise.tables.visits import VisitTable
 
 # How far from the grid a time may lie, in steps, and how many steps there may be for each row.
 _ROUNDING = 1e-4

@@ -13,6 +13,10 @@ from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.pairs.likelihood import PairwiseLikelihood
 from visitwise._numerics.pairs.tilted_baseline import fit_baseline
 from visitwise._numerics.pairs.weighted_chi2 import weighted_chi2_tail
+from visitwise._tables import messages
+from visitwise._tables.design import check_rank
+from visitwise._tables.formula import Terms
+from visitwise._tables.messages import check_option
 from visitwise.regression._formula_regressor import (
     FormulaRegressor,
     Visits,
@@ -20,10 +24,6 @@ from visitwise.regression._formula_regressor import (
     require_subjects,
     require_variation,
 )
-from visitwise.tables import messages
-from visitwise.tables.design import check_rank
-from visitwise.tables.formula import Terms
-from visitwise.tables.messages import check_option
 
 # Above this many visits, the exact sweep is slow enough that falling back on it needs a word.
 _SLOW_ROWS = 50_000

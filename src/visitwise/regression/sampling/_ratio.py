@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from visitwise._tables.columns import as_frame, as_series
+from visitwise._tables.visits import read_visits
 from visitwise.regression._formula_regressor import is_positive_number
 from visitwise.regression._sensitivity import copy_for_refits, stack_summaries
 from visitwise.regression.sampling._sequential_offset import (
@@ -13,8 +15,6 @@ from visitwise.regression.sampling._sequential_offset import (
     ratio_columns,
     read_ratio,
 )
-from visitwise.tables.columns import as_frame, as_series
-from visitwise.tables.visits import read_visits
 
 DEFAULT_FACTORS = (1 / 2, 2 / 3, 1.0, 3 / 2, 2.0)
 

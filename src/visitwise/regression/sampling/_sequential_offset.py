@@ -19,6 +19,11 @@ from visitwise._numerics.sampling.sequential_offsets import (
     no_auxiliary,
 )
 from visitwise._numerics.sandwich import sandwich
+from visitwise._tables import messages
+from visitwise._tables.columns import Column
+from visitwise._tables.design import INTERCEPT, check_rank
+from visitwise._tables.formula import Formula, Terms, column_label
+from visitwise._tables.visits import VisitTable
 from visitwise.regression._formula_regressor import (
     FormulaRegressor,
     Visits,
@@ -32,11 +37,6 @@ from visitwise.regression.sampling._weighted_gee import (
     read_correlation,
     read_positive_column,
 )
-from visitwise.tables import messages
-from visitwise.tables.columns import Column
-from visitwise.tables.design import INTERCEPT, check_rank
-from visitwise.tables.formula import Formula, Terms, column_label
-from visitwise.tables.visits import VisitTable
 
 # Counts draw a warning when their Pearson dispersion is both this large and clearly above 1.
 _OVERDISPERSED = 1.2
@@ -330,11 +330,11 @@ class SequentialOffsetRegressor(FormulaRegressor):
         fit = fit_auxiliary(
             design, interaction, z, ratio, lambda y: transform(y) - center, visits.table.offsets
         )
-        mend = (
+        advice = (
             "A term or y itself may separate the values of z: simplify auxiliary_formula and "
             "interaction_formula. If y decides z, use SamplingWeightedGEE."
         )
-        warn_unconverged(fit.solution, names, "auxiliary model", mend)
+        warn_unconverged(fit.solution, names, "auxiliary model", advice)
         self._auxiliary = names, to_user @ fit.coef, sandwich(fit.influence @ to_user.T)
         return fit
 
@@ -361,12 +361,14 @@ def ratio_columns(sampling_ratio: Any) -> list[Column]:
 
 def read_ratio(table: VisitTable, sampling_ratio: Any) -> FloatArray:
     """Give each row's sampling ratio."""
-    mend = "It is P(sampled | z = 1) / P(sampled | z = 0); sampling_ratio_from_counts works it out."
+    advice = "It is P(sampled | z = 1) / P(sampled | z = 0); sampling_ratio_from_counts works it out."
     if isinstance(sampling_ratio, str):
-        return read_positive_column(table, sampling_ratio, "sampling_ratio", mend)
+        return read_positive_column(table, sampling_ratio, "sampling_ratio", advice)
     if not is_positive_number(sampling_ratio):
         shown = repr(sampling_ratio) if np.ndim(sampling_ratio) == 0 else "an array; put it in X"
-        raise ValueError(f"sampling_ratio must be a column's name or a positive number; got {shown}. {mend}")
+        raise ValueError(
+            f"sampling_ratio must be a column's name or a positive number; got {shown}. {advice}"
+        )
     return np.full(table.n_rows, float(sampling_ratio))
 
 

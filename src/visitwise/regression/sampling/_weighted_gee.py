@@ -8,14 +8,14 @@ import numpy as np
 from visitwise._base.estimator import warn_unconverged
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.gee import CORRELATIONS, WorkingCorrelation, fit_gee
+from visitwise._tables import messages
+from visitwise._tables.columns import Column
+from visitwise._tables.design import check_rank
+from visitwise._tables.formula import Terms
+from visitwise._tables.messages import check_option
+from visitwise._tables.visits import VisitTable
 from visitwise.regression._formula_regressor import FormulaRegressor, Visits, require_subjects
 from visitwise.regression._outcome import check_outcome, deviance_score, read_family
-from visitwise.tables import messages
-from visitwise.tables.columns import Column
-from visitwise.tables.design import check_rank
-from visitwise.tables.formula import Terms
-from visitwise.tables.messages import check_option
-from visitwise.tables.visits import VisitTable
 
 SAMPLED_FAMILIES = ("gaussian", "binomial", "poisson")
 
@@ -173,14 +173,14 @@ class SamplingWeightedGEE(FormulaRegressor):
     def _weights(self, visits: Visits) -> FloatArray:
         if self.sampling_probability is None:
             return np.ones(len(visits.y))
-        mend = "Give each row's chance of being sampled, not its weight or a percentage."
+        advice = "Give each row's chance of being sampled, not its weight or a percentage."
         return 1 / read_positive_column(
-            visits.table, self.sampling_probability, "sampling_probability", mend, 1
+            visits.table, self.sampling_probability, "sampling_probability", advice, 1
         )
 
 
 def read_positive_column(
-    table: VisitTable, given: Hashable, argument: str, mend: str, at_most: float = np.inf
+    table: VisitTable, given: Hashable, argument: str, advice: str, at_most: float = np.inf
 ) -> FloatArray:
     """Read the column that an argument names, which must hold positive numbers."""
     demand = "positive" if at_most == np.inf else f"above 0 and at most {at_most:g}"
@@ -189,7 +189,7 @@ def read_positive_column(
     if bad.any():
         raise ValueError(
             f"{argument} must be {demand}, but column {given!r} holds "
-            f"{messages.some(np.unique(values[bad]))} in {table.describe(bad)}. {mend}"
+            f"{messages.some(np.unique(values[bad]))} in {table.describe(bad)}. {advice}"
         )
     return values
 

@@ -13,6 +13,10 @@ from visitwise._base.results import InferenceMixin, results_table
 from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
 from visitwise._numerics.glm import fit_glm
 from visitwise._numerics.sandwich import influence, sandwich
+from visitwise._tables.columns import Column
+from visitwise._tables.design import Design, check_rank, learn_term
+from visitwise._tables.formula import Formula, Terms
+from visitwise._tables.visits import VisitTable
 from visitwise.regression._outcome import check_outcome, deviance_score, read_family
 from visitwise.regression.visits._tilt import read_tilt
 from visitwise.regression.visits._treatment import Treatment, fit_propensity
@@ -22,10 +26,6 @@ from visitwise.regression.visits._weighted_regressor import (
     time_weights,
     visit_outcomes,
 )
-from visitwise.tables.columns import Column
-from visitwise.tables.design import Design, check_rank, learn_term
-from visitwise.tables.formula import Formula, Terms
-from visitwise.tables.visits import VisitTable
 
 
 class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):

@@ -16,17 +16,17 @@ from visitwise._base.refit import draw_seeds, final_coefficients, seeded_clone
 from visitwise._base.results import InferenceMixin
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.families import get_family
+from visitwise._tables import messages
+from visitwise._tables.design import Design
+from visitwise._tables.formula import Formula, Terms
+from visitwise._tables.messages import check_option
+from visitwise._tables.visits import VisitTable
 from visitwise.regression._outcome import deviance_score
 from visitwise.regression.visits._weighted_regressor import (
     WeightedRegressor,
     optional_stabilizer,
     visit_outcomes,
 )
-from visitwise.tables import messages
-from visitwise.tables.design import Design
-from visitwise.tables.formula import Formula, Terms
-from visitwise.tables.messages import check_option
-from visitwise.tables.visits import VisitTable
 
 
 class MultipleOutputationRegressor(MetaEstimatorMixin, InferenceMixin, WeightedRegressor):

@@ -10,12 +10,12 @@ from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
 from visitwise._numerics.hazards.cox import CoxFit, PartialLikelihood
 from visitwise._numerics.sandwich import influence
 from visitwise._numerics.scaling import Scaling
-from visitwise.tables import messages
-from visitwise.tables.design import Design, reference_trends, refuse_dependent
-from visitwise.tables.followup import FollowUp
-from visitwise.tables.formula import Formula
-from visitwise.tables.pieces import Pieces
-from visitwise.tables.visits import VisitTable
+from visitwise._tables import messages
+from visitwise._tables.design import Design, reference_trends, refuse_dependent
+from visitwise._tables.followup import FollowUp
+from visitwise._tables.formula import Formula
+from visitwise._tables.visits import VisitTable
+from visitwise.regression.visits._pieces import Pieces
 
 _NO_VISITS = "A term may mark subjects who never came, so that its estimate is infinite: remove or merge it."
 

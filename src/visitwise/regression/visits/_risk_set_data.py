@@ -8,10 +8,10 @@ from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.hazards.cox import PartialLikelihood
 from visitwise._numerics.scaling import Scaling
 from visitwise._numerics.visits.semiparametric import CenteredEquation, nearest_visit_starts
+from visitwise._tables.design import Design, refuse_dependent
+from visitwise._tables.followup import FollowUp
+from visitwise.regression.visits._pieces import Pieces
 from visitwise.regression.visits._rate_fit import Rates
-from visitwise.tables.design import Design, refuse_dependent
-from visitwise.tables.followup import FollowUp
-from visitwise.tables.pieces import Pieces
 
 
 class _Stabilizer(NamedTuple):

@@ -24,17 +24,17 @@ from visitwise._numerics.visits.semiparametric import (
     TildeEquation,
     trend_knots,
 )
+from visitwise._tables import messages
+from visitwise._tables.design import Design
+from visitwise._tables.followup import FollowUp
+from visitwise._tables.formula import Formula, Terms
+from visitwise._tables.messages import check_option
 from visitwise.regression._outcome import deviance_score
 from visitwise.regression.visits._rate_fit import fit_stabilizer, warn_if_unlagged, without_time_trend
 from visitwise.regression.visits._risk_set_data import RiskSetData
 from visitwise.regression.visits._smoothed_trend import SmoothedTrendEstimator
 from visitwise.regression.visits._weight_fit import FittedWeights
 from visitwise.regression.visits._weighted_regressor import WeightedRegressor, time_weights, visit_outcomes
-from visitwise.tables import messages
-from visitwise.tables.design import Design
-from visitwise.tables.followup import FollowUp
-from visitwise.tables.formula import Formula, Terms
-from visitwise.tables.messages import check_option
 
 _NO_ROOT = (
     "The equation may have no root, as happens with few visits or a heavy-tailed outcome. Try the other "

@@ -22,18 +22,18 @@ from visitwise._numerics.visits.frailty import (
     solve_frailty_equation,
 )
 from visitwise._numerics.visits.semiparametric import trend_knots
+from visitwise._tables import messages
+from visitwise._tables.design import Design, refuse_dependent
+from visitwise._tables.followup import FollowUp
+from visitwise._tables.formula import Formula, Terms
+from visitwise._tables.outcomes import read_outcome
+from visitwise._tables.visits import VisitTable
 from visitwise.regression._outcome import deviance_score
+from visitwise.regression.visits._pieces import Pieces
 from visitwise.regression.visits._rate_fit import warn_if_unlagged, without_time_trend
 from visitwise.regression.visits._smoothed_trend import SmoothedTrendEstimator
 from visitwise.regression.visits._visit_intensity import VisitIntensityModel, visit_model_of
 from visitwise.regression.visits._weighted_regressor import visit_outcomes
-from visitwise.tables import messages
-from visitwise.tables.design import Design, refuse_dependent
-from visitwise.tables.followup import FollowUp
-from visitwise.tables.formula import Formula, Terms
-from visitwise.tables.outcomes import read_outcome
-from visitwise.tables.pieces import Pieces
-from visitwise.tables.visits import VisitTable
 
 
 class SharedFrailtyRegressor(RegressorMixin, InferenceMixin, SmoothedTrendEstimator):

@@ -9,11 +9,11 @@ from sklearn.utils.validation import check_is_fitted
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.families import Family
 from visitwise._numerics.visits.semiparametric import natural_spline
+from visitwise._tables.columns import read_times
+from visitwise._tables.design import Design
+from visitwise._tables.followup import FollowUp
+from visitwise._tables.visits import VisitTable
 from visitwise.regression.visits._followup_estimator import FollowUpEstimator
-from visitwise.tables.columns import read_times
-from visitwise.tables.design import Design
-from visitwise.tables.followup import FollowUp
-from visitwise.tables.visits import VisitTable
 
 
 class SmoothedTrendEstimator(FollowUpEstimator):

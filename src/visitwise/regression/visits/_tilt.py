@@ -11,8 +11,8 @@ import numpy as np
 
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.visits.log_weights import effective_sample_size, log_mean
-from visitwise.tables import messages
-from visitwise.tables.followup import FollowUp
+from visitwise._tables import messages
+from visitwise._tables.followup import FollowUp
 
 _LOG_LARGEST = np.log(np.finfo(float).max)
 # With a smaller effective share of the visits than this, a few extreme outcomes decide the fit.

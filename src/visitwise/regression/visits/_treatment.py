@@ -13,11 +13,11 @@ from visitwise._numerics.families import get_family
 from visitwise._numerics.glm import GLMFit, fit_glm
 from visitwise._numerics.sandwich import influence
 from visitwise._numerics.visits.log_weights import LogWeights
-from visitwise.tables import messages
-from visitwise.tables.columns import Column, get_column
-from visitwise.tables.design import Design, check_rank
-from visitwise.tables.formula import Formula, Terms
-from visitwise.tables.visits import VisitTable
+from visitwise._tables import messages
+from visitwise._tables.columns import Column, get_column
+from visitwise._tables.design import Design, check_rank
+from visitwise._tables.formula import Formula, Terms
+from visitwise._tables.visits import VisitTable
 
 # Overlap is poor if over this share of the subjects have less than this chance of one of the arms.
 _MANY, _RARE = 0.1, 0.01

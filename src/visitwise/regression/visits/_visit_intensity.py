@@ -17,7 +17,14 @@ from visitwise._numerics.memory import require_memory
 from visitwise._numerics.sandwich import sandwich
 from visitwise._numerics.scaling import Scaling
 from visitwise._numerics.visits.cumulative_residuals import Check, CumulativeResiduals
+from visitwise._tables.columns import Column, read_times
+from visitwise._tables.design import Design
+from visitwise._tables.followup import FollowUp
+from visitwise._tables.formula import Formula, Terms
+from visitwise._tables.messages import check_option
+from visitwise._tables.outcomes import read_outcome
 from visitwise.regression.visits._followup_estimator import FollowUpEstimator
+from visitwise.regression.visits._pieces import Pieces
 from visitwise.regression.visits._rate_fit import (
     Rates,
     build_likelihood,
@@ -27,13 +34,6 @@ from visitwise.regression.visits._rate_fit import (
 )
 from visitwise.regression.visits._tilt import Tilt, event_weights
 from visitwise.regression.visits._weight_fit import Weighting, check_truncate
-from visitwise.tables.columns import Column, read_times
-from visitwise.tables.design import Design
-from visitwise.tables.followup import FollowUp
-from visitwise.tables.formula import Formula, Terms
-from visitwise.tables.messages import check_option
-from visitwise.tables.outcomes import read_outcome
-from visitwise.tables.pieces import Pieces
 
 
 class VisitIntensityModel(InferenceMixin, FollowUpEstimator):

@@ -12,11 +12,11 @@ from sklearn.utils import Bunch
 
 from visitwise._numerics.arrays import BoolArray, FloatArray
 from visitwise._numerics.visits.log_weights import LogWeights, effective_sample_size, log_mean, log_quantile
+from visitwise._tables.columns import Column
+from visitwise._tables.followup import FollowUp
 from visitwise.regression.visits._rate_fit import LogRate, Rates
 from visitwise.regression.visits._tilt import Tilt
 from visitwise.regression.visits._treatment import FittedPropensity, Propensity
-from visitwise.tables.columns import Column
-from visitwise.tables.followup import FollowUp
 
 
 @dataclass(frozen=True)

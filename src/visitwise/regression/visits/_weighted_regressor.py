@@ -11,18 +11,18 @@ from sklearn.utils import Bunch
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.hazards.cox import TIES
 from visitwise._numerics.visits.log_weights import effective_sample_size
+from visitwise._tables.columns import Column
+from visitwise._tables.design import Design
+from visitwise._tables.followup import FollowUp
+from visitwise._tables.formula import Terms
+from visitwise._tables.messages import check_option
+from visitwise._tables.outcomes import read_outcome
 from visitwise.regression.visits._followup_estimator import FollowUpEstimator
 from visitwise.regression.visits._rate_fit import Rates, fit_stabilizer, require_events
 from visitwise.regression.visits._tilt import Tilt
 from visitwise.regression.visits._treatment import FittedPropensity
 from visitwise.regression.visits._visit_intensity import VisitIntensityModel, visit_model_of
 from visitwise.regression.visits._weight_fit import FittedWeights, check_truncate, fit_weights
-from visitwise.tables.columns import Column
-from visitwise.tables.design import Design
-from visitwise.tables.followup import FollowUp
-from visitwise.tables.formula import Terms
-from visitwise.tables.messages import check_option
-from visitwise.tables.outcomes import read_outcome
 
 
 class WeightedRegressor(RegressorMixin, FollowUpEstimator):

@@ -13,8 +13,8 @@ import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.hazards.subdistribution import Subdistribution
-from visitwise.survival._landmark_scaling import LandmarkScaling, usual_limits
-from visitwise.survival.auto._members import N_FOLDS, fit_additive, fit_trees
+from visitwise.survival._learning.scaling import LandmarkScaling, usual_limits
+from visitwise.survival.auto._base_learners import N_FOLDS, fit_additive, fit_trees
 
 # The weights of the simple, smooth and tree members with few events and with many, and the events halfway between.
 _WITH_FEW, _WITH_MANY, _HALFWAY = np.array([0.35, 0.35, 0.3]), np.array([0.05, 0.2, 0.75]), 150

@@ -10,8 +10,8 @@ import pandas as pd
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.markers.links import Link, learn_link
 from visitwise._numerics.markers.summaries import SUMMARIES, summarise
-from visitwise.tables.columns import Column
-from visitwise.tables.visits import VisitTable
+from visitwise._tables.columns import Column
+from visitwise._tables.visits import VisitTable
 
 # A label needs this many subjects, with it and without, to get a column. So does being missing.
 _LEAST_SUBJECTS = 5

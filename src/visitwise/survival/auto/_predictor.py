@@ -16,17 +16,17 @@ from threadpoolctl import threadpool_limits
 from visitwise._numerics.arrays import FloatArray, sum_by_group
 from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample
 from visitwise._numerics.hazards.incidence import cumulative_hazards
-from visitwise.survival._dynamic_predictor import STEPS, DynamicPredictor, PredictionQuery
-from visitwise.survival._landmark_scaling import coarse
-from visitwise.survival._risk_intervals import Intervals
-from visitwise.survival._training import Training
+from visitwise._tables import messages
+from visitwise._tables.columns import Column
+from visitwise._tables.formula import Formula, Terms
+from visitwise._tables.visits import VisitTable
+from visitwise.survival._data.risk_intervals import Intervals
+from visitwise.survival._data.training import Training
+from visitwise.survival._learning.scaling import coarse
+from visitwise.survival._prediction.estimator import STEPS, DynamicPredictor, PredictionQuery
 from visitwise.survival.auto._ensemble import Stack, fit_ensemble
 from visitwise.survival.auto._features import VISITS, Covariate, Features
 from visitwise.survival.auto._roles import Roles, read_roles
-from visitwise.tables import messages
-from visitwise.tables.columns import Column
-from visitwise.tables.formula import Formula, Terms
-from visitwise.tables.visits import VisitTable
 from visitwise.trajectories._processes import MultiScale
 from visitwise.trajectories._specification import Specification, usual_followup
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from visitwise.survival._cohort import entry_columns
-from visitwise.survival._leaks import find_leaks
-from visitwise.tables import messages
-from visitwise.tables.columns import Column, get_column, holds_dates
-from visitwise.tables.formula import ALIAS, Formula
-from visitwise.tables.outcomes import read_subject_outcomes
-from visitwise.tables.visits import VisitTable, comparable, read_visits
+from visitwise._tables import messages
+from visitwise._tables.columns import Column, get_column, holds_dates
+from visitwise._tables.formula import ALIAS, Formula
+from visitwise._tables.outcomes import read_subject_outcomes
+from visitwise._tables.visits import VisitTable, comparable, read_visits
+from visitwise.survival._data.cohort import entry_columns
+from visitwise.survival._data.leaks import find_leaks
 from visitwise.trajectories._marker_kinds import marker_levels
 from visitwise.trajectories._specification import check_one_role
 

@@ -21,10 +21,10 @@ from visitwise._numerics.hazards.panels import N_NODES, Panels
 from visitwise._numerics.hazards.strata import stratified_risk_sets
 from visitwise._numerics.hazards.tied_baseline import HeavyTies
 from visitwise._numerics.solver import Solution, solve
-from visitwise.survival._risk_intervals import Intervals
+from visitwise._tables.design import refuse_dependent
+from visitwise.survival._data.risk_intervals import Intervals
 from visitwise.survival.linear._first_stage_error import choose_directions, score_derivatives
 from visitwise.survival.linear._terms import HazardTerms
-from visitwise.tables.design import refuse_dependent
 
 
 class HazardFit(NamedTuple):

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from visitwise._numerics.arrays import IntArray
-from visitwise.tables import messages
-from visitwise.tables.columns import Column
-from visitwise.tables.design import Design, reference_trends
-from visitwise.tables.formula import ALIAS, Formula, column_label
+from visitwise._tables import messages
+from visitwise._tables.columns import Column
+from visitwise._tables.design import Design, reference_trends
+from visitwise._tables.formula import ALIAS, Formula, column_label
 from visitwise.trajectories._processes import Brownian, CarryForward
 from visitwise.trajectories._specification import Specification
 

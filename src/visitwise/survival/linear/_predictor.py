@@ -14,22 +14,22 @@ from visitwise._numerics.hazards.cox import TIES
 from visitwise._numerics.hazards.forecast_moments import Method
 from visitwise._numerics.memory import require_memory
 from visitwise._numerics.sandwich import sandwich
-from visitwise.survival._cohort import entry_columns
-from visitwise.survival._dynamic_predictor import DynamicPredictor, PredictionQuery
-from visitwise.survival._risk_intervals import Intervals, next_visit
-from visitwise.survival._training import Training
+from visitwise._tables import messages
+from visitwise._tables.columns import Column
+from visitwise._tables.design import Design
+from visitwise._tables.formula import Terms
+from visitwise._tables.messages import check_option
+from visitwise.survival._data.cohort import entry_columns
+from visitwise.survival._data.risk_intervals import Intervals, next_visit
+from visitwise.survival._data.training import Training
+from visitwise.survival._prediction.estimator import DynamicPredictor, PredictionQuery
+from visitwise.survival._prediction.landmark_factors import LandmarkLevels, fit_levels
 from visitwise.survival.linear._check_fit import check_constant_effects
 from visitwise.survival.linear._cox_fit import RiskModel, fit_hazards
+from visitwise.survival.linear._delta_method import STEP, nudged_models
 from visitwise.survival.linear._hazard_formula import HazardFormula
-from visitwise.survival.linear._intervals import STEP, nudged_models
-from visitwise.survival.linear._levels import LandmarkLevels, fit_levels
 from visitwise.survival.linear._strata import Strata, read_clusters, strata_columns
 from visitwise.survival.linear._terms import TermSettings, learn_terms
-from visitwise.tables import messages
-from visitwise.tables.columns import Column
-from visitwise.tables.design import Design
-from visitwise.tables.formula import Terms
-from visitwise.tables.messages import check_option
 from visitwise.trajectories._forecaster import Forecaster
 from visitwise.trajectories._processes import Process
 from visitwise.trajectories._specification import Specification

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from visitwise._numerics.arrays import IntArray
-from visitwise.survival._risk_intervals import Intervals
-from visitwise.tables import messages
-from visitwise.tables.columns import Column, get_column, read_ids
-from visitwise.tables.visits import VisitTable, comparable
+from visitwise._tables import messages
+from visitwise._tables.columns import Column, get_column, read_ids
+from visitwise._tables.visits import VisitTable, comparable
+from visitwise.survival._data.risk_intervals import Intervals
 
 _FEWEST_CLUSTERS = 10
 

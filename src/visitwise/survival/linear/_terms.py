@@ -11,14 +11,14 @@ from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, lower_tr
 from visitwise._numerics.hazards.forecast_moments import ForecastMoments, Method
 from visitwise._numerics.hazards.panels import TOLERANCE
 from visitwise._numerics.scaling import Scaling
-from visitwise.survival._risk_intervals import Intervals
-from visitwise.survival._training import Training
+from visitwise._tables.design import Design
+from visitwise._tables.formula import column_label
+from visitwise.survival._data.risk_intervals import Intervals
+from visitwise.survival._data.training import Training
 from visitwise.survival.linear._hazard_formula import HazardFormula
-from visitwise.tables.design import Design
-from visitwise.tables.formula import column_label
 from visitwise.trajectories._forecaster import Forecaster
-from visitwise.trajectories._gaussian import GaussianForecaster
 from visitwise.trajectories._path import ForecastPath
+from visitwise.trajectories.gaussian._process import GaussianForecaster
 
 # A spline of a forecast has kinks in time, at other times for each subject, which no panel of a useful width follows.
 _KINKED_TOLERANCE = 1e-3

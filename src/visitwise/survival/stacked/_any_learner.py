@@ -17,9 +17,9 @@ from visitwise._base.unwrap import innermost, unwrap
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample
 from visitwise._numerics.scaling import Scaling, independent_columns
+from visitwise._tables import messages
+from visitwise._tables.outcomes import event_array
 from visitwise.survival.stacked._default_learner import SmoothCoxAndForest
-from visitwise.tables import messages
-from visitwise.tables.outcomes import event_array
 
 # A learner gives whole curves, so it is asked for this many rows at a time.
 _ROWS_AT_ONCE = 2000

@@ -13,7 +13,7 @@ from visitwise._numerics.compiled.kernels import thread_count
 from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample, shrunken_cox
 from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise._numerics.hazards.tied_baseline import HeavyTies
-from visitwise.survival._landmark_scaling import LandmarkScaling, coarse, usual_limits, with_bends
+from visitwise.survival._learning.scaling import LandmarkScaling, coarse, usual_limits, with_bends
 
 
 class SmoothCoxAndForest(BaseEstimator):

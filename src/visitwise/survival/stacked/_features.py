@@ -8,11 +8,11 @@ import pandas as pd
 
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample
-from visitwise.survival._risk_intervals import Intervals
-from visitwise.survival._training import Training
-from visitwise.tables.design import Design
-from visitwise.tables.formula import column_label
-from visitwise.tables.visits import VisitTable
+from visitwise._tables.design import Design
+from visitwise._tables.formula import column_label
+from visitwise._tables.visits import VisitTable
+from visitwise.survival._data.risk_intervals import Intervals
+from visitwise.survival._data.training import Training
 from visitwise.trajectories._forecaster import Forecaster, Trajectories
 
 _OF_EACH_MARKER = ("level", "forecast", "uncertainty", "change", "spread", "time_since")

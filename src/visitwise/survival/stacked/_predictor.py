@@ -7,13 +7,13 @@ import numpy as np
 
 from visitwise._base.unwrap import innermost
 from visitwise._numerics.arrays import FloatArray
-from visitwise.survival._cohort import entry_columns
-from visitwise.survival._dynamic_predictor import DynamicPredictor, PredictionQuery
-from visitwise.survival._training import Training
+from visitwise._tables.formula import Terms
+from visitwise.survival._data.cohort import entry_columns
+from visitwise.survival._data.training import Training
+from visitwise.survival._prediction.estimator import DynamicPredictor, PredictionQuery
 from visitwise.survival.stacked._any_learner import Trained, risks, train
 from visitwise.survival.stacked._default_learner import SmoothCoxAndForest, allow_for_ties
 from visitwise.survival.stacked._features import Features, training_rows
-from visitwise.tables.formula import Terms
 from visitwise.trajectories._processes import Process
 from visitwise.trajectories._specification import Specification
 

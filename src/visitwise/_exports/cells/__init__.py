@@ -1,0 +1,1 @@
+"""Cells as numbers, labels, ids and event codes."""

@@ -1,0 +1,1 @@
+"""`make_gap_table`: recurrent events, as one row for each gap."""

@@ -1,0 +1,275 @@
+"""A table from a hospital's export: its headers, its empty rows, and how it went wrong."""
+
+import re
+from collections.abc import Hashable, Iterable, Mapping
+from io import IOBase
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from visitwise._exports.source.decoding import decode_cells
+from visitwise._exports.source.files import read_file
+from visitwise._exports.source.report import Report
+from visitwise._exports.source.text import ENCODING_HINT, MISSING_WORDS, clean, distinct, key, spread
+from visitwise._numerics.arrays import BoolArray, IntArray
+from visitwise._tables import messages
+from visitwise._tables.columns import as_frame
+
+_UNNAMED = re.compile(r"(unnamed:\d+)?")
+_SAS_ZERO = 16.0**-65  # what pandas.read_sas makes of a 0 in a transport file
+
+
+class Export:
+    """A table whose columns are found whatever their case and spaces, without its empty rows.
+
+    The index of `frame`, and so of each column, is the row's position in the user's table.
+    `expected` holds the arguments that name its columns and labels, by which a file's header and code page
+    are found.
+    """
+
+    def __init__(
+        self, table: Any, name: str, report: Report, encoding: str | None = None, expected: Any = ()
+    ) -> None:
+        self.name, self.report, self.encoding = name, report, encoding
+        self.is_text_file, self.decimal = False, None
+        if isinstance(table, str | PathLike):
+            table, self.is_text_file, self.decimal = read_file(
+                table, name, encoding, _texts(expected), report
+            )
+        if table is None or isinstance(table, pd.Series | IOBase):
+            raise TypeError(
+                f"{name} must be a DataFrame, such as pandas.read_csv gives, or a path; got "
+                f"{type(table).__name__}."
+            )
+        if len(table) == 0:
+            raise ValueError(f"{name} has no rows. Check the export, and any filter applied to it.")
+        frame = as_frame(pd.DataFrame(table) if isinstance(table, dict) else table)
+        for column in table.get_columns() if hasattr(table, "get_columns") else []:
+            # Polars hands these over in UTC, without the zone.
+            if getattr(column.dtype, "time_zone", None) and frame[column.name].dt.tz is None:
+                frame[column.name] = frame[column.name].dt.tz_localize("UTC")
+        if isinstance(frame.columns, pd.MultiIndex):
+            raise ValueError(f"{name} has a header of several rows. Give each column one name.")
+        self._original = frame
+        named = [level for level in frame.index.names if level is not None and level not in frame.columns]
+        frame = frame.reset_index(named) if named else frame
+        self.headers = [clean(h) if isinstance(h, str) else h for h in frame.columns]
+        self._keys = [key(header) for header in self.headers]
+        self._taken: set[int] = set()
+        self.frame = frame.set_axis(range(len(frame)), axis=0).set_axis(range(frame.shape[1]), axis=1)
+        self._drop_filler_rows()
+
+    def has(self, name: Hashable) -> bool:
+        """Whether a column goes by this name."""
+        return key(name) in self._keys
+
+    def take(self, name: Hashable, argument: str, *, as_given: bool = False) -> pd.Series:
+        """Fetch the column that `argument` names, under the caller's spelling. Ids are kept `as_given`."""
+        found = [j for j, shared in enumerate(self._keys) if shared == key(name)]
+        if len(found) > 1:
+            found = [j for j in found if self.headers[j] == name] or found
+        if not found:
+            raise ValueError(
+                f"{self.name} has no column {name!r}; its columns are {messages.some(self.headers, 12)}. "
+                f"{self._diagnose(name) or f'Set {argument} to the name that it has.'}"
+            )
+        if len(found) > 1:
+            raise ValueError(
+                f"{self.name} has several columns named {name!r}, apart from case and spaces: "
+                f"{messages.some(self.headers[j] for j in found)}. Rename or drop all but one."
+            )
+        if found[0] not in self._taken and f"{self.headers[found[0]]}.1" in self.headers:
+            self.note(
+                "noted", f"the file may have had two columns {name!r}; pandas calls the second '{name}.1'"
+            )
+        self._taken.add(found[0])
+        return (self.frame[found[0]] if as_given else self._column(found[0])).rename(name)
+
+    def take_one_or_two(
+        self, names: Any, argument: str, pair: str = "a date and a time of day"
+    ) -> list[pd.Series]:
+        """Fetch one column, or the two of a list."""
+        listed = list(names) if isinstance(names, list | tuple) else [names]
+        if len(listed) not in (1, 2):
+            raise ValueError(f"{argument} must name one column, or {pair}; got {names!r}.")
+        return [self.take(name, argument) for name in listed]
+
+    def set_aside(self, name: Hashable, reason: str) -> None:
+        """Keep a column out of `rest`, if there is one of this name."""
+        for j, shared in enumerate(self._keys):
+            if shared == key(name) and j not in self._taken:
+                self._taken.add(j)
+                self.note("left out", f"column {self.headers[j]!r} {reason}")
+
+    def columns(self) -> list[pd.Series]:
+        """Give every column, without taking any."""
+        return [self.frame[j].rename(header) for j, header in enumerate(self.headers)]
+
+    def unused(self) -> list[pd.Series]:
+        """Give the columns that nothing has taken, without taking them."""
+        return [column for j, column in enumerate(self.columns()) if j not in self._taken]
+
+    def rest(self) -> list[pd.Series]:
+        """Fetch the named columns that nothing has taken."""
+        columns = []
+        for j, header in enumerate(self.headers):
+            if j in self._taken:
+                continue
+            if not _UNNAMED.fullmatch(self._keys[j]):
+                columns.append(self._column(j).rename(header))
+            elif not blank(self.frame[j]).all():
+                self._taken.add(j)
+                self.note("left out", f"column {j + 1} has no name")
+        return columns
+
+    def choose(self, names: Any, argument: str) -> list[pd.Series]:
+        """Fetch the columns of a list, or of a dict that renames them; all the rest for None."""
+        if names is None:
+            return self.rest()
+        return [self.take(old, argument).rename(new) for old, new in renaming(names).items()]
+
+    def note(self, action: str, reason: str, rows: Any = (), ids: Any = ()) -> None:
+        """Add to the report."""
+        self.report.add(self.name, action, reason, rows, ids)
+
+    def doubt(self, reason: str) -> None:
+        """Report, and warn of, a second reading."""
+        self.report.doubt(self.name, reason)
+
+    def label(self, column: pd.Series) -> str:
+        """Name a column for a message."""
+        return f"Column {column.name!r} of {self.name}"
+
+    def refuse(self, column: pd.Series, marked: BoolArray, problem: str, advice: str) -> None:
+        """Raise an error that shows the marked cells and where they are, if there are any."""
+        if marked.any():
+            cells = column[marked]
+            shown = cells[~blank(cells)].drop_duplicates()
+            shown = (
+                f": {messages.some(v if isinstance(v, str) else str(v) for v in shown)}" if len(shown) else ""
+            )
+            raise ValueError(
+                f"{self.label(column)} {problem} in {messages.count(len(cells), 'row')} "
+                f"(at position {messages.some(cells.index)}){shown}. {advice}{self.shift_hint}"
+            )
+
+    @property
+    def shift_hint(self) -> str:
+        """Advice for when rows had more fields than the header, so that pandas made an index of the first."""
+        frame = self._original
+        if isinstance(frame.index, pd.RangeIndex) or frame.index.name or not frame.iloc[:, -1].isna().all():
+            return ""
+        return (
+            f" The last column of {self.name} is empty: if its rows end in a separator, pandas has shifted "
+            "the columns, and index_col=False prevents that."
+        )
+
+    def _column(self, j: int) -> pd.Series:
+        """Give a column without what pandas.read_sas leaves in it: bytes for text, and 5e-79 for 0."""
+        column = self.frame[j]
+        if column.dtype == object and pd.api.types.infer_dtype(column, skipna=True) == "bytes":
+            codes, values = distinct(column)
+            label = f"column {self.headers[j]!r}"
+            texts = decode_cells(values, self.encoding, label, self.name, self.report)
+            self.frame[j] = pd.Series(np.array([*texts, None], dtype=object)[codes], index=column.index)
+        elif column.dtype == np.float64 and (zero := column == _SAS_ZERO).any():
+            reason = f"{_SAS_ZERO:.1e} in {self.headers[j]!r}, a rounding error of pandas.read_sas, now 0"
+            self.note("changed", reason, column.index[zero])
+            self.frame[j] = column.mask(zero, 0.0)
+        return self.frame[j]
+
+    def _drop_filler_rows(self) -> None:
+        """Leave out rows with nothing in them, and the headers that joined files repeat."""
+        empty = repeats = np.arange(len(self.frame))
+        # The first column looked at rules out nearly all rows, so it is the cheapest: numbers, or few labels.
+        sample = self.frame.iloc[:: max(1, len(self.frame) // 500)]
+        cost = {j: 0 if column.dtype.kind in "iufbmM" else column.nunique() for j, column in sample.items()}
+        for j in sorted(cost, key=cost.__getitem__):
+            column = self.frame[j]
+            empty = empty[blank(column.iloc[empty])]
+            if _UNNAMED.fullmatch(self._keys[j]):
+                continue
+            codes, values = distinct(
+                column.iloc[repeats if column.dtype.kind not in "iufbmM" else repeats[:1]]
+            )
+            same = [isinstance(v, str) and key(v) == self._keys[j] for v in values]
+            repeats = repeats[spread(same, codes, False)] if any(same) else repeats[:0]
+        for rows, reason in ((empty, "empty"), (repeats, "a repeat of the header")):
+            if len(rows):
+                self.note("left out", reason, rows)
+                self.frame = self.frame.drop(index=rows, errors="ignore")
+        if len(self.frame) == 0:
+            raise ValueError(
+                f"Every row of {self.name} is empty. Check the export. {self._diagnose('')}".strip()
+            )
+
+    def _diagnose(self, name: Hashable) -> str:
+        """Say how the file was misread, if that shows."""
+        text = [h for h in self._original.columns if isinstance(h, str)]
+        if any(h.startswith(("ÿþ", "þÿ", "\ufffd\ufffd")) for h in text):
+            return "The file is in UTF-16: read it with encoding='utf-16'."
+        # A title above the table is narrower than it, so pandas may have put most cells in the index.
+        top = self._original.head(20)
+        for position, (index, cells) in enumerate(zip(top.index, top.to_numpy(dtype=object), strict=True)):
+            row = [*(index if isinstance(index, tuple) else [index]), *cells]
+            if any(
+                key(name) in map(key, re.split("[;\t|,]", v))
+                for v in row
+                if isinstance(v, str) and name != ""
+            ):
+                return (
+                    f"The header seems to be in the row at position {position}, below a title or another "
+                    "line: read the file with skiprows=, and sep= if need be."
+                )
+        if not text:
+            return "The columns have no names: read the file with its header, or give names=."
+        for separator in ";\t|,":
+            if any(separator in h and key(name) in map(key, h.split(separator)) for h in text):
+                return f"The file was read with the wrong separator: read it with sep={separator!r}."
+        if len(text) == 1 and key(name) in key(text[0]):
+            return "The file was read as one column: give pandas its separator, with sep=."
+        if any("\ufffd" in h for h in text) or (not str(name).isascii() and not "".join(text).isascii()):
+            return f"If the accents look wrong, so is the encoding. {ENCODING_HINT}"
+        return ""
+
+
+def blank(column: pd.Series) -> BoolArray:
+    """Mark the cells that are missing or hold only spaces."""
+    if column.dtype.kind in "iufbmM":
+        return column.isna().to_numpy(copy=True)
+    codes, values = distinct(column)
+    return spread([isinstance(v, str) and not v[:1].isalnum() and not clean(v) for v in values], codes, True)
+
+
+def unknown(column: pd.Series) -> BoolArray:
+    """Mark the cells that are blank, or hold a word for missing such as NULL."""
+    if column.dtype.kind in "iufbmM":
+        return blank(column)
+    codes, values = distinct(column)
+    words = [isinstance(v, str) and not v[:1].isdigit() and key(v) in MISSING_WORDS for v in values]
+    return spread(words, codes, True)
+
+
+def _texts(argument: Any) -> list[str]:
+    """Gather the text in nested lists, and in the keys of dicts."""
+    if isinstance(argument, str):
+        return [argument]
+    listed = isinstance(argument, list | tuple | set | Mapping | pd.Index)
+    return [text for part in argument for text in _texts(part)] if listed else []
+
+
+def renaming(names: Any) -> dict[Hashable, Hashable]:
+    """Read one name, a list of names, or a dict from the export's names to new ones."""
+    if isinstance(names, Mapping):
+        return dict(names)
+    return {
+        name: name
+        for name in (names if isinstance(names, Iterable) and not isinstance(names, str) else [names])
+    }
+
+
+def present(subject: IntArray, ids: pd.Index) -> pd.Index:
+    """Give the distinct ids of some rows' subjects."""
+    return ids[np.bincount(subject, minlength=len(ids)) > 0]

@@ -1,0 +1,1 @@
+"""Cells as dates, durations and times since an origin."""

@@ -1,0 +1,1 @@
+"""The exact Kalman filter, its derivatives and its likelihood's maximum."""

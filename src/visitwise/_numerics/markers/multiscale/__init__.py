@@ -1,0 +1,1 @@
+"""`MultiScale`'s filter, which matches moments, and its fit."""

@@ -1,0 +1,1 @@
+"""`MomentRegressor`'s estimating equations and survival model."""

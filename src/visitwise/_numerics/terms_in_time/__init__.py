@@ -1,0 +1,1 @@
+"""Sums over risk sets of terms that change between visits."""

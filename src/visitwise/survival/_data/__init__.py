@@ -1,0 +1,1 @@
+"""The subjects, their histories at a landmark, and their time at risk."""

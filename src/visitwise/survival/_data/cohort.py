@@ -1,0 +1,171 @@
+"""A user's table and outcomes, and what is known of them at a landmark."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from visitwise._base.unwrap import innermost, own_key_columns
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.times import merge_ties, precision, snap, time_slack
+from visitwise._tables import messages
+from visitwise._tables.columns import (
+    Column,
+    as_frame,
+    get_column,
+    read_time,
+    read_times,
+)
+from visitwise._tables.followup import read_bound
+from visitwise._tables.outcomes import Outcomes, read_subject_outcomes
+from visitwise._tables.subject_weights import read_subject_weights
+from visitwise._tables.visits import VisitTable, read_visits
+
+
+def read_horizon(horizon: Any) -> float:
+    """Read the length of a prediction window."""
+    length = read_time(horizon, "horizon")
+    if length <= 0:
+        raise ValueError(f"horizon is the time from the landmark on, and must be positive; got {horizon!r}.")
+    return length
+
+
+def read_landmarks(landmarks: Any) -> FloatArray:
+    """Read one landmark or several, in the order given."""
+    times = read_times(landmarks, "landmarks")
+    if len(np.unique(times)) < len(times):
+        raise ValueError(f"landmarks must hold each time once; got [{messages.some(times, 10)}].")
+    return times
+
+
+def entry_columns(entry: Any) -> list[Column]:
+    """List the column that `entry` names, if it is no number."""
+    return [Column(entry)] if isinstance(entry, str) else []
+
+
+def read_entry(entry: Any, table: VisitTable) -> FloatArray:
+    """Give the time from which each subject is at risk. By default it is their first visit."""
+    return table.time[table.first_rows] if entry is None else read_bound(table, entry, "entry")
+
+
+def own_entry(estimator: Any) -> Any:
+    """Give the `entry` of the predictor inside an estimator, if it has one."""
+    return getattr(innermost(estimator), "entry", None)
+
+
+def ends_by(frame: pd.DataFrame, time_col: Hashable, landmark: float) -> bool:
+    """Whether a frame plainly has no row after a landmark, as when a scorer has cut it there."""
+    time = np.zeros(0) if time_col is None else get_column(frame, time_col, "time_col").to_numpy()
+    return time.dtype.kind in "iuf" and len(time) > 0 and float(time.max()) <= landmark
+
+
+def align_outcomes(outcomes: Outcomes, landmarks: Any, horizon: float, until: float = np.inf) -> Outcomes:
+    """Make the times that differ by rounding from each other, from a landmark or from its horizon equal to it.
+
+    Times after `until` are left as they are.
+    """
+    time, share, near = outcomes.time.copy(), precision(outcomes.time), np.flatnonzero(outcomes.time <= until)
+    merged = merge_ties(time[near], magnitude=np.abs(time).max(initial=0, where=np.isfinite(time)))
+    time[near] = snap(snap(merged, np.add(landmarks, horizon), share), landmarks, share)
+    return replace(outcomes, time=time)
+
+
+def at_risk(
+    entry: FloatArray, end: FloatArray, landmark: float, weights: FloatArray | None = None
+) -> BoolArray:
+    """Mark the subjects who were seen by the landmark and followed beyond it, rounding apart.
+
+    A subject whose sampling weight is 0 stands for nobody, and is never at risk.
+    """
+    entered, ended = (times <= landmark + precision(times) * abs(landmark) for times in (entry, end))
+    return entered & ~ended if weights is None else entered & ~ended & (weights > 0)
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """A user's table as it came, with its key columns and its subjects' outcomes read once."""
+
+    X: Any
+    frame: pd.DataFrame
+    table: VisitTable
+    outcomes: Outcomes
+    time_col: Hashable
+    entry: FloatArray  # from when each subject is both enrolled and seen
+    weights: FloatArray | None = None  # each subject's sampling weight
+
+    @classmethod
+    def read(
+        cls,
+        X: Any,
+        y: Any,
+        id_col: Hashable,
+        time_col: Hashable,
+        *,
+        need_y: bool = True,
+        estimator: Any = None,
+        entry: Any = None,
+        sample_weight: Any = None,
+        tie_times: bool = True,
+    ) -> "Cohort":
+        """Check the keys and `y`. Where `y` is optional and absent, nobody's follow-up ends.
+
+        A default key that X lacks gives way to the `estimator`'s own, and nobody is at risk before `entry`, which
+        by default is the estimator's too.
+        """
+        frame = as_frame(X)
+        id_col, time_col = own_key_columns(estimator, frame.columns, id_col, time_col)
+        entry = own_entry(estimator) if entry is None else entry
+        table = read_visits(
+            frame, entry_columns(entry), id_col=id_col, time_col=time_col, tie_times=tie_times
+        )
+        if y is None and not need_y:
+            outcomes = Outcomes(np.zeros(table.n_subjects, dtype=int), np.full(table.n_subjects, np.inf))
+        else:
+            outcomes = read_subject_outcomes(y, frame, table)
+        seen = table.time[table.first_rows]
+        weights = None if sample_weight is None else read_subject_weights(sample_weight, table)
+        return cls(X, frame, table, outcomes, time_col, np.maximum(seen, read_entry(entry, table)), weights)
+
+    def at_risk(self, landmark: float) -> BoolArray:
+        """Mark the subjects who were seen by the landmark and followed beyond it."""
+        return at_risk(self.entry, self.outcomes.time, landmark, self.weights)
+
+    def aligned(self, landmark: float, horizon: float) -> "Cohort":
+        """Move onto a landmark the entries that follow it by rounding alone. `horizon` gives 0 a scale too."""
+        late = self.entry > landmark + max(self.table.slack(landmark), time_slack(horizon, landmark))
+        return replace(self, entry=np.where(late, self.entry, np.minimum(self.entry, landmark)))
+
+    def history(self, landmark: float, *, until: float | None = None) -> "History":
+        """Cut out the rows of those at risk, up to the landmark or `until` a later time."""
+        table = self.table
+        followed = self.at_risk(landmark)
+        keep = followed[table.subject] & table.by(landmark if until is None else until)
+        keep[table.first_rows] = followed
+        rows = np.flatnonzero(keep[table.user_rows])
+        return History(self, landmark, rows, table if keep.all() else table.select(keep))
+
+
+@dataclass(frozen=True)
+class History:
+    """What is known at a landmark: some `rows` of a cohort's X, and their `table`.
+
+    The columns in `sources` take their values from other rows, as in a permutation.
+    """
+
+    cohort: Cohort
+    landmark: float
+    rows: IntArray
+    table: VisitTable
+    sources: Mapping[Hashable, IntArray] | None = None
+
+    @property
+    def ids(self) -> pd.Index:
+        """The subjects at risk."""
+        return self.table.ids
+
+    @property
+    def table_rows(self) -> IntArray:
+        """The row of `table` that stands for each of `rows`."""
+        return self.table.user_rows[self.rows]

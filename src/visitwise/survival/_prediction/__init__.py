@@ -1,0 +1,1 @@
+"""The fitted record that every predictor keeps, and the route from a table to its risks."""

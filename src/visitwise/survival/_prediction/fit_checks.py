@@ -1,0 +1,74 @@
+"""Warnings about a fit that runs without fault, and yet gives wrong risks."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.evaluation.censoring import KaplanMeierWindow
+from visitwise._numerics.evaluation.scores import observed_incidence
+from visitwise._tables import messages
+from visitwise._tables.outcomes import Outcomes
+from visitwise._tables.visits import VisitTable
+from visitwise.survival._data.risk_intervals import Intervals
+
+# The mean risk is taken over a sample of this many subjects and landmarks.
+_CHECKED_PREDICTIONS = 300
+
+
+def warn_if_immortal(table: VisitTable, outcomes: Outcomes, intervals: Intervals, *, stacked: bool) -> None:
+    """Warn if much of the time at risk passes before anybody has an event or is censored."""
+    exits = np.unique(outcomes.time)
+    # A study that ends its measurements before its outcomes begin was designed that way.
+    if len(exits) < 2 or table.time.max() < exits[0]:
+        return
+    # Where outcomes are recorded in whole years, the year before the first is an ordinary one.
+    opens = exits[0] - np.median(np.diff(exits[:11]))
+    start, stop = intervals.origin + intervals.start, intervals.origin + intervals.stop
+    share = np.maximum(np.minimum(stop, opens) - start, 0).sum() / (stop - start).sum()
+    # Landmarks share one baseline, so such time thins it everywhere. Any other hazard only has a flat start.
+    if share > (0.1 if stacked else 0.25) and share * table.n_subjects > 20:
+        messages.warn(
+            f"{share:.0%} of the time at risk comes before time {exits[0]:.4g}, and until then nobody has an event or "
+            "is censored. If those rows are history from before enrolment, nobody could, and the risks come out too "
+            "low. Give the time of enrolment as entry=."
+        )
+
+
+def warn_if_miscalibrated(
+    stack: Intervals,
+    weights: FloatArray,
+    cause: int,
+    horizon: float,
+    predict: Callable[[IntArray], FloatArray],
+    n_subjects: int,
+) -> None:
+    """Warn if the mean risk over the stacked landmarks is far from the observed one.
+
+    `predict` gives the risks of some of the `stack`'s intervals.
+    """
+    observed = np.full(len(stack.row), np.nan)
+    for landmark in np.unique(stack.origin):
+        own = stack.origin == landmark
+        window = KaplanMeierWindow(stack.stop[own], stack.code[own], 0.0, horizon, weights[own])
+        observed[own] = observed_incidence(window, cause)
+    known = np.flatnonzero(~np.isnan(observed))
+    if len(known) == 0:
+        return
+    # Intervals are drawn in proportion to their weights, at even steps.
+    total = np.cumsum(weights[known])
+    places = np.searchsorted(
+        total, total[-1] * (np.arange(_CHECKED_PREDICTIONS) + 0.5) / _CHECKED_PREDICTIONS
+    )
+    chosen, position = np.unique(known[places], return_inverse=True)
+    risks, expected = predict(chosen)[position], float(np.average(observed[known], weights=weights[known]))
+    n_effective = n_subjects * weights.mean() ** 2 / np.mean(weights**2)
+    error = np.sqrt(expected * (1 - expected) / n_effective + risks.var() / _CHECKED_PREDICTIONS)
+    # Far is half as much again, or five points; and beyond chance.
+    if abs(risks.mean() - expected) > max(3.5 * error, 0.01, min(0.05, min(risks.mean(), expected) / 2)):
+        messages.warn(
+            f"On its own training subjects, the model's mean risk within the horizon is {risks.mean():.3f}, but the "
+            f"observed (Kaplan-Meier) risk is {expected:.3f}, so its risks cannot be trusted. If the process makes "
+            "forecast variances too large, use method='landmark', or process=MultiScale() or OrnsteinUhlenbeck(). "
+            "If many events are tied, a learner with Breslow's baseline gives risks that are too low."
+        )

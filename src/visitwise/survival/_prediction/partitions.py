@@ -1,0 +1,48 @@
+"""Risks for a Dask frame, one partition at a time."""
+
+import sys
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from visitwise._tables import messages
+from visitwise._tables.columns import read_ids
+
+
+def is_dask_frame(X: Any) -> bool:
+    """Whether X is a Dask frame. Dask is an extra, and has been imported if it is."""
+    return isinstance(X, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ()))
+
+
+def risks_by_partition(
+    predict: Callable[[pd.DataFrame], pd.Series], X: Any, y: Any, id_col: Hashable
+) -> pd.Series:
+    """Apply `predict` to each partition, and gather the risks. No subject may have rows in two."""
+    import dask
+
+    if y is not None:
+        raise ValueError(
+            "A Dask frame takes no y. Keep the rows of those at risk in X, or select them from the risks."
+        )
+    task = dask.delayed(predict)  # so that the model travels once, and not with each partition
+    results = dask.compute(*(dask.delayed(_of_partition)(task, part, id_col) for part in X.to_delayed()))
+    results = tuple(result for result in results if result is not None)
+    if not results:
+        raise ValueError("X has no rows. Give one row per visit.")
+    ids = pd.Index(np.concatenate([own for own, _ in results]))
+    if not ids.is_unique:
+        raise ValueError(
+            f"The rows of {messages.subjects(ids[ids.duplicated()])} lie in several partitions, each of which would "
+            f"see only a part of their history. Give X.shuffle({id_col!r}), which brings each subject's rows together."
+        )
+    return pd.concat([risk for _, risk in results if len(risk)] or [results[0][1]]).sort_index()
+
+
+def _of_partition(predict: Callable[[pd.DataFrame], pd.Series], part: pd.DataFrame, id_col: Hashable) -> Any:
+    if len(part) == 0:
+        return None
+    if id_col not in part.columns and part.index.name == id_col:
+        part = part.reset_index()
+    return read_ids(part, id_col)[1].to_numpy(), predict(part)

@@ -1,0 +1,80 @@
+"""Risks at a landmark from any fitted predictor, however it is wrapped."""
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from visitwise._base.unwrap import own_key_columns
+from visitwise._numerics.times import window_end
+from visitwise._tables.columns import (
+    read_time,
+)
+from visitwise.survival._data.cohort import Cohort, read_horizon
+from visitwise.survival._prediction.partitions import is_dask_frame, risks_by_partition
+from visitwise.survival._prediction.predictor import Predictor
+
+
+def predict_risk(
+    estimator: Any,
+    X: Any,
+    *,
+    landmark: float,
+    horizon: float | None = None,
+    y: Any = None,
+    along_visits: bool = False,
+    id_col: Hashable = "id",
+    time_col: Hashable = "time",
+) -> pd.Series:
+    """Predict each subject's risk of the event within a horizon, given no event by a landmark.
+
+    Pipelines and searches do not forward a predictor's own ``predict_risk``; this function reaches it
+    through them. `X` is cut at the landmark first, so no step can look ahead.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        A survival predictor, alone or inside any nesting of pipelines, searches and ``FrozenEstimator``.
+    X : DataFrame or array-like
+        The visit table. A Dask frame is scored partition by partition, and each subject's rows must be in one.
+    landmark : float
+        The time of the prediction.
+    horizon : float, optional
+        The length of the window after the landmark; by default the predictor's own.
+    y : array-like, optional
+        The outcomes. With them, subjects whose follow-up ended by the landmark are left out.
+    along_visits : bool, default=False
+        Let the visits inside the window update the hazard. The result describes the path that a subject
+        took, and is no forecast.
+    id_col, time_col : str or int, default="id" and "time"
+        The key columns of `X`.
+
+    Returns
+    -------
+    Series
+        The risks of the subjects seen by the landmark, by sorted id.
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from visitwise import LandmarkSurvivalPredictor, predict_risk
+    >>> from visitwise.datasets import load_pbc
+    >>> X, y = load_pbc(return_X_y=True)
+    >>> model = make_pipeline(LandmarkSurvivalPredictor(["log_bili"], horizon=2)).fit(X, y)
+    >>> len(predict_risk(model, X, y=y, landmark=5))
+    202
+    """
+    predictor = Predictor.unwrap(estimator)
+    if is_dask_frame(X):
+        id_col, time_col = own_key_columns(estimator, [*X.columns, X.index.name], id_col, time_col)
+        window: dict[str, Any] = {"landmark": landmark, "horizon": horizon, "along_visits": along_visits}
+        return risks_by_partition(
+            partial(predict_risk, estimator, **window, id_col=id_col, time_col=time_col), X, y, id_col
+        )
+    landmark = read_time(landmark, "landmark")
+    horizon = read_horizon(getattr(predictor.final, "horizon", None) if horizon is None else horizon)
+    cohort = Cohort.read(X, y, id_col, time_col, need_y=False, estimator=estimator)
+    history = cohort.history(landmark, until=window_end(landmark, horizon) if along_visits else landmark)
+    options = {"along_visits": True} if along_visits else {}
+    return pd.Series(predictor.risks(history, horizon, **options), index=history.ids, name="risk")

@@ -1,0 +1,157 @@
+"""The ensemble's members. Each turns standardised features into a log relative hazard, and shares that out among them.
+
+Each fit also gives every training row its score from a model that left out the row's fold of subjects.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
+from visitwise._numerics.compiled.kernels import thread_count
+from visitwise._numerics.hazards.empirical_bayes import shrunken_cox
+from visitwise._numerics.hazards.subdistribution import Subdistribution
+from visitwise._numerics.solver import solve
+from visitwise.survival._learning.scaling import coarse, with_bends
+
+N_FOLDS = 5
+# The simple member's kinds of feature, and their ridge penalties: a prior standard deviation of 1/4, and 1 for the
+# drift with the landmark.
+_SIMPLE = {"value": 16.0, "last": 16.0, "covariate": 16.0, "label": 16.0, "missing": 16.0, "landmark": 1.0}
+_MOST_TREES, _PATIENCE = 1000, 80
+
+
+@dataclass(frozen=True)
+class Additive:
+    """A sum of centred terms: some of the features, and if it `bends` their smoothed absolute values too."""
+
+    features: IntArray
+    bends: bool
+    mean: FloatArray
+    coef: FloatArray
+
+    def terms(self, z: FloatArray) -> FloatArray:
+        """Give the terms."""
+        return (with_bends(z[:, self.features]) if self.bends else z[:, self.features]) - self.mean
+
+    def score(self, z: FloatArray) -> FloatArray:
+        """Give each row's score."""
+        return self.terms(z) @ self.coef
+
+    def shares(self, z: FloatArray) -> FloatArray:
+        """Give each feature's part of the scores."""
+        return sum_by_group(
+            (self.terms(z) * self.coef).T, np.tile(self.features, 1 + self.bends), z.shape[1]
+        ).T
+
+
+@dataclass(frozen=True)
+class Trees:
+    """The mean of LightGBM's boosters, one for each fold that was left out. With too few events there are none."""
+
+    boosters: list[Any]
+
+    def score(self, z: FloatArray) -> FloatArray:
+        """Give each row's score."""
+        return self._mean(z, np.zeros(len(z)), raw_score=True)
+
+    def shares(self, z: FloatArray) -> FloatArray:
+        """Give each feature's Shapley value, without the constant."""
+        return self._mean(z, np.zeros((len(z), z.shape[1] + 1)), pred_contrib=True)[:, :-1]
+
+    def _mean(self, z: FloatArray, total: FloatArray, **options: bool) -> FloatArray:
+        inputs = _tree_inputs(z)
+        for booster in self.boosters:
+            total += booster.predict(inputs, num_threads=_threads(z), **options) / len(self.boosters)
+        return total
+
+
+def fit_additive(
+    z: FloatArray, kinds: list[str], sample: Subdistribution, fold: IntArray | None, *, simple: bool
+) -> tuple[Additive, FloatArray]:
+    """Fit the simple member, or else the smooth one, which has every feature and a penalty for each kind of term."""
+    features = np.flatnonzero([kind in _SIMPLE or not simple for kind in kinds])
+    member = Additive(features, not simple, np.zeros(1), np.zeros(0))
+    terms = member.terms(z)
+    mean = np.average(
+        terms, axis=0, weights=sum_by_group(sample.weights * (sample.start == 0), sample.row, len(z))
+    )
+    terms -= mean
+    likelihood = sample.likelihood(terms)
+    if simple:
+        ridge = sample.repeats * np.array([_SIMPLE[kinds[j]] for j in features])
+        coef = solve(replace(likelihood, ridge=ridge).evaluate, np.zeros(len(features))).params
+    else:
+        kind = np.unique(kinds, return_inverse=True)[1]
+        coef, ridge = shrunken_cox(likelihood, sample.repeats, np.r_[kind, kind + kind.max(initial=0) + 1])
+
+    # One Newton step from the whole fit is as good as a refit without a fold.
+    scores = terms @ coef
+    for k in range(0 if fold is None else N_FOLDS):
+        without = replace(sample.only(np.asarray(fold != k)).likelihood(terms), ridge=ridge).evaluate(coef)
+        scores[fold == k] += terms[fold == k] @ np.linalg.solve(without.information, without.score)
+    return replace(member, mean=mean, coef=coef), scores
+
+
+def fit_trees(
+    z: FloatArray, sample: Subdistribution, fold: IntArray | None, smooth: FloatArray, seed: int
+) -> tuple[Trees, FloatArray]:
+    """Boost the ratio of observed to expected events, under the baseline of the `smooth` scores.
+
+    The number of trees is the one that does best on the folds that are left out.
+    """
+    import lightgbm  # it takes a while, and only this predictor needs it
+
+    scores = np.zeros(len(z))
+    if fold is None or z.shape[1] == 0:
+        return Trees([]), scores
+    observed, expected = sample.observed_and_expected(smooth)
+    exposed = np.flatnonzero(expected > 0)
+    # The weights are in real events, so that the limits on a leaf mean the same for any number of landmarks.
+    weights = np.maximum(coarse(expected[exposed] * sample.n_events / expected.sum(), 16), 2.0**-16)
+    settings = {
+        "objective": "poisson",
+        "poisson_max_delta_step": 0.01,
+        "boost_from_average": False,
+        "learning_rate": 0.03,
+        "num_leaves": int(np.clip(sample.n_events / 45, 4, 12)),
+        "feature_fraction": float(np.clip(1.5 / np.sqrt(z.shape[1]), 0.15, 1)),
+        "extra_trees": True,
+        "max_bin": 63,
+        "min_data_in_leaf": 5,
+        "min_sum_hessian_in_leaf": 2.0,
+        "lambda_l2": 5.0,
+        "seed": seed,
+        "deterministic": True,
+        "force_col_wise": True,
+        "num_threads": _threads(z),
+        "verbose": -1,
+    }
+    inputs, ratio = _tree_inputs(z), coarse(observed[exposed] / sample.repeats / weights, 10)
+    folds = [(np.flatnonzero(fold[exposed] != k), np.flatnonzero(fold[exposed] == k)) for k in range(N_FOLDS)]
+    data, stopping = (
+        lightgbm.Dataset(inputs[exposed], ratio, weight=weights, params=settings),
+        lightgbm.early_stopping(_PATIENCE, verbose=False),
+    )
+    if not any(data.construct().feature_num_bin(j) for j in range(z.shape[1])):
+        return Trees([]), scores
+    fitted = lightgbm.cv(settings, data, _MOST_TREES, folds, callbacks=[stopping], return_cvbooster=True)[
+        "cvbooster"
+    ]
+    # Their text holds the trees alone, and no training rows.
+    boosters = [
+        lightgbm.Booster(model_str=own.model_to_string(fitted.best_iteration)) for own in fitted.boosters
+    ]
+    for k, booster in enumerate(boosters):
+        scores[fold == k] = Trees([booster]).score(z[fold == k])
+    return Trees(boosters), scores
+
+
+def _tree_inputs(z: FloatArray) -> FloatArray:
+    # The shift keeps round numbers, such as a binary feature's ±1, away from the edges between two values.
+    return coarse(z + 0.000777, 7)
+
+
+def _threads(z: FloatArray) -> int:
+    return thread_count() if z.size > 500_000 else 1

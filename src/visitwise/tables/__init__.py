@@ -1,1 +1,0 @@
-"""From a user's frame to checked, sorted arrays."""

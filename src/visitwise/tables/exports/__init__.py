@@ -1,1 +1,0 @@
-"""From a hospital's exports, as files or frames, to a visit table or a gap table."""

@@ -1,0 +1,1 @@
+"""The processes whose markers are normal as they are."""

@@ -1,0 +1,1 @@
+"""`MultiScale`: markers of any kind, by their normal scores."""
