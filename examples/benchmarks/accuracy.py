@@ -81,27 +81,29 @@ def remembered(function):
 
 
 def with_parts_left_out(model, X, y):
-    """Yield the fitted predictor, and then its fits without each member and without the filter's features."""
-    weights, members, fit_members = _ensemble._member_weights, {}, _ensemble._fit_members
+    """Yield the fitted predictor, and then its fits without each learner and without the filter's features."""
+    weights, learners, fit_members = _ensemble._learner_weights, {}, _ensemble._fit_learners
 
     def members_of(stack, sample, *others):
         key = stack.features.shape, sample.n_events
         return (
-            members[key] if key in members else members.setdefault(key, fit_members(stack, sample, *others))
+            learners[key]
+            if key in learners
+            else learners.setdefault(key, fit_members(stack, sample, *others))
         )
 
     def without_filter(self, *where, at=_features.Features.at):
         return at(self, *where) * ~np.isin(self.layout.kinds, _features._OF_FILTER)
 
     first_stage = mock.patch.object(Training, "fit_trajectories", remembered(Training.fit_trajectories))
-    with first_stage, mock.patch.object(_ensemble, "_fit_members", members_of):
+    with first_stage, mock.patch.object(_ensemble, "_fit_learners", members_of):
         yield AUTO, clone(model).fit(X, y)
         for k, name in enumerate(MEMBERS):
             kept = np.arange(3) != k
             with mock.patch.object(
-                _ensemble, "_member_weights", lambda n, kept=kept: weights(n) * kept / (weights(n) @ kept)
+                _ensemble, "_learner_weights", lambda n, kept=kept: weights(n) * kept / (weights(n) @ kept)
             ):
-                yield f"without the {name} member", clone(model).fit(X, y)
+                yield f"without the {name} learner", clone(model).fit(X, y)
         with mock.patch.object(_features.Features, "at", without_filter):
             yield "without the filter's features", clone(model).fit(X, y)
 

@@ -44,11 +44,11 @@ def usual_limits(features: FloatArray, weights: FloatArray) -> FloatArray:
     return np.array([weighted_quantile(column, np.array([0.005, 0.995]), weights) for column in features.T]).T
 
 
-def with_bends(z: FloatArray) -> FloatArray:
+def with_smoothed_abs(z: FloatArray) -> FloatArray:
     """Put a smoothed absolute value beside each standardised feature, so that both of its ends can be dangerous."""
     return np.hstack([z, 2 * np.hypot(1, z)])
 
 
-def coarse(values: FloatArray, bits: int) -> FloatArray:
+def round_to_bits(values: FloatArray, bits: int) -> FloatArray:
     """Round to binary places. A tree's sums are then exact, so a change of unit cannot flip its ties."""
     return np.round(values * 2.0**bits) / 2.0**bits

@@ -1,4 +1,4 @@
-"""The ensemble's members. Each turns standardised features into a log relative hazard, and shares that out among them.
+"""The base learners. Each turns standardised features into a log relative hazard, and shares that out among them.
 
 Each fit also gives every training row its score from a model that left out the row's fold of subjects.
 """
@@ -13,10 +13,10 @@ from visitwise._numerics.compiled.kernels import thread_count
 from visitwise._numerics.hazards.empirical_bayes import shrunken_cox
 from visitwise._numerics.hazards.subdistribution import Subdistribution
 from visitwise._numerics.solver import solve
-from visitwise.survival._learning.scaling import coarse, with_bends
+from visitwise.survival._learning.scaling import round_to_bits, with_smoothed_abs
 
 N_FOLDS = 5
-# The simple member's kinds of feature, and their ridge penalties: a prior standard deviation of 1/4, and 1 for the
+# The simple learner's kinds of feature, and their ridge penalties: a prior standard deviation of 1/4, and 1 for the
 # drift with the landmark.
 _SIMPLE = {"value": 16.0, "last": 16.0, "covariate": 16.0, "label": 16.0, "missing": 16.0, "landmark": 1.0}
 _MOST_TREES, _PATIENCE = 1000, 80
@@ -24,16 +24,16 @@ _MOST_TREES, _PATIENCE = 1000, 80
 
 @dataclass(frozen=True)
 class Additive:
-    """A sum of centred terms: some of the features, and if it `bends` their smoothed absolute values too."""
+    """A sum of centred terms: some of the features, and perhaps their smoothed absolute values too."""
 
     features: IntArray
-    bends: bool
+    bends: bool  # whether it has the absolute values; saved models fix the name
     mean: FloatArray
     coef: FloatArray
 
     def terms(self, z: FloatArray) -> FloatArray:
         """Give the terms."""
-        return (with_bends(z[:, self.features]) if self.bends else z[:, self.features]) - self.mean
+        return (with_smoothed_abs(z[:, self.features]) if self.bends else z[:, self.features]) - self.mean
 
     def score(self, z: FloatArray) -> FloatArray:
         """Give each row's score."""
@@ -70,10 +70,10 @@ class Trees:
 def fit_additive(
     z: FloatArray, kinds: list[str], sample: Subdistribution, fold: IntArray | None, *, simple: bool
 ) -> tuple[Additive, FloatArray]:
-    """Fit the simple member, or else the smooth one, which has every feature and a penalty for each kind of term."""
+    """Fit the simple learner, or else the smooth one, which has every feature and a penalty for each kind of term."""
     features = np.flatnonzero([kind in _SIMPLE or not simple for kind in kinds])
-    member = Additive(features, not simple, np.zeros(1), np.zeros(0))
-    terms = member.terms(z)
+    learner = Additive(features, not simple, np.zeros(1), np.zeros(0))
+    terms = learner.terms(z)
     mean = np.average(
         terms, axis=0, weights=sum_by_group(sample.weights * (sample.start == 0), sample.row, len(z))
     )
@@ -91,7 +91,7 @@ def fit_additive(
     for k in range(0 if fold is None else N_FOLDS):
         without = replace(sample.only(np.asarray(fold != k)).likelihood(terms), ridge=ridge).evaluate(coef)
         scores[fold == k] += terms[fold == k] @ np.linalg.solve(without.information, without.score)
-    return replace(member, mean=mean, coef=coef), scores
+    return replace(learner, mean=mean, coef=coef), scores
 
 
 def fit_trees(
@@ -109,7 +109,7 @@ def fit_trees(
     observed, expected = sample.observed_and_expected(smooth)
     exposed = np.flatnonzero(expected > 0)
     # The weights are in real events, so that the limits on a leaf mean the same for any number of landmarks.
-    weights = np.maximum(coarse(expected[exposed] * sample.n_events / expected.sum(), 16), 2.0**-16)
+    weights = np.maximum(round_to_bits(expected[exposed] * sample.n_events / expected.sum(), 16), 2.0**-16)
     settings = {
         "objective": "poisson",
         "poisson_max_delta_step": 0.01,
@@ -128,7 +128,7 @@ def fit_trees(
         "num_threads": _threads(z),
         "verbose": -1,
     }
-    inputs, ratio = _tree_inputs(z), coarse(observed[exposed] / sample.repeats / weights, 10)
+    inputs, ratio = _tree_inputs(z), round_to_bits(observed[exposed] / sample.repeats / weights, 10)
     folds = [(np.flatnonzero(fold[exposed] != k), np.flatnonzero(fold[exposed] == k)) for k in range(N_FOLDS)]
     data, stopping = (
         lightgbm.Dataset(inputs[exposed], ratio, weight=weights, params=settings),
@@ -150,7 +150,7 @@ def fit_trees(
 
 def _tree_inputs(z: FloatArray) -> FloatArray:
     # The shift keeps round numbers, such as a binary feature's ±1, away from the edges between two values.
-    return coarse(z + 0.000777, 7)
+    return round_to_bits(z + 0.000777, 7)
 
 
 def _threads(z: FloatArray) -> int:

@@ -16,11 +16,11 @@ from visitwise._numerics.hazards.subdistribution import Subdistribution
 from visitwise.survival._learning.scaling import LandmarkScaling, usual_limits
 from visitwise.survival.auto._base_learners import N_FOLDS, fit_additive, fit_trees
 
-# The weights of the simple, smooth and tree members with few events and with many, and the events halfway between.
+# The weights of the simple, smooth and tree learners with few events and with many, and the events halfway between.
 _WITH_FEW, _WITH_MANY, _HALFWAY = np.array([0.35, 0.35, 0.3]), np.array([0.05, 0.2, 0.75]), 150
 # The prior standard deviation of the calibration slope.
 _SLOPE_PRIOR = 0.3
-# The members learn from a sample of about this many rows with the cause's event, and as many without.
+# The learners learn from a sample of about this many rows with the cause's event, and as many without.
 _MOST_ROWS = 20_000
 
 
@@ -35,16 +35,16 @@ class Stack(NamedTuple):
 
 
 class CauseModel(NamedTuple):
-    """One cause's members, their weights, and the baseline's value at its `times`."""
+    """One cause's base learners, their weights, and the baseline's value at its `times`."""
 
-    members: list[Any]
+    learners: list[Any]
     weights: FloatArray
     times: FloatArray
     baseline: FloatArray
 
     def score(self, z: FloatArray) -> FloatArray:
         """Give the log relative hazards."""
-        return np.minimum(self.weights @ np.array([member.score(z) for member in self.members]), 50)
+        return np.minimum(self.weights @ np.array([learner.score(z) for learner in self.learners]), 50)
 
     def at(self, times: FloatArray) -> FloatArray:
         """Give the baseline."""
@@ -62,7 +62,7 @@ class Ensemble:
     models: list[CauseModel]
 
     def standardise(self, features: FloatArray) -> FloatArray:
-        """Give what the members take."""
+        """Give what the learners take."""
         return np.clip(self.scaling.apply(features)[:, self.used], *self.limits)
 
     def incidences(self, features: FloatArray, times: FloatArray) -> FloatArray:
@@ -77,12 +77,12 @@ class Ensemble:
     def shares(self, features: FloatArray, cause: int) -> FloatArray:
         """Give each feature's part of a cause's risk at the horizon, beyond that of a typical row.
 
-        The scores are shared out by the members. The risk's slope in each score is averaged over the straight path
+        The scores are shared out by the learners. The risk's slope in each score is averaged over the straight path
         from the typical row's scores to the row's own (Aumann and Shapley's rule), so the parts add up.
         """
         z, models = self.standardise(features), self.models[: 1 + self.causes.tolist().index(cause)]
         parts = [
-            sum(weight * member.shares(z) for weight, member in zip(own.weights, own.members, strict=True))
+            sum(weight * learner.shares(z) for weight, learner in zip(own.weights, own.learners, strict=True))
             for own in models
         ]
         end, moved = (
@@ -129,35 +129,35 @@ def fit_ensemble(
 def _fit_cause(stack: Stack, code: int, kinds: list[str], horizon: float, seed: int) -> CauseModel:
     # The scores learn from all of the follow-up, since they need many events.
     sample = _sample(stack, code, np.inf)
-    members, scores = _fit_members(stack, sample, _folds(stack, code, seed), kinds, seed)
-    weights = _member_weights(sample.n_events)
+    learners, scores = _fit_learners(stack, sample, _folds(stack, code, seed), kinds, seed)
+    weights = _learner_weights(sample.n_events)
     # The baseline belongs to the horizon, and to scores as noisy as a new subject's will be.
     sample = _sample(stack, code, horizon)
     weights = weights * _stretch(sample, weights @ scores, scores[0], stack.weights)
     return CauseModel(
-        members, weights, sample.times, np.cumsum(sample.increments(weights @ scores, for_risks=True))
+        learners, weights, sample.times, np.cumsum(sample.increments(weights @ scores, for_risks=True))
     )
 
 
-def _fit_members(
+def _fit_learners(
     stack: Stack, sample: Subdistribution, fold: IntArray | None, kinds: list[str], seed: int
 ) -> tuple[list[Any], FloatArray]:
     z = stack.features
     simple, smooth = (fit_additive(z, kinds, sample, fold, simple=simple) for simple in (True, False))
-    members, scores = zip(simple, smooth, fit_trees(z, sample, fold, smooth[0].score(z), seed), strict=True)
-    return list(members), np.array(scores)
+    learners, scores = zip(simple, smooth, fit_trees(z, sample, fold, smooth[0].score(z), seed), strict=True)
+    return list(learners), np.array(scores)
 
 
-def _member_weights(n_events: float) -> FloatArray:
+def _learner_weights(n_events: float) -> FloatArray:
     """Lean on the trees as events grow many. Weights that were learnt from a few hundred events did worse."""
     return _WITH_FEW + (_WITH_MANY - _WITH_FEW) * n_events / (n_events + _HALFWAY)
 
 
 def _stretch(sample: Subdistribution, score: FloatArray, simple: FloatArray, weights: FloatArray) -> float:
-    """Give the factor that undoes the dilution of a weak signal by the flexible members, which shrink hard.
+    """Give the factor that undoes the dilution of a weak signal by the flexible learners, which shrink hard.
 
     It is the out-of-fold score's calibration slope, under a prior around 1, and at most what restores the spread
-    of the `simple` member.
+    of the `simple` learner.
     """
     spreads = np.sqrt(np.diag(np.cov(score, simple, aweights=weights, ddof=0)))
     if not 1e-9 < spreads[0] < spreads[1]:

@@ -22,7 +22,7 @@ from visitwise._tables.formula import Formula, Terms
 from visitwise._tables.visits import VisitTable
 from visitwise.survival._data.risk_intervals import Intervals
 from visitwise.survival._data.training import Training
-from visitwise.survival._learning.scaling import coarse
+from visitwise.survival._learning.scaling import round_to_bits
 from visitwise.survival._prediction.estimator import STEPS, DynamicPredictor, PredictionQuery
 from visitwise.survival.auto._ensemble import Stack, fit_ensemble
 from visitwise.survival.auto._features import VISITS, Covariate, Features
@@ -279,7 +279,7 @@ def _forecaster(trajectory: Any, table: VisitTable) -> Any:
 
 def _sorted_stack(features: FloatArray, intervals: Intervals, data: Training) -> Stack:
     subject = data.table.subject[intervals.row]
-    content = coarse(features @ np.cos(np.arange(features.shape[1])), 12)
+    content = round_to_bits(features @ np.cos(np.arange(features.shape[1])), 12)
     order = np.lexsort([content, data.outcomes.code[subject], intervals.origin, data.outcomes.time[subject]])
     return Stack(
         features[order],

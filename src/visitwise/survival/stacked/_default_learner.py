@@ -13,7 +13,12 @@ from visitwise._numerics.compiled.kernels import thread_count
 from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample, shrunken_cox
 from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise._numerics.hazards.tied_baseline import HeavyTies
-from visitwise.survival._learning.scaling import LandmarkScaling, coarse, usual_limits, with_bends
+from visitwise.survival._learning.scaling import (
+    LandmarkScaling,
+    round_to_bits,
+    usual_limits,
+    with_smoothed_abs,
+)
 
 
 class SmoothCoxAndForest(BaseEstimator):
@@ -48,7 +53,7 @@ class SmoothCoxAndForest(BaseEstimator):
         return -np.expm1(-np.array(hazards)).mean(axis=0)
 
     def relative_hazards(self, X: pd.DataFrame) -> FloatArray:
-        """Give both members' relative hazards, (2, n_rows)."""
+        """Give both base learners' relative hazards, (2, n_rows)."""
         return np.exp(self._scores(self._standardise(X.to_numpy())))
 
     def steps(self, times: FloatArray) -> FloatArray:
@@ -83,21 +88,23 @@ class SmoothCoxAndForest(BaseEstimator):
             n_jobs=thread_count(),
         )
         self.mean_expected_ = np.average(expected[exposed], weights=sample.weights[exposed])
-        weights = np.maximum(coarse(expected[exposed] / self.mean_expected_, 16), 2.0**-16)
-        inputs = coarse(np.column_stack([features, smooth])[exposed], 8)
+        weights = np.maximum(round_to_bits(expected[exposed] / self.mean_expected_, 16), 2.0**-16)
+        inputs = round_to_bits(np.column_stack([features, smooth])[exposed], 8)
         self.forest_.fit(
-            inputs, coarse(sample.event[exposed] / weights, 12), weights * sample.weights[exposed]
+            inputs, round_to_bits(sample.event[exposed] / weights, 12), weights * sample.weights[exposed]
         )
         self.forest_.set_params(n_jobs=None)  # threads would add the trees up in any order
         vars(self.forest_).pop("_sample_weight", None)  # it would give away each training row's follow-up
 
     def _scores(self, features: FloatArray) -> list[FloatArray]:
         smooth = (self._terms(features) - self.mean_) @ self.coef_
-        ratio = self.forest_.predict(coarse(np.column_stack([features, smooth]), 8)) / self.mean_expected_
+        ratio = (
+            self.forest_.predict(round_to_bits(np.column_stack([features, smooth]), 8)) / self.mean_expected_
+        )
         return [smooth, np.log(np.maximum(ratio, 1e-3))]
 
     def _terms(self, features: FloatArray) -> FloatArray:
-        return with_bends(np.clip(features, self.limits_[0], self.limits_[1]))
+        return with_smoothed_abs(np.clip(features, self.limits_[0], self.limits_[1]))
 
     def _standardise(self, values: FloatArray) -> FloatArray:
         return LandmarkScaling(self.landmarks_, self.center_, self.scale_).apply(values)
@@ -106,18 +113,18 @@ class SmoothCoxAndForest(BaseEstimator):
 def allow_for_ties(
     learners: list[SmoothCoxAndForest], features: pd.DataFrame, samples: list[RightCensoredSample]
 ) -> list[SmoothCoxAndForest]:
-    """Stretch the baselines of all causes' learners if ties are heavy."""
+    """Rescale the hazard increments of all causes' learners if ties are heavy."""
     stop, ended = samples[0].stop, np.flatnonzero(np.any([sample.event for sample in samples], axis=0))
     times = np.unique(stop[ended])
     ties = HeavyTies.find(RiskSets.of(np.zeros(len(stop)), stop, times), samples[0].weights, ended)
     if ties is None:
         return learners
-    # Both are indexed by member, cause, and then row or time.
+    # Both are indexed by base learner, cause, and then row or time.
     relative = np.stack([learner.relative_hazards(features) for learner in learners], axis=1)
     steps = np.stack([learner.steps(times) for learner in learners], axis=1)
 
-    def hazard(member: int, rows: IntArray, time: IntArray) -> FloatArray:
-        return (relative[member][:, rows] * steps[member][:, time]).sum(axis=0)
+    def hazard(base: int, rows: IntArray, time: IntArray) -> FloatArray:
+        return (relative[base][:, rows] * steps[base][:, time]).sum(axis=0)
 
-    factors = np.array([ties.factors(partial(hazard, member)) for member in range(2)])
+    factors = np.array([ties.factors(partial(hazard, base)) for base in range(2)])
     return [learner.with_steps(times, steps[:, cause] * factors) for cause, learner in enumerate(learners)]
