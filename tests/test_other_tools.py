@@ -9,7 +9,7 @@ from sklearn import config_context
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.frozen import FrozenEstimator
-from sklearn.model_selection import GridSearchCV, GroupKFold, HalvingGridSearchCV, permutation_test_score
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sksurv.ensemble import RandomSurvivalForest
 
@@ -55,15 +55,6 @@ def test_groups_that_cannot_be_kept_are_named():
         list(SubjectKFold(3).split(X, y, X["time"] > 2))
     with pytest.warns(UserWarning, match="cv does not keep groups together"):
         cross_val_predict_risk(MODEL, X, y, cv=list(SubjectKFold(2).split(X)), groups=X["id"] % 7, **WINDOWS)
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_tools_that_resample_rows_are_named():
-    search = HalvingGridSearchCV(MODEL, {"alpha": [0, 1]}, cv=SubjectKFold(2), random_state=0)
-    with pytest.warns(UserWarning, match="Successive halving resamples rows"):
-        search.fit(X, y)
-    with pytest.warns(UserWarning, match="permutation_test_score permutes y between rows"):
-        permutation_test_score(MODEL, X, y, groups=X["id"], cv=GroupKFold(2), n_permutations=1)
 
 
 @pytest.mark.filterwarnings("ignore:The model was fitted on other rows")

@@ -7,7 +7,7 @@ from docutils import nodes
 from sphinx import addnodes
 
 MODULES = {
-    "visitwise": "Estimators and table makers",
+    "visitwise": "Estimators and tables",
     "visitwise.metrics": "Metrics",
     "visitwise.model_selection": "Model selection",
     "visitwise.plots": "Displays",

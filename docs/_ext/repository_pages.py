@@ -18,6 +18,7 @@ def adapt(app, page, source):
         app.env.note_dependency(str(ROOT / match[1]))
         text = (ROOT / match[1]).read_text(encoding="utf-8")
         text = text.replace("](CONTRIBUTING.md", "](contributing.md").replace("](LICENSE)", "](../LICENSE)")
+        text = text.replace("](CHANGELOG.md", "](changelog.md")
         return re.sub(r'(\]\(|src=")docs/', r"\1", text)
 
     if Path(app.env.doc2path(page)).suffix == ".md":

@@ -23,7 +23,7 @@ from visitwise.metrics import compare_landmark_risks, landmark_calibration, subj
 from visitwise.survival._data.training import Training
 from visitwise.survival.auto import _ensemble, _features
 
-MEMBERS = ["simple", "smooth", "trees"]
+BASE_LEARNERS = ["simple", "smooth", "trees"]
 AUTO = "`AutoLandmarkPredictor`"
 
 
@@ -82,23 +82,23 @@ def remembered(function):
 
 def with_parts_left_out(model, X, y):
     """Yield the fitted predictor, and then its fits without each learner and without the filter's features."""
-    weights, learners, fit_members = _ensemble._learner_weights, {}, _ensemble._fit_learners
+    weights, learners, fit_learners = _ensemble._learner_weights, {}, _ensemble._fit_learners
 
-    def members_of(stack, sample, *others):
+    def learners_of(stack, sample, *others):
         key = stack.features.shape, sample.n_events
         return (
             learners[key]
             if key in learners
-            else learners.setdefault(key, fit_members(stack, sample, *others))
+            else learners.setdefault(key, fit_learners(stack, sample, *others))
         )
 
     def without_filter(self, *where, at=_features.Features.at):
         return at(self, *where) * ~np.isin(self.layout.kinds, _features._OF_FILTER)
 
     first_stage = mock.patch.object(Training, "fit_trajectories", remembered(Training.fit_trajectories))
-    with first_stage, mock.patch.object(_ensemble, "_fit_learners", members_of):
+    with first_stage, mock.patch.object(_ensemble, "_fit_learners", learners_of):
         yield AUTO, clone(model).fit(X, y)
-        for k, name in enumerate(MEMBERS):
+        for k, name in enumerate(BASE_LEARNERS):
             kept = np.arange(3) != k
             with mock.patch.object(
                 _ensemble, "_learner_weights", lambda n, kept=kept: weights(n) * kept / (weights(n) @ kept)

@@ -29,7 +29,7 @@ def held_out(cohort, process, n_folds):
 
 
 def coverage(cohort, n_folds):
-    """The cover of the continuous markers' bands at the first visit after a landmark, and after its horizon."""
+    """The coverage of the continuous markers' bands at the first visit after a landmark, and after its horizon."""
     settings, at_next, ahead = cohort.settings, [], []
     for model, X in fitted_in_folds(cohort, MultiScale(), n_folds):
         continuous = [name for name, link in model.links_.items() if link != "ordinal"]
@@ -86,7 +86,7 @@ def main():
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     print(
-        "| Cohort | Best Gaussian process | Gain in log-likelihood | Cover at the next visit | A horizon ahead |"
+        "| Cohort | Best Gaussian process | Gain in log-likelihood | Coverage at the next visit | A horizon ahead |"
     )
     print("| --- " * 5 + "|")
     for name in [name for name in options.cohorts or names() if name != "icu"]:

@@ -43,15 +43,15 @@ def repeat(one_sample, samples):
 
 
 def performance(summaries, truth):
-    """Give bias, spread, mean estimated error and coverage for the terms in `truth`, from summary() frames."""
+    """Give bias, empirical SD, mean standard error and coverage for the terms in `truth`, from summary() frames."""
     truth = pd.Series(truth, dtype=float)
     coef, se = (np.array([s.loc[truth.index, column] for s in summaries]) for column in ("coef", "se"))
     return pd.DataFrame(
         {
             "truth": truth,
             "bias": coef.mean(axis=0) - truth,
-            "spread": coef.std(axis=0, ddof=1),
-            "error": se.mean(axis=0),
+            "empirical SD": coef.std(axis=0, ddof=1),
+            "standard error": se.mean(axis=0),
             "coverage": 100 * (np.abs(coef - truth.to_numpy()) <= 1.959964 * se).mean(axis=0),
         }
     )

@@ -59,7 +59,7 @@ def run_table(table, samples):
             result = performance(solved, truth).assign(unsolved=samples - len(solved))
             # The thesis's intercept is the excess over 28 days.
             result.insert(0, "rBias", (result["bias"] / (result["truth"] - [28, 0, 0, 0])).abs())
-            result = result.rename(columns={"spread": "ESE", "error": "ASE"})
+            result = result.rename(columns={"empirical SD": "ESE", "standard error": "ASE"})
             cells[variance, noise, imputed] = result.drop(columns=["truth", "bias"])
     return pd.concat(cells, names=["variance", "true", "imputed", "term"])
 

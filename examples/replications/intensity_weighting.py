@@ -12,7 +12,7 @@ from visitwise.datasets import make_informative_visits
 
 # The paper reports on the logit's scale, where the truth is 1.
 TO_LOGIT = np.pi / np.sqrt(3)
-MEASURES = ["bias", "spread", "error", "coverage", "M1", "M2"]
+MEASURES = ["bias", "empirical SD", "standard error", "coverage", "M1", "M2"]
 PAPER = {
     (20, 4): (-0.049, 0.388, 0.399, 95, 2.59, 4.97),
     (20, 8): (-0.078, 0.258, 0.289, 96, 4.31, 7.47),
@@ -27,7 +27,7 @@ READINGS = {
     "As printed": {},
     "One scale, from x = 0": {"scale": np.sqrt(1.5)},
     "z's 2 is a variance": {"z_sd": np.sqrt(2)},
-    "z's two spreads swapped": {"z_sd": 1},
+    "z's two standard deviations swapped": {"z_sd": 1},
     "Subject effect's sd 0.25": {"subject_sd": 0.25},
     "No subject effect": {"subject_sd": 0},
     "Nobody censored before τ": {"earliest_end": 1},
@@ -54,11 +54,11 @@ def study(n_subjects, followup, updates, samples):
     formats = [".3f", ".3f", ".3f", ".1f", ".1f", ".1f"]
     pairs = zip(MEASURES, ours, PAPER[n_subjects, followup], formats, strict=True)
     row = {name: f"{value:{spec}} ({theirs:g})" for name, value, theirs, spec in pairs}
-    return row | {"error, weights known": known.mean(), "GEE bias": plain_miss.mean()}
+    return row | {"standard error, weights known": known.mean(), "GEE bias": plain_miss.mean()}
 
 
 def large_sample(followup, z_sd=2, subject_sd=0.5, earliest_end=0.5, scale=None, n=200_000):
-    """Give the logit fits' bias and their spread at 200 subjects, without visitwise and with the true weights.
+    """Give the logit fits' bias and their empirical SD at 200 subjects, without visitwise and with the true weights.
 
     Only visits with x = 1 bear on β. Visits favour a high z, which shifts its mean among them.
     """
@@ -76,7 +76,7 @@ def large_sample(followup, z_sd=2, subject_sd=0.5, earliest_end=0.5, scale=None,
         return coef - 1, np.sqrt(by_subject @ by_subject * n / 200) / (weights @ (mean * (1 - mean)))
 
     (bias, spread), (plain_bias, plain_spread) = fit(np.exp(-0.3 * z)), fit(np.ones(len(z)))
-    return {"bias": bias, "spread": spread, "GEE bias": plain_bias, "GEE spread": plain_spread}
+    return {"bias": bias, "empirical SD": spread, "GEE bias": plain_bias, "GEE empirical SD": plain_spread}
 
 
 def print_readings():

@@ -17,7 +17,7 @@ VISITS = {
     "binomial": {"weak": (0.5, -1.0, 0.0), "strong": (0.8, -1.6, 0.0)},
 }
 TESTS = {"x2": [1], "time and time2": [2, 3]}
-# Bias, mean error, spread and coverage, times 100: of the pairwise fit, then of the GEE.
+# Bias, mean standard error, empirical SD and coverage, times 100: of the pairwise fit, then of the GEE.
 PAPER = {
     ("gaussian", 200, "weak"): [
         (-0.6, 3.6, 3.8, 93.6, 3.2, 1.6, 1.6, 47.4),
@@ -95,13 +95,15 @@ def compare(runs, family, paper):
     columns = {}
     for method, printed in (("pairwise", paper[:, :4]), ("GEE", paper[:, 4:]), ("GEE with intercept", None)):
         ours = performance([run[method] for run in runs], dict(zip(TERMS, TRUTH[family], strict=True)))
-        ours[["bias", "error", "spread"]] *= 100
+        ours[["bias", "standard error", "empirical SD"]] *= 100
         if printed is None:
             columns[f"{method}: bias, coverage"] = [
                 f"{r.bias:z.1f}, {r.coverage:.1f}" for r in ours.itertuples()
             ]
             continue
-        for name, theirs in zip(["bias", "error", "spread", "coverage"], printed.T, strict=True):
+        for name, theirs in zip(
+            ["bias", "standard error", "empirical SD", "coverage"], printed.T, strict=True
+        ):
             label = name if method == "pairwise" else f"{method} {name}"
             columns[label] = [f"{a:z.1f} ({b:.1f})" for a, b in zip(ours[name], theirs, strict=True)]
     return pd.DataFrame(columns, index=TERMS)

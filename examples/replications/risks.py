@@ -71,7 +71,7 @@ def coverage(samples):
                     own[curve].std(),
                     100 * covered.mean(),
                 ]
-    table = pd.DataFrame(rows, index=["Truth", "Mean", "Spread", "Coverage"]).T
+    table = pd.DataFrame(rows, index=["Truth", "Mean", "Empirical SD", "Coverage"]).T
     print_table("Intervals at the horizon, 400 subjects", table.rename_axis(["Method", "Patient", "Curve"]))
 
 

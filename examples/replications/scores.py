@@ -152,8 +152,8 @@ def summarise(runs):
     columns = {
         "truth": truth.mean(axis=1),
         "bias": (estimate - truth).mean(axis=1),
-        "spread": (estimate - truth).std(axis=1, ddof=1),
-        "error": se.mean(axis=1),
+        "empirical SD": (estimate - truth).std(axis=1, ddof=1),
+        "standard error": se.mean(axis=1),
         "coverage": 100 * ((low <= truth) & (truth <= high)).mean(axis=1),
     }
     return pd.DataFrame(columns, index=pd.Index(runs[0], name="statistic"))

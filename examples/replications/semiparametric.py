@@ -12,7 +12,7 @@ from visitwise.datasets import make_informative_counts
 
 TRUTH = 0.5
 CELLS = list(product((2, 8), (1, 2, 3, 4, 5)))
-# By sample size, for each of the cells: bias, spread, error, coverage, M I, M II, RE I and RE II.
+# By sample size, for each of the cells: bias, empirical SD, standard error, coverage, M I, M II, RE I and RE II.
 PAPER = {
     50: [
         (-0.034, 0.377, 0.333, 91, 1.28, 1.61, 1.360, 0.947),
@@ -76,7 +76,12 @@ def study(n_subjects, effect, equations, samples):
 
 def measures(miss, se):
     covered = 100 * np.mean(np.abs(miss) <= 1.959964 * se)
-    return {"bias": miss.mean(), "spread": miss.std(ddof=1), "error": se.mean(), "coverage": covered}
+    return {
+        "bias": miss.mean(),
+        "empirical SD": miss.std(ddof=1),
+        "standard error": se.mean(),
+        "coverage": covered,
+    }
 
 
 def beside(ours, theirs):

@@ -143,7 +143,7 @@ def describe(runs, key, truth, random_key=None):
     cells = bias.map("{:z.0f}".format) + ours["coverage"].map(" ({:.1f})".format)
     if random_key is not None:
         random = performance([run[random_key] for run in runs], truth)
-        cells += ((random["spread"] / ours["spread"]) ** 2).map(" [{:.2f}]".format)
+        cells += ((random["empirical SD"] / ours["empirical SD"]) ** 2).map(" [{:.2f}]".format)
     return cells
 
 

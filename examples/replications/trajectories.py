@@ -47,7 +47,7 @@ SETTINGS = {
 }
 # With these, half of the subjects failing leaves the thesis's 8.5 visits a subject.
 VISIT_RATES = {"mean-reverting": 0.71, "deterministic": 0.63}
-# As printed, in thousandths: each parameter's relative bias, spread and estimated error.
+# As printed, in thousandths: each parameter's relative bias, empirical SD and standard error.
 THESIS = {
     ("3.1", "mean-reverting"): {
         "normal": "8 38 38, 6 31 31, 0 23 23, 0 29 27, 7 2 2, -8 52 55, 20 17 13, 12 10 9, 12 17 16",
@@ -102,12 +102,12 @@ def study(drift, setting, with_hazard, printed, samples):
     theirs = np.array([[*map(int, row.split()), np.nan][:3] for row in printed.split(",")]) / 1000
     table = {
         "Relative bias": ours["bias"] / ours["truth"],
-        "Spread": ours["spread"],
-        "Error": ours["error"],
+        "Empirical SD": ours["empirical SD"],
+        "Standard error": ours["standard error"],
         "Coverage": ours["coverage"],
         "Thesis: bias": theirs[:, 0],
-        "Thesis: spread": theirs[:, 1],
-        "Thesis: error": theirs[:, 2],
+        "Thesis: empirical SD": theirs[:, 1],
+        "Thesis: standard error": theirs[:, 2],
     }
     return pd.DataFrame(table).rename_axis("Parameter"), np.mean(visits)
 

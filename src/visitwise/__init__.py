@@ -32,7 +32,7 @@ from visitwise.trajectories._processes import (
 
 _register_old_names()
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AutoLandmarkPredictor",

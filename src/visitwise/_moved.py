@@ -7,6 +7,7 @@ from types import ModuleType
 # By old package and new package: each module's name, written as ``old>new`` where that has changed too.
 _MOVES = {
     ("", ""): "tables>_tables",
+    ("_base", "_base"): "row_resampling>estimator",
     ("_numerics", "_numerics.gaps"): "gap_tails>distributions",
     ("_numerics", "_numerics.hazards"): "incidence panels",
     ("_numerics", "_numerics.markers.gaussian"): "state_space",
@@ -39,7 +40,7 @@ _MOVES = {
     ("survival", "survival._learning"): "_landmark_scaling>scaling",
     ("survival", "survival._prediction"): (
         "_dynamic_predictor>estimator _fit_checks>fit_checks _landmark_mean>landmark_mean _partitions>partitions "
-        "_risk>risk _scaled_predictor>scaled_predictor _wrapped_predictor>predictor"
+        "_risk>risk _scaled_predictor>record _wrapped_predictor>predictor"
     ),
     ("survival", "survival.linear"): "_landmark>_predictor",
     ("survival", "survival.stacked"): "_learner>_default_learner _stacked>_predictor _wrapped>_any_learner",

@@ -1,8 +1,8 @@
 """Hold today's code to every release in commits.txt: ``python tests/releases/guard.py``.
 
 Each release's source comes from git history, and fits and saves the `cases` in this environment. Today's code must
-open those models and answer as the release did, give the release's numbers in a new fit, keep its public names and
-module paths, and run its docs and examples.
+open those models and answer as the release did, give the release's numbers in a new fit, keep its public names, and
+run its docs and examples. The last release's private modules must still import.
 """
 
 import argparse
@@ -31,7 +31,7 @@ from releases.surface import breaks, surface  # noqa: E402
 
 # Shares of a result's largest value. A saved model repeats its arithmetic; a new fit may stop a step sooner or later.
 SAVED, REFITTED = 1e-8, 1e-6
-# Cases whose new fit differs because the release was wrong, with the heading in docs/upgrading.md that says so.
+# Cases whose new fit differs because the release was wrong, with the heading in CHANGELOG.md that says so.
 CORRECTED = {"2d3b8d7": {}, "7da1ac8": {}}
 
 
@@ -69,11 +69,11 @@ def new_fits(released, corrected):
     for name, results in released["calls"].items():
         changed[name] = differences(results, flatten(calls[name]()), REFITTED)
 
-    page = (TESTS.parent / "docs" / "upgrading.md").read_text(encoding="utf-8")
+    page = (TESTS.parent / "CHANGELOG.md").read_text(encoding="utf-8")
     for pattern, heading in corrected.items():
         excused = [changed.pop(name) for name in list(changed) if fnmatchcase(name, pattern)]
         if not any(excused) or heading not in page:
-            yield f"{pattern} is listed as corrected, but is unchanged or has no {heading!r} in docs/upgrading.md"
+            yield f"{pattern} is listed as corrected, but is unchanged or has no {heading!r} in CHANGELOG.md"
     yield from (f"new {name}: {difference}" for name, found in changed.items() for difference in found)
 
 
@@ -117,7 +117,7 @@ def check(commit, folder, with_programs):
     released = record(commit, folder)
     failures = [
         *breaks(released["surface"], surface()),
-        *module_paths(folder),
+        *(module_paths(folder) if commit == released_commits()[-1] else ()),
         *saved_models(folder, released["models"]),
         *new_fits(released, CORRECTED[commit]),
         *swapped_columns(folder, released["models"]),

@@ -55,7 +55,8 @@ def questions(model, X, y):
     calls["predict_interval"], options["predict_interval"] = (few,), {"landmark": 1, "times": times}
     for name in ("explain", "predict_restricted_mean"):
         calls[name], options[name] = (few,), {"landmark": 1}
-    calls["check_fit"], options["check_fit"] = (X, y), {}
+    if isinstance(model, vw.LandmarkSurvivalPredictor):  # the visit model's check is random
+        calls["check_fit"], options["check_fit"] = (X, y), {}
     found = {
         name: lambda name=name: getattr(model, name)(*calls[name], **options[name])
         for name in calls
@@ -100,7 +101,11 @@ def flatten(value, path=""):
         value = {name: value[name] for name in value.dtype.names}
     if isinstance(value, Mapping):
         return {k: v for name, part in value.items() for k, v in flatten(part, f"{path} {name}").items()}
-    if hasattr(value, "fit") or callable(value) or (isinstance(value, list) and hasattr(value[0], "fit")):
+    if (
+        hasattr(value, "fit")
+        or callable(value)
+        or (isinstance(value, list) and value and hasattr(value[0], "fit"))
+    ):
         return {}  # another library's objects count through the predictions
     array = np.asarray(value)
     return {

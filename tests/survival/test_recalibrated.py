@@ -127,7 +127,8 @@ def test_curves_rise_and_the_causes_add_up_to_one_with_survival(fitted):
     assert_allclose(first + second + fitted.predict_survival_function(X[:50], **times), 1)
     assert_allclose(first[:, 20], fitted.predict(X[:50]))
     assert_allclose(
-        [other.coef_[0], other.coef_[1]], [fitted._correction.intercept[1], fitted._correction.slope[1]]
+        [other.coef_[0], other.coef_[1]],
+        [fitted._fit_record.corrections[0].intercept[1], fitted._fit_record.corrections[0].slope[1]],
     )
 
 
@@ -250,9 +251,13 @@ def test_the_restricted_mean_and_the_weighted_score_are_those_of_the_new_curves(
     )
 
 
-def test_subjects_count_from_the_predictors_entry(model):
-    enrolled, late = copy.copy(model), X["id"] % 2 == 0
-    enrolled.entry = "enrolled"
+def test_subjects_count_from_the_predictors_entry():
+    visits, outcomes, _ = simulate(600, 0)
+    model, enrolled = (
+        vw.LandmarkSurvivalPredictor(**SETTINGS, entry=entry).fit(visits.assign(enrolled=0.0), outcomes)
+        for entry in (0, "enrolled")
+    )
+    late = X["id"] % 2 == 0
     found = RecalibratedPredictor(enrolled).fit(X.assign(enrolled=1.5 * late), y)
     assert_allclose(found.coef_, RecalibratedPredictor(model).fit(X[~late], y[~late]).coef_)
     assert (

@@ -1,7 +1,7 @@
 """The base of every estimator: what it records about its input, and how it is saved."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,6 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from visitwise._base.row_resampling import warn_if_rows_are_resampled
 from visitwise._base.subject_hashes import find_split, hash_subjects
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.solver import Solution
@@ -18,7 +17,37 @@ from visitwise._tables.columns import Column, as_frame
 from visitwise._tables.visits import VisitTable, read_visits
 
 # Raise this when fitted state changes shape, and migrate older states in __setstate__.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+
+
+class InputColumns(NamedTuple):
+    """The number of columns of X in `fit`, and their names if all are strings. It is part of saved models."""
+
+    n_columns: int
+    names: Any
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> "InputColumns":
+        """Describe a frame."""
+        named = all(isinstance(name, str) for name in frame.columns)
+        return cls(frame.shape[1], np.asarray(frame.columns, dtype=object) if named else None)
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        """The same under scikit-learn's names."""
+        return {"n_features_in_": self.n_columns} | (
+            {} if self.names is None else {"feature_names_in_": self.names}
+        )
+
+    def name(self, frame: pd.DataFrame, X: Any, estimator: str) -> pd.DataFrame:
+        """Give the `frame` of an array X the names of training."""
+        if hasattr(X, "columns") or not isinstance(frame.columns, pd.RangeIndex):
+            return frame
+        if frame.shape[1] != self.n_columns:
+            raise ValueError(
+                f"X has {frame.shape[1]} features, but {estimator} is expecting {self.n_columns} features as input."
+            )
+        return frame if self.names is None else frame.set_axis(self.names, axis=1)
 
 
 class VisitEstimator(BaseEstimator):
@@ -43,28 +72,19 @@ class VisitEstimator(BaseEstimator):
     def _read_frame(self, X: Any, *, fitting: bool = False) -> pd.DataFrame:
         """Take in X. Fitting records its columns; later calls need a fitted model and match by name."""
         if fitting:
-            if self.id_col is not None:
-                warn_if_rows_are_resampled()
-            return self._record_columns(as_frame(X))
-        check_is_fitted(self)
-        frame = as_frame(X)
-        if hasattr(X, "columns") or not isinstance(frame.columns, pd.RangeIndex):
+            frame = self._begin_fit(X)
+            self.__dict__.update(InputColumns.of(frame).attributes)
             return frame
-        if frame.shape[1] != self.n_features_in_:
-            raise ValueError(
-                f"X has {frame.shape[1]} features, but {type(self).__name__} is expecting "
-                f"{self.n_features_in_} features as input."
-            )
-        return frame.set_axis(self.feature_names_in_, axis=1) if hasattr(self, "feature_names_in_") else frame
+        check_is_fitted(self)
+        known = InputColumns(self.n_features_in_, getattr(self, "feature_names_in_", None))
+        return known.name(as_frame(X), X, type(self).__name__)
 
-    def _record_columns(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Begin a fit. One that fails must not leave the last one's results looking current."""
-        for name in ("_subject_hashes", "feature_names_in_"):
-            self.__dict__.pop(name, None)
-        self.n_features_in_ = frame.shape[1]
-        if all(isinstance(name, str) for name in frame.columns):
-            self.feature_names_in_ = np.asarray(frame.columns, dtype=object)
-        return frame
+    def _begin_fit(self, X: Any) -> pd.DataFrame:
+        """Forget the last fit, whose results must not look current if this one fails."""
+        for name in list(vars(self)):
+            if name.endswith("_") or name in ("_subject_hashes", "_fit_record"):
+                delattr(self, name)
+        return as_frame(X)
 
     def _read_visits(
         self,
@@ -75,21 +95,19 @@ class VisitEstimator(BaseEstimator):
         merge: bool = True,
     ) -> VisitTable:
         table = read_visits(frame, columns, id_col=self.id_col, time_col=self.time_col, y=y, merge=merge)
-        if table.n_subjects == 1 and self.id_col is not None and not self.__sklearn_is_fitted__():
-            messages.warn(
-                f"X holds only {messages.subjects(table.ids)}. Errors are measured between subjects, so they "
-                f"will mean nothing. Check that {self.id_col!r} is the id column."
-            )
+        if self.id_col is not None and not self.__sklearn_is_fitted__():
+            warn_if_one_subject(table)
         return table
 
-    def _finish_fit(self, table: VisitTable, end: FloatArray | None = None) -> None:
-        """Mark the model as fitted, and keep hashes by which `score` knows the training subjects.
+    def _finish_fit(self, table: VisitTable, end: FloatArray | None = None, **results: Any) -> None:
+        """Mark the model as fitted, in one step with some `results`, and keep hashes of the training subjects.
 
         `end`, each subject's end of follow-up, tells apart two cohorts that both number from 1.
         """
-        self.n_subjects_ = table.n_subjects
         hashes = np.zeros((3, 0), dtype=np.uint64) if self.id_col is None else hash_subjects(table, end)
-        self._subject_hashes = hashes[:, np.argsort(hashes[0])]
+        self.__dict__.update(
+            results, n_subjects_=table.n_subjects, _subject_hashes=hashes[:, np.argsort(hashes[0])]
+        )
 
     def _without_hashes(self) -> Self:
         """Forget the training subjects, as a predictor's first stage must: a hash of an id alone can be reversed."""
@@ -104,6 +122,15 @@ class VisitEstimator(BaseEstimator):
                 "are split across folds, the score is optimistic: use cv=SubjectKFold(), or GroupKFold "
                 "with groups=, to keep each subject's rows together."
             )
+
+
+def warn_if_one_subject(table: VisitTable) -> None:
+    """Warn about a fit whose id column holds one value."""
+    if table.n_subjects == 1:
+        messages.warn(
+            f"X holds only {messages.subjects(table.ids)}. Standard errors are measured between subjects, so they "
+            f"will mean nothing. Check that {table.ids.name!r} is the id column."
+        )
 
 
 def warn_unconverged(

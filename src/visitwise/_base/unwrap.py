@@ -22,7 +22,7 @@ class Unwrapped(NamedTuple):
 
 
 def unwrap(estimator: Any) -> Unwrapped:
-    """Open any nesting of pipelines, fitted searches, and frozen and recalibrated estimators."""
+    """Open any nesting of pipelines, fitted searches and frozen estimators."""
     steps: list[Any] = []
     while True:
         if isinstance(estimator, FrozenEstimator):
@@ -30,9 +30,6 @@ def unwrap(estimator: Any) -> Unwrapped:
         elif isinstance(estimator, Pipeline):
             *earlier, estimator = (step for _, step in estimator.steps)
             steps += [step for step in earlier if step is not None and not isinstance(step, str)]
-        elif hasattr(estimator, "_recalibrated"):
-            inner = estimator._recalibrated()
-            return Unwrapped((*steps, *inner.steps), inner.final)
         elif hasattr(estimator, "best_estimator_"):
             estimator = estimator.best_estimator_
         elif hasattr(estimator, "refit") and hasattr(estimator, "cv"):
@@ -44,10 +41,8 @@ def unwrap(estimator: Any) -> Unwrapped:
 
 def innermost(estimator: Any) -> Any:
     """Find the estimator inside all that `unwrap` opens, whether or not they are fitted."""
-    while (
-        isinstance(estimator, Pipeline | FrozenEstimator)
-        or hasattr(estimator, "_recalibrated")
-        or (hasattr(estimator, "refit") and hasattr(estimator, "cv"))
+    while isinstance(estimator, Pipeline | FrozenEstimator) or (
+        hasattr(estimator, "refit") and hasattr(estimator, "cv")
     ):
         if isinstance(estimator, Pipeline):
             estimator = estimator.steps[-1][1]
@@ -58,13 +53,18 @@ def innermost(estimator: Any) -> Any:
     return estimator
 
 
+def own_setting(estimator: Any, name: str, default: Any = None) -> Any:
+    """Give a setting of the innermost estimator. A fitted predictor's is the one that it was fitted with."""
+    final = innermost(estimator)
+    return getattr(getattr(final, "_fit_record", final), name, default)
+
+
 def own_key_columns(
     estimator: Any, columns: Container[Hashable], id_col: Any, time_col: Any
 ) -> tuple[Any, Any]:
     """Replace a default key column that the table lacks by the estimator's own."""
-    final = innermost(estimator)
     if id_col == "id" and id_col not in columns:
-        id_col = getattr(final, "id_col", id_col)
+        id_col = own_setting(estimator, "id_col", id_col)
     if time_col == "time" and time_col not in columns:
-        time_col = getattr(final, "time_col", time_col)
+        time_col = own_setting(estimator, "time_col", time_col)
     return id_col, time_col

@@ -1,4 +1,4 @@
-"""The ways in which people code a time to event, for `y` and for the table makers alike."""
+"""The ways in which people code a time to event, in `y` and in exports alike."""
 
 from collections.abc import Hashable
 

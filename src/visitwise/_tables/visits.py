@@ -163,49 +163,66 @@ def read_visits(
     time_col: Hashable | None,
     y: FloatArray | None = None,
     merge: bool = True,
-    tie_times: bool = True,
 ) -> VisitTable:
     """Check and sort a user's frame, and merge rows that share an id and a time.
 
-    Without `time_col` all times are 0, and nothing is merged. `y` comes from `read_outcome`. With `tie_times`,
-    which costs a sort, times that differ by rounding alone become equal.
+    Without `time_col` all times are 0, and nothing is merged. `y` comes from `read_outcome`. Times that differ by
+    rounding alone become equal.
     """
     codes, ids = read_ids(frame, id_col)
-
-    def row_ids(marked: BoolArray) -> pd.Index:
-        return ids[codes[marked]]
-
     time: Any = np.zeros(len(frame))
     if time_col is not None:
-        time = read_values(get_column(frame, time_col, "time_col"), Column(time_col), row_ids)
-        if np.isnan(time).any():
+        series = get_column(frame, time_col, "time_col")
+        time = read_values(series, Column(time_col), lambda marked: ids[codes[marked]])
+        if (missing := np.isnan(time)).any():
             raise ValueError(
-                f"The time column {time_col!r} is missing (NaN) in {messages.rows(row_ids(np.isnan(time)))}. "
+                f"The time column {time_col!r} is missing (NaN) in {messages.rows(ids[codes[missing]])}. "
                 "Fill in the times or drop those rows."
             )
-        time = merge_ties(time) if tie_times else time
+        time = merge_ties(time)
 
     step = np.diff(codes)
     in_order = ((step > 0) | ((step == 0) & (np.diff(time) >= 0))).all()
     order: Any = slice(None) if in_order else np.lexsort((time, codes))
     user_rows = np.empty(len(frame), dtype=np.int64)
     user_rows[order] = np.arange(len(frame))
-    wanted = _strictest(columns)
-    values = {c.name: read_values(get_column(frame, c.name), c, row_ids)[order] for c in wanted}
-    table = VisitTable(
-        ids=ids,
-        subject=codes[order],
-        time=np.array(time[order]),
-        offsets=np.r_[0, np.cumsum(np.bincount(codes))],
-        columns=values,
-        y=None if y is None else y[order],
-        user_rows=user_rows,
+    offsets = np.r_[0, np.cumsum(np.bincount(codes))]
+    keys = VisitTable(
+        ids, codes[order], np.array(time[order]), offsets, {}, None if y is None else y[order], user_rows
     )
-    if merge and time_col is not None:
-        table = _merge_repeats(table, wanted)
-    for column in wanted:
-        missing = np.zeros(0, dtype=bool) if column.allow_missing else pd.isna(table.columns[column.name])
-        if missing.any():
+    return read_columns(keys, frame, columns, merge=merge and time_col is not None)
+
+
+def read_columns(
+    keys: VisitTable, frame: pd.DataFrame, columns: Iterable[Column], *, merge: bool = True
+) -> VisitTable:
+    """Read columns of the frame that a table came from. Rows that the table has dropped are not even checked."""
+    rows = np.flatnonzero(keys.user_rows >= 0)
+    visit = keys.user_rows[rows]
+    order: Any = slice(None) if (np.diff(visit) >= 0).all() else np.argsort(visit, kind="stable")
+
+    def read(column: Column) -> Any:
+        series = get_column(frame, column.name)
+        series = series if len(rows) == len(series) else series.iloc[rows]
+        return read_values(series, column, lambda marked: keys.ids[keys.subject[visit[marked]]])[order]
+
+    if len(rows) > keys.n_rows:  # each of a merged visit's rows has its own values
+        user_rows = keys.user_rows.copy()
+        user_rows[rows[order]] = np.arange(len(rows))
+        subject = keys.subject[visit[order]]
+        offsets = np.r_[0, np.cumsum(np.bincount(subject))]
+        unmerged = VisitTable(keys.ids, subject, keys.time[visit[order]], offsets, {}, None, user_rows)
+    else:
+        unmerged = keys
+    wanted = strictest(columns)
+    table = replace(unmerged, columns={column.name: read(column) for column in wanted})
+    return require_values(merge_repeats(table, wanted) if merge else table, wanted)
+
+
+def require_values(table: VisitTable, columns: Iterable[Column]) -> VisitTable:
+    """Refuse gaps in the columns that allow none."""
+    for column in columns:
+        if not column.allow_missing and (missing := pd.isna(table.columns[column.name])).any():
             raise ValueError(
                 f"Column {column.name!r} is missing (NaN) in {table.describe(missing)}. Fill it in, by "
                 "carrying each subject's last value forward or by imputation, or drop those rows."
@@ -218,7 +235,7 @@ def comparable(values: Any) -> Any:
     return values.codes if isinstance(values, pd.Categorical) else values
 
 
-def _strictest(columns: Iterable[Column]) -> list[Column]:
+def strictest(columns: Iterable[Column]) -> list[Column]:
     """Combine the demands on a column that is asked for more than once."""
     wanted: dict[Hashable, Column] = {}
     for column in columns:
@@ -232,7 +249,8 @@ def _strictest(columns: Iterable[Column]) -> list[Column]:
     return list(wanted.values())
 
 
-def _merge_repeats(table: VisitTable, wanted: list[Column]) -> VisitTable:
+def merge_repeats(table: VisitTable, wanted: list[Column]) -> VisitTable:
+    """Make one row of those that share an id and a time."""
     is_first = np.concatenate([[True], (np.diff(table.subject) != 0) | (np.diff(table.time) != 0)])
     if is_first.all():
         return table
@@ -272,4 +290,4 @@ def _merge_repeats(table: VisitTable, wanted: list[Column]) -> VisitTable:
             f"{table.describe(affected[group])} repeat an id and time, each with a value of "
             f"{messages.some(averaged)}; the values were averaged. Remove the repeats to choose otherwise."
         )
-    return replace(table.select(is_first), columns=columns, y=y, user_rows=group[table.user_rows])
+    return replace(table.select(is_first), columns=columns, y=y, user_rows=np.r_[group, -1][table.user_rows])

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from visitwise._base.estimator import warn_unconverged
+from visitwise._base.unwrap import own_setting
 from visitwise._numerics.arrays import BoolArray, FloatArray
 from visitwise._numerics.evaluation.censoring import KaplanMeierWindow, Window
 from visitwise._numerics.evaluation.cox_censoring import CoxWindow
@@ -116,14 +117,14 @@ class LandmarkEvaluator:
     ) -> "LandmarkEvaluator":
         """Evaluate a predictor for the cause that it predicts, and warn if it was fitted on these subjects."""
         final = predictor.final
-        own = getattr(final, "cause", cause)
+        own = own_setting(final, "cause", cause)
         if cause is not None and cause != (1 if own is None else own):
             raise ValueError(
                 f"The score is for cause={cause!r}, but {type(final).__name__} predicts for cause={own!r}. "
                 "Give both the same cause, or leave it out of the score."
             )
         evaluator = cls.of_cohort(cohort, horizon, own if cause is None else cause, censoring_formula)
-        if hasattr(final, "_warn_if_split") and final.__sklearn_is_fitted__():
+        if predictor.record is not None:
             final._warn_if_split(cohort.table, cohort.outcomes.time)
         return evaluator
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 from sklearn.model_selection import cross_validate
 from sklearn.utils import check_random_state, check_scalar
 
@@ -133,7 +134,7 @@ def cross_val_predict_risk(
     {2.0: 278, 5.0: 202}
     """
     times, horizon = read_landmarks(landmarks), read_horizon(horizon)
-    cohort = Cohort.read(X, y, id_col, time_col, estimator=estimator)
+    cohort = Cohort.read(X, y, id_col, time_col, estimator=clone(estimator))
     id_col, time_col = cohort.table.ids.name, cohort.time_col
     if cv is None or isinstance(cv, Integral):
         cv = SubjectKFold(5 if cv is None else int(cv), id_col=id_col, time_col=time_col)

@@ -8,7 +8,6 @@ import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_random_state
 
-from visitwise._base.row_resampling import warn_if_rows_are_resampled
 from visitwise._numerics.arrays import IntArray
 from visitwise._tables import messages
 from visitwise._tables.columns import as_frame, as_series, read_ids
@@ -92,8 +91,6 @@ class SubjectKFold(BaseCrossValidator):
         subject, ids = read_ids(frame, self.id_col)
         if len(ids) < self.n_splits:
             raise ValueError(f"X has {messages.subjects(ids)}, too few for n_splits={self.n_splits}.")
-        if self.id_col is not None:
-            warn_if_rows_are_resampled()
         if groups is not None:
             subject, ids = self._read_groups(groups, subject, ids)
         order = np.arange(len(ids))

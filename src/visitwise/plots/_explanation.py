@@ -108,12 +108,13 @@ class ExplanationDisplay:
             The title. By default the id and the landmark.
         ax : Axes, optional
         """
-        model, history, subject, landmark = subject_history(estimator, X, subject, landmark)
+        predictor, history, subject, landmark = subject_history(estimator, X, subject, landmark)
+        model, record = predictor.final, predictor.fitted
         if not hasattr(model, "explain"):
             raise TypeError(
                 f"estimator must be or end in an AutoLandmarkPredictor; got {type(model).__name__}."
             )
-        name = name or f"{model.id_col} {subject}, at {model.time_col} {landmark:.4g}"
+        name = name or f"{record.id_col} {subject}, at {record.time_col} {landmark:.4g}"
         return cls(model.explain(history, landmark=landmark).iloc[0], name=name).plot(
             ax, max_columns=max_columns
         )

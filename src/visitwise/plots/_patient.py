@@ -11,11 +11,11 @@ from visitwise._base.results import normal_quantile
 from visitwise._base.unwrap import unwrap
 from visitwise._numerics.arrays import FloatArray
 from visitwise._tables import messages
-from visitwise._tables.columns import as_frame, read_ids, read_time
+from visitwise._tables.columns import read_time
 from visitwise._tables.rows import take_rows
-from visitwise._tables.visits import read_visits
 from visitwise.plots._axes import as_typed, get_axes, show_legend
 from visitwise.survival._prediction.estimator import DynamicPredictor
+from visitwise.survival._prediction.predictor import Predictor
 from visitwise.trajectories._model import TrajectoryModel
 
 
@@ -161,14 +161,16 @@ class PatientDisplay:
         ax : list of Axes, optional
             One for each marker, and one more.
         """
-        model, history, subject, landmark = subject_history(estimator, X, subject, landmark)
-        horizon = model._fitted_horizon() if horizon is None else read_time(horizon, "horizon")
-        if model.trajectory_ is None:
+        predictor, rows, subject, landmark = subject_history(estimator, X, subject, landmark)
+        record, model, history = predictor.fitted, predictor.final, predictor.frame(rows)
+        horizon = predictor.read_horizon(horizon)
+        if (trajectory := record.trajectory) is None:
             raise ValueError("This predictor has no markers to draw. Use ExplanationDisplay.")
-        trajectory = model.trajectory_
         table = trajectory._read(history)
         measured = pd.DataFrame(
-            table.numbers(trajectory.markers_), pd.Index(table.time, name=model.time_col), trajectory.markers_
+            table.numbers(trajectory.markers_),
+            pd.Index(table.time, name=record.time_col),
+            trajectory.markers_,
         )
         ahead = np.linspace(0, horizon, 101)
         forecast = _bands(trajectory, history, landmark + ahead, level)
@@ -178,39 +180,40 @@ class PatientDisplay:
         ]
         filtered = _bands(trajectory, history, past, level)
 
-        risks = model.predict_cumulative_incidence_function(history, return_array=True, times=horizon)
+        risks = model.predict_cumulative_incidence_function(rows, return_array=True, times=horizon)
         risk = pd.Series(risks[:, 0], index=table.time[table.user_rows])
         if hasattr(model, "predict_interval"):
-            curve = model.predict_interval(history, landmark=landmark, times=ahead, level=level)
+            curve = model.predict_interval(rows, landmark=landmark, times=ahead, level=level)
         else:
-            request, _ = model._at_landmark(history, landmark, None)
-            curve = pd.DataFrame({"survival": np.exp(-model._curves(request, ahead, risk=False)[0])})
+            query = predictor.at_landmark(predictor.query, rows, landmark=landmark)
+            curve = pd.DataFrame({"survival": np.exp(-record.total_hazards(query, ahead)[0])})
         curve = curve.set_axis(landmark + ahead)
-        name = name or f"{model.id_col} {subject}"
+        name = name or f"{record.id_col} {subject}"
         return cls(
             measured=measured, forecast=forecast, risk=risk, curve=curve, name=name, filtered=filtered
         ).plot(ax)
 
 
-def subject_history(estimator: Any, X: Any, subject: Any, landmark: Any) -> tuple[Any, Any, Hashable, float]:
+def subject_history(
+    estimator: Any, X: Any, subject: Any, landmark: Any
+) -> tuple[Predictor, Any, Hashable, float]:
     """Give the final predictor, one subject's rows by a landmark as they reach it, and that subject and landmark."""
     parts = unwrap(estimator)
     model = parts.final
     if not isinstance(model, DynamicPredictor):
         raise TypeError(f"estimator must be or end in a survival predictor; got {type(model).__name__}.")
-    frame = as_frame(X) if parts.steps else model._read_frame(X)
-    codes, ids = read_ids(frame, model.id_col)
+    keys = Predictor.unwrap(estimator).read(X, None, need_y=False).table
+    codes, ids = keys.subject[keys.user_rows], keys.ids
     if subject not in ids.tolist() and not (subject is None and len(ids) == 1):
         raise ValueError(f"subject must be one of the ids in X ({messages.some(ids)}); got {subject!r}.")
     subject = ids[0] if subject is None else subject
-    keys = read_visits(frame, id_col=model.id_col, time_col=model.time_col, merge=False)
     own, time = codes == ids.get_loc(subject), keys.time[keys.user_rows]
     landmark = time[own].max() if landmark is None else read_time(landmark, "landmark")
     if not (own & keys.by(landmark)[keys.user_rows]).any():
         raise ValueError(f"Subject {subject!r} was first seen at {time[own].min():g}, after the landmark.")
     rows = np.flatnonzero(own & keys.by(landmark)[keys.user_rows])
     history = parts.transform(take_rows(X, rows[np.argsort(time[rows], kind="stable")]))
-    return model, history, subject, landmark
+    return Predictor.unwrap(model), history, subject, landmark
 
 
 def _bands(trajectory: TrajectoryModel, history: Any, times: FloatArray, level: float) -> pd.DataFrame:

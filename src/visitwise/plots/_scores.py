@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import pandas as pd
 
+from visitwise._base.unwrap import own_setting
 from visitwise._tables.formula import Terms
 from visitwise._tables.messages import check_option
 from visitwise.metrics._brier_and_auc import subject_outcomes
@@ -12,7 +13,7 @@ from visitwise.metrics._compare import BASELINE, METRICS_WITH_ERRORS, compare_la
 from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.metrics._scorer import METRICS
 from visitwise.plots._axes import get_axes, show_legend
-from visitwise.survival._data.cohort import Cohort, own_entry, read_landmarks
+from visitwise.survival._data.cohort import Cohort, read_landmarks
 from visitwise.survival._prediction.predictor import Predictor
 
 BASELINE_STYLE = {"color": "0.45", "linestyle": "--", "linewidth": 1}
@@ -158,7 +159,7 @@ class LandmarkScoreDisplay:
             metric=metric,
             level=level,
             cause=cause,
-            entry=own_entry(estimator),
+            entry=own_setting(estimator, "entry"),
             sample_weight=sample_weight,
             censoring_formula=censoring_formula,
             id_col=cohort.table.ids.name,
@@ -253,7 +254,7 @@ def predictions_at(
     risks, cause, label = _predict(estimator, cohort, [landmark], horizon, cause)
     keys: dict[str, Any] = {"id_col": cohort.table.ids.name, "time_col": cohort.time_col}
     return {
-        "outcomes": subject_outcomes(X, y, entry=own_entry(estimator), **keys),
+        "outcomes": subject_outcomes(X, y, entry=own_setting(estimator, "entry"), **keys),
         "risk": risks.iloc[:, 0],
         "landmark": landmark,
         "horizon": horizon,

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from visitwise._base.unwrap import unwrap
+from visitwise._base.unwrap import Unwrapped, unwrap
 from visitwise.plots._axes import as_typed, get_axes
 from visitwise.trajectories._model import TrajectoryModel
 
@@ -97,7 +97,9 @@ class TrajectoryResidualDisplay:
             Where to draw. By default a new figure is made.
         """
         parts = unwrap(estimator)
-        model = getattr(parts.final, "trajectory_", parts.final)
+        if record := getattr(parts.final, "_fit_record", None):
+            parts = Unwrapped(parts.steps + record.steps, record.trajectory)
+        model = parts.final
         if not isinstance(model, TrajectoryModel):
             raise TypeError(
                 f"estimator must be a fitted TrajectoryModel or survival predictor; got {type(model).__name__}."

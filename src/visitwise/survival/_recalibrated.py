@@ -2,39 +2,37 @@
 
 import copy
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.exceptions import NotFittedError
-from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
-from visitwise._base.estimator import VisitEstimator, warn_unconverged
+from visitwise._base.estimator import InputColumns, VisitEstimator, warn_unconverged
 from visitwise._base.results import InferenceMixin
-from visitwise._base.unwrap import innermost
+from visitwise._base.unwrap import innermost, own_setting
 from visitwise._numerics.arrays import BoolArray, FloatArray
 from visitwise._numerics.evaluation.censoring import KaplanMeierWindow
 from visitwise._numerics.evaluation.hazard_recalibration import (
+    HazardCorrection,
     LandmarkSample,
     correction_times,
     fit_correction,
 )
 from visitwise._numerics.sandwich import sandwich
 from visitwise._tables import messages
-from visitwise._tables.columns import as_frame, read_time
 from visitwise._tables.messages import check_option
 from visitwise._tables.outcomes import read_cause
-from visitwise.survival._data.cohort import Cohort, align_outcomes, read_horizon
+from visitwise._tables.visits import VisitTable
+from visitwise.survival._data.cohort import Cohort, align_outcomes
 from visitwise.survival._prediction.estimator import DynamicPredictor
 from visitwise.survival._prediction.predictor import Predictor
-from visitwise.survival._prediction.risk import predict_risk
-from visitwise.survival._prediction.scaled_predictor import scaled_predictor
+from visitwise.survival._prediction.record import FitRecord
 
 _TERMS = {"intercept": ["intercept"], "slope": ["intercept", "slope"]}
 
 
-class RecalibratedPredictor(InferenceMixin, VisitEstimator):
+class RecalibratedPredictor(InferenceMixin, DynamicPredictor):
     """Take a fitted predictor to a new population, by a shift and a scale of its log cumulative hazard.
 
     A subject whose cumulative hazard at the horizon was H gets ``exp(intercept + slope * log(H))``, and their
@@ -83,10 +81,10 @@ class RecalibratedPredictor(InferenceMixin, VisitEstimator):
         self.estimator = estimator
         self.method = method
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.target_tags.required = True
-        return tags
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_correction" in state:  # format 2
+            state["_fit_record"] = _corrected(Predictor.unwrap(state["estimator_"]), state.pop("_correction"))
+        super().__setstate__(state)
 
     def __sklearn_clone__(self) -> Self:
         """Forget the recalibration, and keep the estimator fitted."""
@@ -124,12 +122,12 @@ class RecalibratedPredictor(InferenceMixin, VisitEstimator):
     @property
     def id_col(self) -> Hashable:  # type: ignore[override]
         """The predictor's id column."""
-        return getattr(innermost(self.estimator), "id_col", "id")
+        return own_setting(self.estimator, "id_col", "id")
 
     @property
     def time_col(self) -> Hashable:  # type: ignore[override]
         """The predictor's time column."""
-        return getattr(innermost(self.estimator), "time_col", "time")
+        return own_setting(self.estimator, "time_col", "time")
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Learn the correction from subjects of the new population.
@@ -141,172 +139,55 @@ class RecalibratedPredictor(InferenceMixin, VisitEstimator):
         sample_weight : array-like of shape (n_rows,), optional
             Each subject's sampling weight, repeated on their rows.
         """
+        frame = self._begin_fit(X)
         check_option("method", self.method, _TERMS)
-        self._read_frame(X, fitting=True)
-        predictor = _read_predictor(self.estimator)
-        model, terms = predictor.final, _TERMS[self.method]
-        cohort = _read_cohort(predictor, X, y, need_y=True, sample_weight=sample_weight)
-        read_cause(model.cause, cohort.outcomes.code)
+        terms = _TERMS[self.method]
+        estimator = copy.deepcopy(self.estimator)
+        predictor = _read_predictor(estimator)
+        record = predictor.fitted
+        cohort = predictor.read(X, y, sample_weight=sample_weight)
+        read_cause(record.cause, cohort.outcomes.code)
         samples = _sample_landmarks(predictor, cohort)
-        fitted = _causes_to_fit(samples, model, slope="slope" in terms)
+        fitted = _causes_to_fit(samples, record, slope="slope" in terms)
 
-        fit = fit_correction(samples, model._causes, fitted, cohort.table.n_subjects, slope="slope" in terms)
+        fit = fit_correction(samples, record.causes, fitted, cohort.table.n_subjects, slope="slope" in terms)
         warn_unconverged(
             fit.solution,
-            [f"{term} of cause {cause}" for cause in model._causes[fitted] for term in terms],
+            [f"{term} of cause {cause}" for cause in record.causes[fitted] for term in terms],
             "recalibration",
             "The events are too few, or the risks separate them: use more subjects, or method='intercept'.",
         )
-
-        own = int(np.searchsorted(model._causes, model._cause))
-        block = fitted[:own].sum() * len(terms) + np.arange(len(terms))
-        self.estimator_, self._correction = copy.deepcopy(self.estimator), fit.correction
-        self.terms_, self.n_iter_ = list(terms), fit.solution.n_iter
-        self.coef_ = np.array([fit.correction.intercept[own], fit.correction.slope[own]])[: len(terms)]
-        self.covariance_ = sandwich(fit.influence[:, block])
-        if fit.correction.slope[own] <= 0:
+        intercept, slope = fit.correction.intercept[record.own], fit.correction.slope[record.own]
+        if slope <= 0:
             messages.warn(
-                f"The recalibration's slope is {fit.correction.slope[own]:.3g}, which reverses the order of the "
+                f"The recalibration's slope is {slope:.3g}, which reverses the order of the "
                 "risks. Check that the columns are coded as in training, or fit a new model to this population."
             )
-        self._finish_fit(cohort.table, cohort.outcomes.time)
+        block = fitted[: record.own].sum() * len(terms) + np.arange(len(terms))
+        self._finish_fit(
+            cohort.table,
+            cohort.outcomes.time,
+            _fit_record=_corrected(predictor, fit.correction),
+            estimator_=estimator,
+            terms_=list(terms),
+            coef_=np.array([intercept, slope])[: len(terms)],
+            covariance_=sandwich(fit.influence[:, block]),
+            n_iter_=fit.solution.n_iter,
+            **InputColumns.of(frame).attributes,
+        )
         return self
 
-    def predict(self, X: Any) -> FloatArray:
-        """Give each row's recalibrated risk of the event within the horizon of that row's time.
+    def _warn_if_split(self, table: VisitTable, end: FloatArray | None = None) -> None:
+        """Check the subjects of both fits."""
+        innermost(self.estimator_)._warn_if_split(table, end)
+        super()._warn_if_split(table, end)
 
-        Parameters
-        ----------
-        X : DataFrame or array-like
-            The visit table, with the columns given to `fit`.
-        """
-        return self._forward("predict", X)
 
-    def predict_survival_function(self, X: Any, return_array: bool = False, *, times: Any = None) -> Any:
-        """Give each row's probability of no event of any cause.
-
-        Parameters
-        ----------
-        X : DataFrame or array-like
-            The visit table, with the columns given to `fit`.
-        return_array : bool, default=False
-            Return the values instead of step functions.
-        times : array-like, optional
-            Where to evaluate. By default `unique_times_`, from 0 to the horizon.
-        """
-        return self._forward("predict_survival_function", X, return_array, times=times)
-
-    def predict_cumulative_hazard_function(
-        self, X: Any, return_array: bool = False, *, times: Any = None
-    ) -> Any:
-        """Give minus the log of `predict_survival_function`.
-
-        Parameters
-        ----------
-        X : DataFrame or array-like
-            The visit table, with the columns given to `fit`.
-        return_array : bool, default=False
-            Return the values instead of step functions.
-        times : array-like, optional
-            Where to evaluate. By default `unique_times_`, from 0 to the horizon.
-        """
-        return self._forward("predict_cumulative_hazard_function", X, return_array, times=times)
-
-    def predict_cumulative_incidence_function(
-        self, X: Any, return_array: bool = False, *, times: Any = None
-    ) -> Any:
-        """Give each row's risk of the predictor's cause over time.
-
-        Parameters
-        ----------
-        X : DataFrame or array-like
-            The visit table, with the columns given to `fit`.
-        return_array : bool, default=False
-            Return the values instead of step functions.
-        times : array-like, optional
-            Where to evaluate. By default `unique_times_`, from 0 to the horizon.
-        """
-        return self._forward("predict_cumulative_incidence_function", X, return_array, times=times)
-
-    def predict_risk(
-        self,
-        X: Any,
-        *,
-        landmark: float,
-        horizon: float | None = None,
-        y: Any = None,
-        along_visits: bool = False,
-    ) -> pd.Series:
-        """Give the risk of the event within `horizon` of a landmark by id.
-
-        Parameters
-        ----------
-        X : DataFrame or array-like
-            The visit table, with the columns given to `fit`.
-        landmark : float
-            When the prediction is made.
-        horizon : float, optional
-            How far ahead. By default the model's.
-        y : array-like, optional
-            The outcomes. With them, only subjects at risk at the landmark are kept.
-        along_visits : bool, default=False
-            As in `LandmarkSurvivalPredictor.predict_risk`.
-        """
-        predictor = self._recalibrated()
-        X, keys = _with_keys(predictor, X)
-        horizon = predictor.final._horizon if horizon is None else horizon
-        return predict_risk(
-            self, X, landmark=landmark, horizon=horizon, y=y, along_visits=along_visits, **keys
-        )
-
-    def predict_restricted_mean(
-        self, X: Any, *, landmark: float, horizon: float | None = None, y: Any = None
-    ) -> pd.Series:
-        """Give the expected event-free time within `horizon` of a landmark by id.
-
-        Parameters
-        ----------
-        X : DataFrame or array-like
-            The visit table, with the columns given to `fit`.
-        landmark : float
-            When the prediction is made.
-        horizon : float, optional
-            How far ahead. By default the model's.
-        y : array-like, optional
-            The outcomes. With them, only subjects at risk at the landmark are kept.
-        """
-        predictor = self._recalibrated()
-        history = _read_cohort(predictor, X, y, need_y=False).history(read_time(landmark, "landmark"))
-        return predictor.restricted_means(
-            history, read_horizon(predictor.final._horizon if horizon is None else horizon)
-        )
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Give minus the censoring-weighted Brier score at the predictor's horizon, averaged over its landmarks.
-
-        Parameters
-        ----------
-        X : DataFrame or array-like
-            The visit table, with the columns given to `fit`.
-        y : array-like
-            The outcomes, in the form that `fit` takes.
-        sample_weight : array-like of shape (n_rows,), optional
-            Each subject's sampling weight, repeated on their rows.
-        """
-        return self._forward(
-            "score", X, y, **({} if sample_weight is None else {"sample_weight": sample_weight})
-        )
-
-    def _recalibrated(self) -> Predictor:
-        """Give the estimator's steps, and its predictor with the corrected hazards. `unwrap` calls this."""
-        check_is_fitted(self)
-        steps, original = Predictor.unwrap(self.estimator_)
-        own = {name: getattr(self, name) for name in ("terms_", "coef_", "covariance_", "_subject_hashes")}
-        return Predictor(steps, scaled_predictor(original, self._correction, **own))
-
-    def _forward(self, method: str, X: Any, *arguments: Any, **options: Any) -> Any:
-        predictor = self._recalibrated()
-        return getattr(predictor.final, method)(predictor.transform(X), *arguments, **options)
+def _corrected(predictor: Predictor, correction: HazardCorrection) -> FitRecord:
+    record = predictor.fitted
+    return replace(
+        record, corrections=(*record.corrections, correction), steps=predictor.steps + record.steps
+    )
 
 
 def _read_predictor(estimator: Any) -> Predictor:
@@ -323,56 +204,44 @@ def _read_predictor(estimator: Any) -> Predictor:
     return Predictor.unwrap(estimator)
 
 
-def _with_keys(predictor: Predictor, X: Any) -> tuple[Any, dict[str, Any]]:
-    """Give X and its key columns. They are the predictor's, unless a Pipeline's steps rename the usual ones."""
-    model = predictor.final
-    if not predictor.steps:
-        return model._read_frame(X), {"id_col": model.id_col, "time_col": model.time_col}
-    columns = as_frame(X).columns
-    return X, {
-        argument: usual if own not in columns and usual in columns else own
-        for argument, own, usual in [("id_col", model.id_col, "id"), ("time_col", model.time_col, "time")]
-    }
-
-
-def _read_cohort(predictor: Predictor, X: Any, y: Any, **options: Any) -> Cohort:
-    X, keys = _with_keys(predictor, X)
-    return Cohort.read(X, y, **keys, estimator=predictor.final, **options)
-
-
 def _sample_landmarks(predictor: Predictor, cohort: Cohort) -> list[LandmarkSample]:
     """Predict at each of the predictor's landmarks from which someone was followed to the horizon."""
-    model, samples = predictor.final, []
-    times = correction_times(model._horizon, len(model._causes))
-    outcomes = align_outcomes(cohort.outcomes, model.landmarks_, model._horizon)
-    for landmark in model.landmarks_.tolist():
+    record = predictor.fitted
+    samples = []
+    times = correction_times(record.horizon, len(record.causes))
+    outcomes = align_outcomes(cohort.outcomes, record.landmarks, record.horizon)
+    for landmark in record.landmarks.tolist():
         subject = np.flatnonzero(cohort.at_risk(landmark))
         weights = None if cohort.weights is None else cohort.weights[subject]
         window = KaplanMeierWindow(
-            outcomes.time[subject], outcomes.code[subject], landmark, model._horizon, weights
+            outcomes.time[subject], outcomes.code[subject], landmark, record.horizon, weights
         )
         if window.followed:
-            hazards = predictor.cumulative_hazards(cohort.history(landmark), times)
+            query = predictor.query(cohort.history(landmark))
+            hazards = np.concatenate(
+                [record.cumulative_hazards(part, times) for part in query.batches(len(times))]
+            )
             samples.append(LandmarkSample(window, subject, hazards))
     if not samples:
         raise ValueError(
-            f"Nobody is followed for the horizon of {model._horizon:g} from any of the predictor's landmarks "
-            f"({messages.some(model.landmarks_.round(3))}). Give the times in the unit and from the origin of "
+            f"Nobody is followed for the horizon of {record.horizon:g} from any of the predictor's landmarks "
+            f"({messages.some(record.landmarks.round(3))}). Give the times in the unit and from the origin of "
             "training, or fit the predictor with a shorter horizon."
         )
     return samples
 
 
-def _causes_to_fit(samples: list[LandmarkSample], model: DynamicPredictor, *, slope: bool) -> BoolArray:
+def _causes_to_fit(samples: list[LandmarkSample], record: FitRecord, *, slope: bool) -> BoolArray:
     """Mark the predictor's causes that have events to learn from, and check that its own can be corrected."""
     codes = np.concatenate([window.code[window.time <= window.end] for window, _, _ in samples])
     at_horizon = np.concatenate([sample.hazards[:, -1] for sample in samples])
-    fitted = np.isin(model._causes, codes) & at_horizon.any(axis=0)
-    own = int(np.searchsorted(model._causes, model._cause))
+    fitted = np.isin(record.causes, codes) & at_horizon.any(axis=0)
+    own = record.own
     if not fitted[own]:
         raise ValueError(
-            f"y has no event of cause {model._cause} within the horizon of a landmark, or the predictor gives it no "
-            "risk, so there is nothing to recalibrate on. Check that y is coded as in training, or use more subjects."
+            f"y has no event of cause {record.event_code} within the horizon of a landmark, or the predictor gives "
+            "it no risk, so there is nothing to recalibrate on. Check that y is coded as in training, or use more "
+            "subjects."
         )
     if slope and np.ptp(at_horizon[:, own]) <= 1e-10 * at_horizon[:, own].max():
         raise ValueError(
@@ -380,10 +249,10 @@ def _causes_to_fit(samples: list[LandmarkSample], model: DynamicPredictor, *, sl
         )
     if not fitted.all():
         messages.warn(
-            f"y has no event of cause {messages.some(model._causes[~fitted])} within the horizon of a landmark, so "
+            f"y has no event of cause {messages.some(record.causes[~fitted])} within the horizon of a landmark, so "
             "that hazard stays as it was. Check that y is coded as in training."
         )
-    if len(unknown := np.setdiff1d(codes[codes > 0], model._causes)):
+    if len(unknown := np.setdiff1d(codes[codes > 0], record.causes)):
         messages.warn(
             f"y has events of cause {messages.some(unknown)}, for which the predictor has no hazard. The risks allow "
             "for them, but the survival curves do not. Check that y is coded as in training."

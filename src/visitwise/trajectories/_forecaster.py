@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from visitwise._numerics.markers.links import Link
 from visitwise._numerics.scaling import Scaling
 from visitwise._tables.columns import Column
 from visitwise._tables.design import Design
+from visitwise._tables.formula import Formula
 from visitwise._tables.visits import VisitTable
 
 
@@ -123,3 +124,34 @@ class Forecaster(ABC):
             at_visit = time == self.table.time[rows]
             matrix[at_visit] = design.evaluate(self.values, rows[at_visit], table=self.table)
         return self.process.design_scaling.apply(matrix)
+
+
+class _NoMarkers(Trajectories):
+    """Stands in for the trajectories of a predictor of covariates alone. It is never saved."""
+
+    columns: ClassVar[list[Column]] = []
+    marker_links: ClassVar[list[Link]] = []
+    noise = np.zeros((0, 0))
+    is_constant = True
+    smooth_span = np.inf
+
+    def forecaster(self, table: VisitTable) -> Forecaster:
+        return _NoForecasts(self, table)
+
+    def log_likelihood(self, table: VisitTable, weights: FloatArray) -> float:
+        return 0.0
+
+
+class _NoForecasts(Forecaster):
+    def at(self, params: FloatArray) -> Self:
+        return self
+
+    def forecast(
+        self, rows: IntArray, time: FloatArray, *, variance: bool = False, before: bool = False
+    ) -> tuple[FloatArray, FloatArray]:
+        return np.zeros((len(rows), 0)), np.zeros((len(rows), 0))
+
+
+_NO_TERMS = Design(Formula("1", {}, "covariates", None), [], [], {}, None, [])
+_NO_SCALING = Scaling(np.zeros(0), np.zeros(0), None)
+NO_MARKERS = _NoMarkers([], _NO_TERMS, _NO_SCALING, _NO_SCALING, 0.0, 1.0, np.zeros(0))

@@ -9,6 +9,7 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from visitwise._base.estimator import InputColumns
 from visitwise._base.results import InferenceMixin
 from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges, symmetric
 from visitwise._numerics.markers.quantiles import normal_residuals, score_quantile
@@ -19,8 +20,9 @@ from visitwise._tables.formula import Terms
 from visitwise._tables.rows import with_columns
 from visitwise._tables.subject_weights import read_subject_weights
 from visitwise._tables.visits import VisitTable
+from visitwise.trajectories._forecaster import Trajectories
 from visitwise.trajectories._processes import MultiScale, Process, ProcessEstimator
-from visitwise.trajectories._specification import Specification
+from visitwise.trajectories._specification import MarkerSettings, Specification
 from visitwise.trajectories.gaussian._fit import fit_gaussian
 from visitwise.trajectories.gaussian._report import report
 from visitwise.trajectories.multiscale._fit import fit_multiscale
@@ -75,6 +77,9 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
     ((2, 1), (2, 1, 1))
     """
 
+    markers_: list[Hashable]
+    _process: Trajectories
+
     def __init__(
         self,
         markers: Sequence[Hashable] | None = None,
@@ -106,8 +111,9 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
         sample_weight : array-like of shape (n_rows,), optional
             Each subject's weight, repeated on their rows.
         """
-        frame = self._read_frame(X, fitting=True)
-        specification = Specification.read(self, frame)
+        frame = self._begin_fit(X)
+        settings = MarkerSettings(self.markers, self.covariates, self.process, self.id_col, self.time_col)
+        specification = Specification.read(settings, frame)
         table = self._read_visits(frame, specification.columns)
         weights = read_subject_weights(sample_weight, table)
         self._fit_table(frame, table.of_subjects(weights > 0), specification, weights[weights > 0])
@@ -121,19 +127,26 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
         weights: FloatArray,
         memory: Any = None,
         *,
-        errors: bool = True,
+        inference: bool = True,
     ) -> FloatArray:
         """Fit a frame that has been read as a table, and return each subject's influence on the parameters."""
-        self._record_columns(frame)
         if isinstance(spec.process, MultiScale):
-            fit = fit_multiscale(frame, table, spec, weights, memory, errors=errors)
+            fit = fit_multiscale(frame, table, spec, weights, memory, inference=inference)
         else:
             fit = fit_gaussian(table, spec, weights, memory)
         describe: Any = report_multiscale if isinstance(spec.process, MultiScale) else report
-        self._process, self.markers_ = fit.process, spec.markers
-        self.terms_, self.coef_, self.covariance_ = describe(fit.process, sandwich(fit.influence))
-        self.log_likelihood_, self.n_iter_ = fit.log_likelihood, fit.n_iter
-        self._finish_fit(table)
+        terms, coef, covariance = describe(fit.process, sandwich(fit.influence))
+        self._finish_fit(
+            table,
+            _process=fit.process,
+            markers_=spec.markers,
+            terms_=terms,
+            coef_=coef,
+            covariance_=covariance,
+            log_likelihood_=fit.log_likelihood,
+            n_iter_=fit.n_iter,
+            **InputColumns.of(frame).attributes,
+        )
         return fit.influence
 
     @property

@@ -12,13 +12,39 @@ from visitwise._numerics.scaling import Scaling, dependent_columns, independent_
 from visitwise._tables import messages
 from visitwise._tables.columns import Column, get_column
 from visitwise._tables.design import Design, check_rank
-from visitwise._tables.formula import Formula, column_label
+from visitwise._tables.formula import Formula, Terms, column_label
 from visitwise._tables.visits import VisitTable
 from visitwise.trajectories._marker_kinds import read_marker_levels
-from visitwise.trajectories._processes import Brownian, MultiScale, Process, ProcessEstimator
+from visitwise.trajectories._processes import Brownian, MultiScale, Process
 
 # A marker is pure noise if its variance between subjects is below this share of its noise's.
 _NOISE_SHARE = 0.03
+
+
+@dataclass(frozen=True)
+class MarkerSettings:
+    """The arguments of a fit that say what the trajectories are."""
+
+    markers: Any
+    covariates: Terms
+    process: Any
+    id_col: Hashable
+    time_col: Hashable
+
+    def require_keys(self, frame: pd.DataFrame) -> list[Hashable]:
+        """Check that a frame has the id and the time, and give their names."""
+        if self.id_col is None or self.time_col is None:
+            raise ValueError("Trajectories need both id_col and time_col. Name those columns of X.")
+        get_column(frame, self.id_col, "id_col")
+        get_column(frame, self.time_col, "time_col")
+        return [self.id_col, self.time_col]
+
+    @property
+    def named_markers(self) -> list[Hashable] | None:
+        """The markers as a list, unless they are left to the table."""
+        if isinstance(self.markers, Iterable) and not isinstance(self.markers, str):
+            return list(self.markers)
+        return None if self.markers is None else [self.markers]
 
 
 @dataclass(frozen=True)
@@ -39,25 +65,22 @@ class Specification:
     @classmethod
     def read(
         cls,
-        estimator: ProcessEstimator,
+        settings: MarkerSettings,
         frame: pd.DataFrame,
         *,
         penalised: bool = False,
         reserved: Iterable[Hashable] = (),
     ) -> "Specification":
         """Check the arguments and parse the formulas. The `reserved` columns have other roles, and are no markers."""
-        keys, time_col = [estimator.id_col, estimator.time_col], estimator.time_col
-        if None in keys:
-            raise ValueError("Trajectories need both id_col and time_col. Name those columns of X.")
-        for argument, key in zip(("id_col", "time_col"), keys, strict=True):
-            get_column(frame, key, argument)
-        process = Brownian() if estimator.process is None else estimator.process
+        keys = settings.require_keys(frame)
+        time_col = settings.time_col
+        process = Brownian() if settings.process is None else settings.process
         if not isinstance(process, Process):
             raise ValueError(
                 "process must be an instance such as MultiScale(), Brownian(), OrnsteinUhlenbeck(), LinearMixed() or "
                 f"CarryForward(); got {process!r}."
             )
-        covariates = Formula.parse(estimator.covariates, frame, time_col=time_col, argument="covariates")
+        covariates = Formula.parse(settings.covariates, frame, time_col=time_col, argument="covariates")
         if process.mean is None:
             mean = covariates.with_time()
         else:
@@ -66,12 +89,9 @@ class Specification:
         taken = keys + [
             column.name for column in covariates.columns + mean.columns if not column.allow_missing
         ]
-        markers = estimator.markers
+        markers = settings.named_markers
         if markers is None:
             markers = [name for name in frame.columns if name not in [*taken, *reserved]]
-        markers = (
-            [markers] if isinstance(markers, str) or not isinstance(markers, Iterable) else list(markers)
-        )
         if not markers:
             raise ValueError("There are no markers. Name at least one column of X in markers.")
         check_one_role(markers, taken)

@@ -33,20 +33,25 @@ def model():
 def test_summaries_are_those_of_the_rows_so_far():
     rng = np.random.default_rng(0)
     values, time = np.where(rng.random((30, 2)) < 0.3, np.nan, rng.normal(size=(30, 2))), np.arange(30.0)
-    found = summarise(values, time, np.array([5]), np.array([20]), np.array([14.0]))[0]
-    for k in range(2):
-        own = pd.Series(values[5:21, k], time[5:21]).dropna()
-        recent = own[own.index > 14]
-        literal = [
-            own.iloc[0],
-            own.iloc[-1],
-            own.min(),
-            own.max(),
-            own.mean(),
-            own.std(ddof=0),
-            recent.mean(),
-        ]
-        assert_allclose(found[:, k], [*literal, len(own), len(recent), own.index[-1]])
+    # The second and third go on from the one before; the others start anew.
+    first, last = np.array([5, 5, 5, 5, 21]), np.array([14, 20, 20, 15, 29])
+    since = last - np.array([6.0, 6.0, 12.0, 6.0, 20.0])
+    for found, start, stop, begins in zip(
+        summarise(values, time, first, last, since), first, last + 1, since, strict=True
+    ):
+        for k in range(2):
+            own = pd.Series(values[start:stop, k], time[start:stop]).dropna()
+            recent = own[own.index > begins]
+            literal = [
+                own.iloc[0],
+                own.iloc[-1],
+                own.min(),
+                own.max(),
+                own.mean(),
+                own.std(ddof=0),
+                recent.mean(),
+            ]
+            assert_allclose(found[:, k], [*literal, len(own), len(recent), own.index[-1]])
 
 
 def test_the_subdistribution_hazard_recovers_fine_and_grays_model():
@@ -57,7 +62,7 @@ def test_the_subdistribution_hazard_recovers_fine_and_grays_model():
     time = np.where(share < 1, -np.log1p(-np.minimum(share, 1 - 1e-12)), rng.exponential(size=n))
     stop = np.minimum(time, rng.uniform(0, 4, n))
     sample = Subdistribution.of(
-        stop, (stop == time) & (share < 1), (stop == time) & (share >= 1), np.ones(n), 1.0
+        stop, (stop == time) & (share < 1), np.ones(n), competing=(stop == time) & (share >= 1)
     )
     coef = solve(sample.likelihood(z[:, None]).evaluate, np.zeros(1)).params
     assert coef[0] == pytest.approx(0.7, abs=0.04)
@@ -135,13 +140,13 @@ def test_curves_rise_and_the_causes_add_up_with_survival(model):
     )
 
 
-def test_a_rows_shares_add_up_to_its_risk_from_one_base(model):
-    shares = model.explain(X, landmark=0.0, y=y)
+def test_the_shares_are_each_risks_distance_from_one_base(model):
+    # With one landmark nothing drifts, so one base serves all, and the shares alone must tell the risks apart.
+    own = clone(model).set_params(landmarks=[2]).fit(X, y)
+    shares, risks = own.explain(X, landmark=2), own.predict_risk(X, landmark=2)
     assert list(shares) == ["bili", "chol", "ascites", "age", "sex", "visit pattern", "base risk"]
-    assert_allclose(shares.sum(axis=1), model.predict_risk(X, landmark=0, y=y), rtol=1e-12)
-    # With one landmark nothing drifts, so the base risk is the same for all unless a share went astray.
-    shares = clone(model).set_params(landmarks=[2]).fit(X, y).explain(X, landmark=2)
-    assert np.ptp(shares["base risk"]) < 1e-8
+    assert np.ptp(risks) > 0.5
+    assert_allclose(shares.iloc[:, :-1].sum(axis=1), risks - shares["base risk"].iloc[0], atol=1e-8)
 
 
 def test_a_column_that_the_model_does_not_use_gets_no_share():
@@ -209,11 +214,16 @@ def test_it_survives_three_events(capsys):
     assert "learning cause 1" in capsys.readouterr().out
 
 
-def test_weights_move_the_risks_as_repeated_subjects_do(model):
-    heavier = clone(model).fit(X, y, sample_weight=np.where(y["event"] == 2, 1, 4))
-    assert (
-        heavier.predict_risk(X, y=y, landmark=2).mean() < 0.75 * model.predict_risk(X, y=y, landmark=2).mean()
+def test_weights_give_the_mean_risk_that_repeated_subjects_do(model):
+    """Copies fall into other inner folds than their originals, so trees learn them by heart and single risks differ."""
+    counts = np.where(y["event"] == 2, 1, 4)
+    copies = np.repeat(np.arange(len(X)), counts)
+    repeated = X.iloc[copies].assign(
+        id=X["id"].iloc[copies] * 10 + pd.Series(copies).groupby(copies).cumcount().to_numpy()
     )
+    fits = [model, clone(model).fit(X, y, sample_weight=counts), clone(model).fit(repeated, y[copies])]
+    plain, weighted, literal = (own.predict_risk(repeated, y=y[copies], landmark=2).mean() for own in fits)
+    assert abs(weighted - literal) < abs(plain - literal) / 5
 
 
 def test_it_is_recalibrated_saved_and_drawn(model):

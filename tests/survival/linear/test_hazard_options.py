@@ -108,7 +108,8 @@ def test_averages_and_slopes_are_those_of_the_forecasts(process):
     grid = (np.arange(50_000) + 0.5) / 10_000
     path = model.trajectory_.forecast(rows, grid)[0]
     expected = [path["log_bili"].mean(), np.diff(path["albumin"][-2:]).item() * 10_000][: 1 + moves]
-    settings, forecaster = model._settings, model._process.forecaster(model.trajectory_._read(rows))
+    settings = model._fit_record.hazard.terms
+    forecaster = model._fit_record.process.forecaster(model.trajectory_._read(rows))
     terms = settings.provider(forecaster, np.array([len(rows) - 1]), np.array([4.0])).terms(
         np.array([0]), np.ones(1)
     )

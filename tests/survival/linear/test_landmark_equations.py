@@ -14,7 +14,7 @@ from visitwise import Brownian, CarryForward, LandmarkSurvivalPredictor, LinearM
 from visitwise._numerics.markers.gaussian.fit import gradient, log_likelihood
 from visitwise.datasets import load_pbc, make_marker_survival
 from visitwise.survival.linear import _cox_fit
-from visitwise.trajectories._specification import Specification
+from visitwise.trajectories._specification import MarkerSettings, Specification
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*past the last training follow-up")
 METHODS = ["landmark", "expected-hazard", "partial-likelihood"]
@@ -156,7 +156,10 @@ def test_errors_equal_the_two_stage_sandwich_with_numerical_derivatives(data, me
     trajectory = copy.copy(model.trajectory_)
     fitted, literal = trajectory._process, Literal(model, X, y)
     first_stage = trajectory._fit_table(
-        X, trajectory._read(X), Specification.read(trajectory, X), np.ones(X["id"].nunique())
+        X,
+        trajectory._read(X),
+        Specification.read(MarkerSettings(**trajectory.get_params(deep=False)), X),
+        np.ones(X["id"].nunique()),
     )
 
     def moved(params):

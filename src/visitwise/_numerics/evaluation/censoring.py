@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, search_scattered
+from visitwise._numerics.hazards.product_limit import product_limit, sum_beyond
 from visitwise._numerics.times import time_slack, window_end
 
 
@@ -96,13 +97,14 @@ class KaplanMeierWindow(Window):
     ) -> None:
         super().__init__(time, code, landmark, horizon, weights)
         self._times = np.unique(self.time[self.censored])
-        self._n_passed, inside = np.full(len(self), len(self._times)), np.flatnonzero(self.time <= self.end)
+        self._n_passed = np.full(len(self), len(self._times))
+        inside = np.flatnonzero(self.time <= self.end)
         self._n_passed[inside] = search_scattered(self._times, self.time[inside], "left")
-        self._n_censored = np.bincount(self._n_passed[self.censored], self.sample_weight[self.censored])
-        # Nobody passes a time at which all who are left are censored, so its count is never used.
-        staying = self._sum_beyond(self.sample_weight)
-        self._n_staying = np.where(staying > 0, staying, 1.0)
-        self._inverse = np.r_[1.0, np.cumprod(1 + self._n_censored / self._n_staying)]
+        curve = product_limit(self._n_passed, self.censored, self.sample_weight, len(self._times))
+        self._n_censored = curve.leaving
+        # Nobody passes a time at which all who are left are censored, so the values there are never used.
+        self._n_staying = np.where(curve.staying > 0, curve.staying, 1.0)
+        self._inverse = 1 / np.where(curve.survival > 0, curve.survival, 1.0)
 
     def _inverse_probability(self, end: float) -> FloatArray:
         return self._inverse[np.minimum(self._n_passed, np.searchsorted(self._times, end, side="right"))]
@@ -113,13 +115,10 @@ class KaplanMeierWindow(Window):
             return np.apply_along_axis(self.influence, 0, terms)
         # 1 / G has a factor (staying + censored) / staying for each censoring time, which multiplies the
         # terms of all who stay. A subject censored then raises it; one who stays lowers it.
-        if_censored = self._sum_beyond(terms) / (self._n_staying + self._n_censored)
+        if_censored = sum_beyond(self._n_passed, terms, len(self._times)) / (
+            self._n_staying + self._n_censored
+        )
         if_staying = if_censored * self._n_censored / self._n_staying
         share = -np.r_[0.0, np.cumsum(if_staying)][self._n_passed]
         share[self.censored] += if_censored[self._n_passed[self.censored]]
         return terms + self.sample_weight * share
-
-    def _sum_beyond(self, values: FloatArray) -> FloatArray:
-        """Add up, for each censoring time, the values of those whose time is later."""
-        sums = np.bincount(self._n_passed, weights=values, minlength=len(self._times) + 1)
-        return np.cumsum(sums[::-1], dtype=float)[::-1][1:]

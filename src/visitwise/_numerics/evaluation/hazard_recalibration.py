@@ -20,7 +20,7 @@ from visitwise._numerics.scaling import Scaling
 from visitwise._numerics.solver import Evaluation, Solution, solve
 
 # The step of a forward difference in a log hazard: its error and the rounding error are both near 1e-7.
-_NUDGE = 1e-7
+_DIFFERENCE_STEP = 1e-7
 # Competing causes are combined on this many steps a horizon.
 _STEPS = 16
 
@@ -115,8 +115,10 @@ def fit_correction(
         # Axes: k and j are causes, i is a subject at a landmark, and p and q are terms.
         log_factors = np.einsum("kip,kp->ki", z, params.reshape(len(own), -1))
         risk = risks(log_factors)
-        slopes = np.array([risks(log_factors + _NUDGE * unit[:, None]) - risk for unit in np.eye(len(own))])
-        information = np.einsum("kip,jki,jiq->kpjq", z, slopes * on_risk / _NUDGE, z)
+        slopes = np.array(
+            [risks(log_factors + _DIFFERENCE_STEP * unit[:, None]) - risk for unit in np.eye(len(own))]
+        )
+        information = np.einsum("kip,jki,jiq->kpjq", z, slopes * on_risk / _DIFFERENCE_STEP, z)
         expected = np.hstack(list(z * (on_risk * risk)[:, :, None]))
         return Evaluation(
             (observed - expected).sum(axis=0), information.reshape(len(params), -1), extra=expected

@@ -1,57 +1,15 @@
-"""A Cox fit whose ridge penalties empirical Bayes chooses, for rows that all enter at time zero."""
+"""A Cox fit whose ridge penalties empirical Bayes chooses."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.hazards.cox import PartialLikelihood
-from visitwise._numerics.hazards.exposure import Exposure
-from visitwise._numerics.hazards.incidence import recent_rate
-from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise._numerics.solver import invert, solve
 
 # The prior guess at a penalty, which counts as one coefficient: an effect of about 0.07 per standard deviation.
 _PRIOR_PENALTY = 200.0
-
-
-@dataclass(frozen=True)
-class RightCensoredSample:
-    """When each row ends, whether in an event, and its weight.
-
-    `repeats` is the rows that one real event is counted in.
-    """
-
-    stop: FloatArray
-    event: BoolArray
-    weights: FloatArray
-    repeats: float = 1.0
-
-    @property
-    def times(self) -> FloatArray:
-        """The distinct event times."""
-        return np.unique(self.stop[self.event])
-
-    def likelihood(self, terms: FloatArray) -> PartialLikelihood:
-        """Give Cox's partial likelihood for some terms."""
-        times = self.times
-        exposure = Exposure.of(terms, RiskSets.of(np.zeros(len(terms)), self.stop, times)).weighted(
-            self.weights
-        )
-        index = np.searchsorted(times, self.stop[self.event])
-        return PartialLikelihood(
-            exposure, np.flatnonzero(self.event), index, terms[self.event], weights=self.weights[self.event]
-        )
-
-    def baseline(self, score: FloatArray | None = None) -> FloatArray:
-        """Give Breslow's cumulative hazard at `times`, for a log relative hazard; without one, Nelson-Aalen's."""
-        score = np.zeros(len(self.stop)) if score is None else score
-        return np.cumsum(self.likelihood(score[:, None]).evaluate(np.ones(1)).extra.increments)
-
-    def recent_growth(self) -> float:
-        """Give the recent rate of the cumulative hazard, as a share of its total."""
-        baseline = self.baseline()
-        return recent_rate(self.times, np.diff(baseline, prepend=0), 0, float(self.stop.max())) / baseline[-1]
 
 
 def shrunken_cox(

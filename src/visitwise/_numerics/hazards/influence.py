@@ -157,15 +157,17 @@ def total_score(equations: ScoreEquations, provider: HazardTermProvider, counts:
 
 
 def hazard_influence(
-    equations: ScoreEquations, sums: HazardScores, process_influence: FloatArray, stretch: FloatArray
+    equations: ScoreEquations, sums: HazardScores, process_influence: FloatArray, increment_factor: FloatArray
 ) -> FloatArray:
     """Give influence values for κ, and then for the log of the baseline's total in each block.
 
-    `stretch` is how much more than Breslow's the baseline's step at each time moves with its events.
+    `increment_factor` is how much more than Breslow's the baseline's step at each time moves with its events.
     """
     (scores, by_process, by_coef), p, increments = sums, len(equations.coef), equations.means.increments
     on_coef = influence(scores[:, :p], equations.information, [(by_process[:p], process_influence)])
     totals = np.bincount(equations.block, weights=increments)
-    stretched = np.bincount(equations.block, weights=stretch * increments) / np.where(totals > 0, totals, 1)
+    rescaled = np.bincount(equations.block, weights=increment_factor * increments) / np.where(
+        totals > 0, totals, 1
+    )
     earlier = [(by_process[p:], process_influence), (by_coef, on_coef)]
-    return np.hstack([on_coef, influence(scores[:, p:] * stretched, np.diag(totals), earlier)])
+    return np.hstack([on_coef, influence(scores[:, p:] * rescaled, np.diag(totals), earlier)])

@@ -1,13 +1,19 @@
-"""Risk sets for the hazard of one cause's cumulative incidence (Fine and Gray), for rows that enter at time zero."""
+"""Risk sets for the hazard of one cause's cumulative incidence (Fine and Gray), for rows that enter at time zero.
+
+Without competing events they are Cox's, with one interval for each row.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group
 from visitwise._numerics.hazards.cox import PartialLikelihood
 from visitwise._numerics.hazards.exposure import Exposure
+from visitwise._numerics.hazards.incidence import recent_rate
+from visitwise._numerics.hazards.product_limit import kaplan_meier
 from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise._numerics.hazards.tied_baseline import HeavyTies
 
@@ -29,15 +35,22 @@ class Subdistribution:
 
     @classmethod
     def of(
-        cls, stop: FloatArray, event: BoolArray, competing: BoolArray, weights: FloatArray, repeats: float
+        cls,
+        stop: FloatArray,
+        event: BoolArray,
+        weights: FloatArray,
+        repeats: float = 1.0,
+        competing: Any = False,
     ) -> "Subdistribution":
         """Lay out rows that end in the event, in a competing one or in censoring. Rows of no weight are left out."""
         rows = np.flatnonzero(weights)
         parts = [(rows, np.zeros(len(rows)), stop[rows], event[rows], weights[rows])]
-        later, times = np.flatnonzero(competing & (weights > 0)), np.unique(stop[event & (weights > 0)])
+        later = np.flatnonzero(competing & (weights > 0))
+        times = np.unique(stop[event & (weights > 0)])
         if len(later) and len(times):
-            uncensored = _uncensored(stop, ~event & ~competing, weights, times)
-            at_own_time = _uncensored(stop, ~event & ~competing, weights, stop[later])
+            distinct, censoring = kaplan_meier(stop, ~event & ~competing, weights)
+            uncensored = censoring.survival[np.searchsorted(distinct, times)]
+            at_own_time = censoring.survival[np.searchsorted(distinct, stop[later])]
             begin = 0.0
             for own in np.array_split(
                 np.arange(len(times)), min(len(times), 1 if uncensored[-1] == 1 else _STEPS)
@@ -92,19 +105,18 @@ class Subdistribution:
             lambda interval, time: np.exp(score[self.row[interval]]) * increments[time]
         )
 
+    def baseline(self, score: FloatArray) -> FloatArray:
+        """Give Breslow's cumulative hazard at `times`."""
+        return np.cumsum(self.increments(score))
+
+    def recent_growth(self) -> float:
+        """Give the recent rate of Nelson and Aalen's cumulative hazard, as a share of its total."""
+        increments = self.increments(np.zeros(self.n_rows))
+        return recent_rate(self.times, increments, 0, float(self.stop.max())) / increments.sum()
+
     def observed_and_expected(self, score: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Give each row's weighted events, and those expected at a relative hazard of 1 under a score's baseline."""
         expected = self.weights * self.sets.over_intervals(self.increments(score))
         return sum_by_group(self.weights * self.event, self.row, self.n_rows), sum_by_group(
             expected, self.row, self.n_rows
         )
-
-
-def _uncensored(stop: FloatArray, censored: BoolArray, weights: FloatArray, times: FloatArray) -> FloatArray:
-    """Give Kaplan-Meier's chance of not being censored before some times."""
-    distinct, position = np.unique(stop, return_inverse=True)
-    at_risk = np.cumsum(np.bincount(position, weights)[::-1])[::-1]
-    curve = np.r_[
-        1.0, np.cumprod(1 - np.bincount(position, weights * censored) / np.maximum(at_risk, 1e-300))
-    ]
-    return curve[np.searchsorted(distinct, times)]

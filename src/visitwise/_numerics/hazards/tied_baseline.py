@@ -1,7 +1,7 @@
 """A baseline that stays right when many events are tied.
 
 Breslow's step d / n gives the risk 1 − exp(−d / n), where d / n of those at risk had the event. Here each step is
-stretched until the risks of those at risk add up to the events. Like Kalbfleisch and Prentice's, that gives
+rescaled until the risks of those at risk add up to the events. Like Kalbfleisch and Prentice's, that gives
 Kaplan-Meier's curve when all have the same hazard. Unlike theirs, it keeps the mean risk right even though heavy ties
 pull the coefficients toward zero.
 """
@@ -64,7 +64,7 @@ class HeavyTies(NamedTuple):
         return factors
 
     @property
-    def stretch(self) -> FloatArray:
+    def increment_factor(self) -> FloatArray:
         """How much more than Breslow's the log of each step, −log(1 − d / n), moves with log d."""
         share = np.clip(self.share, 1e-9, 0.95)
         return share / (1 - share) / -np.log1p(-share)

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from visitwise._base.unwrap import innermost, own_key_columns
+from visitwise._base.unwrap import own_key_columns, own_setting
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.times import merge_ties, precision, snap, time_slack
 from visitwise._tables import messages
 from visitwise._tables.columns import (
     Column,
     as_frame,
-    get_column,
     read_time,
     read_times,
 )
@@ -50,23 +49,14 @@ def read_entry(entry: Any, table: VisitTable) -> FloatArray:
     return table.time[table.first_rows] if entry is None else read_bound(table, entry, "entry")
 
 
-def own_entry(estimator: Any) -> Any:
-    """Give the `entry` of the predictor inside an estimator, if it has one."""
-    return getattr(innermost(estimator), "entry", None)
-
-
-def ends_by(frame: pd.DataFrame, time_col: Hashable, landmark: float) -> bool:
-    """Whether a frame plainly has no row after a landmark, as when a scorer has cut it there."""
-    time = np.zeros(0) if time_col is None else get_column(frame, time_col, "time_col").to_numpy()
-    return time.dtype.kind in "iuf" and len(time) > 0 and float(time.max()) <= landmark
-
-
 def align_outcomes(outcomes: Outcomes, landmarks: Any, horizon: float, until: float = np.inf) -> Outcomes:
     """Make the times that differ by rounding from each other, from a landmark or from its horizon equal to it.
 
     Times after `until` are left as they are.
     """
-    time, share, near = outcomes.time.copy(), precision(outcomes.time), np.flatnonzero(outcomes.time <= until)
+    time = outcomes.time.copy()
+    share = precision(time)
+    near = np.flatnonzero(time <= until)
     merged = merge_ties(time[near], magnitude=np.abs(time).max(initial=0, where=np.isfinite(time)))
     time[near] = snap(snap(merged, np.add(landmarks, horizon), share), landmarks, share)
     return replace(outcomes, time=time)
@@ -107,7 +97,6 @@ class Cohort:
         estimator: Any = None,
         entry: Any = None,
         sample_weight: Any = None,
-        tie_times: bool = True,
     ) -> "Cohort":
         """Check the keys and `y`. Where `y` is optional and absent, nobody's follow-up ends.
 
@@ -116,10 +105,8 @@ class Cohort:
         """
         frame = as_frame(X)
         id_col, time_col = own_key_columns(estimator, frame.columns, id_col, time_col)
-        entry = own_entry(estimator) if entry is None else entry
-        table = read_visits(
-            frame, entry_columns(entry), id_col=id_col, time_col=time_col, tie_times=tie_times
-        )
+        entry = own_setting(estimator, "entry") if entry is None else entry
+        table = read_visits(frame, entry_columns(entry), id_col=id_col, time_col=time_col)
         if y is None and not need_y:
             outcomes = Outcomes(np.zeros(table.n_subjects, dtype=int), np.full(table.n_subjects, np.inf))
         else:

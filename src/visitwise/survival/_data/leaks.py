@@ -1,6 +1,6 @@
 """Columns of X that give away the outcome, as a merge with the patient list can leave behind."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,11 @@ _MAX_FLAG_LEVELS = 5
 _CHECKED_SUBJECTS = 500
 
 
-def find_leaks(table: VisitTable, outcomes: Outcomes, time_col: Hashable) -> dict[Hashable, str]:
-    """Say which of a table's columns give away which part of y, in whatever unit or coding."""
+def find_leaks(table: VisitTable, outcomes: Outcomes, names: Iterable[Hashable]) -> dict[Hashable, str]:
+    """Say which of some columns give away which part of y, in whatever unit or coding."""
     leaks = {}
-    for name, values in table.columns.items():
-        if name == time_col:
-            continue
+    for name in names:
+        values = table.columns[name]
         # A cause of death gives it away by being blank for the living.
         if any(_gives_event(table, own, outcomes.code) for own in (values, pd.isna(values))):
             leaks[name] = "event"
@@ -43,10 +42,10 @@ def describe_leak(name: Hashable, part: str) -> str:
 
 
 def check_leaks(
-    table: VisitTable, outcomes: Outcomes, markers: Sequence[Hashable], time_col: Hashable
+    table: VisitTable, outcomes: Outcomes, names: Iterable[Hashable], markers: Sequence[Hashable]
 ) -> None:
     """Warn about leaks. One that could not even be a marker, since it never changes, is an error."""
-    for name, part in find_leaks(table, outcomes, time_col).items():
+    for name, part in find_leaks(table, outcomes, names).items():
         if (
             name in markers
             and table.n_rows > table.n_subjects

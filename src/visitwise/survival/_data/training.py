@@ -1,13 +1,14 @@
 """What a survival predictor reads and checks before it fits, and its first stage."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from visitwise._base.estimator import warn_if_one_subject
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.times import precision, snap
 from visitwise._tables import messages
@@ -15,7 +16,7 @@ from visitwise._tables.columns import Column, read_times
 from visitwise._tables.design import Design
 from visitwise._tables.outcomes import Outcomes, read_cause, read_subject_outcomes
 from visitwise._tables.subject_weights import as_counts, read_subject_weights
-from visitwise._tables.visits import VisitTable
+from visitwise._tables.visits import VisitTable, merge_repeats, read_visits, require_values, strictest
 from visitwise.survival._data.cohort import align_outcomes, entry_columns, read_entry, read_horizon
 from visitwise.survival._data.leaks import check_leaks
 from visitwise.survival._data.risk_intervals import (
@@ -26,77 +27,141 @@ from visitwise.survival._data.risk_intervals import (
     with_rows_at_entry,
     within_followup,
 )
+from visitwise.trajectories._forecaster import NO_MARKERS, Forecaster
 from visitwise.trajectories._model import TrajectoryModel
-from visitwise.trajectories._specification import Specification
+from visitwise.trajectories._specification import MarkerSettings, Specification
+
+
+@dataclass(frozen=True)
+class Settings(MarkerSettings):
+    """The arguments that every predictor's fit takes."""
+
+    horizon: Any
+    landmarks: Any
+    entry: Any
+    cause: int | None
+
+
+class Sample(NamedTuple):
+    """X, y and the weights as they were given: repeated visits are not merged, and any value may be missing."""
+
+    frame: pd.DataFrame
+    y: Any
+    table: VisitTable
+    outcomes: Outcomes
+    weights: FloatArray
+
+    @classmethod
+    def read(
+        cls, settings: Settings, frame: pd.DataFrame, y: Any, sample_weight: Any, columns: Sequence[Column]
+    ) -> "Sample":
+        """Read some columns, and the one that `entry` names."""
+        lenient = [
+            column._replace(allow_missing=True) for column in [*columns, *entry_columns(settings.entry)]
+        ]
+        table = read_visits(frame, lenient, id_col=settings.id_col, time_col=settings.time_col, merge=False)
+        warn_if_one_subject(table)
+        return cls(
+            frame,
+            y,
+            table,
+            read_subject_outcomes(y, frame, table),
+            read_subject_weights(sample_weight, table),
+        )
+
+
+class FittedMarkers(NamedTuple):
+    """The fitted trajectories, their forecasts for the training table, and each subject's influence on them."""
+
+    trajectory: TrajectoryModel | None
+    forecaster: Forecaster
+    influence: FloatArray
 
 
 @dataclass(frozen=True)
 class Training:
     """The checked training data, with an outcome, an entry and a positive weight for each subject.
 
-    `hashed` is all of it, the rows after follow-up included.
+    `sample` has every subject and visit, those after follow-up included.
     """
 
-    frame: pd.DataFrame
+    settings: Settings
+    sample: Sample
     table: VisitTable
     outcomes: Outcomes
     entry: FloatArray
     weights: FloatArray
-    specification: Specification
-    covariates: Design
     horizon: float
     landmarks: FloatArray
     cause: int
-    hashed: tuple[VisitTable, FloatArray]
+
+    @classmethod
+    def of(
+        cls,
+        settings: Settings,
+        sample: Sample,
+        columns: Sequence[Column],
+        held: Sequence[Column] = (),
+        screened: Collection[Hashable] = (),
+    ) -> "Training":
+        """Check a sample's `columns`, and those that are `held` from entry on even if they have gaps.
+
+        The `screened` ones are already known to be no leaks.
+        """
+        if settings.horizon is None:
+            raise ValueError(
+                "horizon must be given before fit: how far ahead to predict, in the unit of time."
+            )
+        horizon = read_horizon(settings.horizon)
+        wanted = strictest([*columns, *entry_columns(settings.entry), *held])
+        whole = replace(sample.table, columns={own.name: sample.table.columns[own.name] for own in wanted})
+        whole = require_values(merge_repeats(whole, wanted), wanted)
+
+        given = np.zeros(0) if settings.landmarks is None else read_times(settings.landmarks, "landmarks")
+        outcomes = align_outcomes(sample.outcomes, given, horizon)
+        share = precision(sample.outcomes.time)
+        table = whole.aligned(np.r_[given, outcomes.time], share)
+        entry = read_entry(settings.entry, table)
+        if settings.entry is not None:
+            entry = snap(
+                entry, np.r_[given, outcomes.time, table.time], max(share, precision(entry, table.time))
+            )
+            known = {own.name for own in wanted if not own.allow_missing} | {own.name for own in held}
+            table = with_rows_at_entry(table, entry, known, settings.time_col)
+        counted = sample.weights > 0
+        table, outcomes = within_followup(table.of_subjects(counted), outcomes[counted])
+        kept = whole.ids.get_indexer(table.ids)
+        entry, weights = entry[kept], sample.weights[kept]
+
+        cause = read_cause(settings.cause, outcomes.code, y=sample.y)
+        _check_events(table, outcomes, cause, named=bool(settings.cause))
+        _warn_if_never_at_risk(table, outcomes, entry, given=settings.entry is not None)
+        unscreened = [name for name in table.columns if name != settings.time_col and name not in screened]
+        check_leaks(table, outcomes, unscreened, settings.markers)
+        landmarks = choose_landmarks(settings.landmarks, table, outcomes, entry, as_counts(weights), horizon)
+        return cls(
+            settings, sample._replace(table=whole), table, outcomes, entry, weights, horizon, landmarks, cause
+        )
 
     @classmethod
     def read(
         cls,
-        estimator: Any,
+        settings: Settings,
         frame: pd.DataFrame,
         y: Any,
         sample_weight: Any,
         spec: Specification,
-        others: Sequence[Column] = (),
+        held: Sequence[Column] = (),
     ) -> "Training":
-        """Read a predictor's arguments against a table and its outcomes. `others` are further columns that it needs."""
-        if estimator.horizon is None:
-            raise ValueError(
-                "horizon must be given before fit: how far ahead to predict, in the unit of time."
-            )
-        horizon = read_horizon(estimator.horizon)
-        columns = [*spec.columns, *spec.covariates.columns, *entry_columns(estimator.entry), *others]
-        whole = estimator._read_visits(frame, columns)
-        all_outcomes, weights = (
-            read_subject_outcomes(y, frame, whole),
-            read_subject_weights(sample_weight, whole),
-        )
+        """Read and check the columns of a specification, and some that are `held`."""
+        columns = spec.columns + spec.covariates.columns
+        sample = Sample.read(settings, frame, y, sample_weight, [*columns, *held])
+        return cls.of(replace(settings, markers=spec.markers), sample, columns, held)
 
-        given = np.zeros(0) if estimator.landmarks is None else read_times(estimator.landmarks, "landmarks")
-        outcomes, share = align_outcomes(all_outcomes, given, horizon), precision(all_outcomes.time)
-        table = whole.aligned(np.r_[given, outcomes.time], share)
-        entry = read_entry(estimator.entry, table)
-        if estimator.entry is not None:
-            entry = snap(
-                entry, np.r_[given, outcomes.time, table.time], max(share, precision(entry, table.time))
-            )
-            held = {column.name for column in columns if not column.allow_missing or column in others}
-            table = with_rows_at_entry(table, entry, held, estimator.time_col)
-        table, outcomes = within_followup(table.of_subjects(weights > 0), outcomes[weights > 0])
-        kept = whole.ids.get_indexer(table.ids)
-        entry, weights = entry[kept], weights[kept]
-
-        cause = read_cause(estimator.cause, outcomes.code, y=y)
-        _check_events(table, outcomes, cause, named=bool(estimator.cause))
-        _warn_if_never_at_risk(table, outcomes, entry, given=estimator.entry is not None)
-        check_leaks(table, outcomes, spec.markers, estimator.time_col)
-        landmarks = choose_landmarks(estimator.landmarks, table, outcomes, entry, as_counts(weights), horizon)
-        values = spec.covariates.values(table, after=True)
-        covariates = Design.learn(spec.covariates, values, intercept=False, allow_constant=spec.penalised)
-        hashed = whole, all_outcomes.time
-        return cls(
-            frame, table, outcomes, entry, weights, spec, covariates, horizon, landmarks, cause, hashed
-        )
+    def learn_covariates(self, spec: Specification) -> Design:
+        """Learn the covariates' levels and knots."""
+        values = spec.covariates.values(self.table, after=True)
+        return Design.learn(spec.covariates, values, intercept=False, allow_constant=spec.penalised)
 
     def with_counts(self) -> "Training":
         """Scale the weights so that each event counts about once, as a learner's shrinkage supposes."""
@@ -108,7 +173,7 @@ class Training:
 
     def at_landmarks(self, n_horizons: int = 1) -> Intervals:
         """Follow those at risk at each landmark."""
-        share = precision(self.hashed[1])
+        share = precision(self.sample.outcomes.time)
         return stack_landmarks(
             self.table, self.outcomes, self.entry, self.landmarks, self.horizon, share, n_horizons
         )
@@ -123,17 +188,23 @@ class Training:
             along_visits(self.table, self.outcomes, self.entry), "after its subject's first visit"
         )
 
-    def fit_trajectories(
-        self, estimator: Any, memory: Any, *, errors: bool = True
-    ) -> tuple[TrajectoryModel, FloatArray]:
-        """Give a predictor's fitted first stage, and with `errors` each subject's influence on its parameters."""
-        spec, keys = self.specification, {"id_col": estimator.id_col, "time_col": estimator.time_col}
-        covariates = estimator.covariates if spec.covariates.variables else None
+    def fit_trajectories(self, spec: Specification, memory: Any, *, inference: bool = True) -> FittedMarkers:
+        """Fit the markers' process. Without `inference` it has no standard errors."""
+        if not spec.markers:
+            return FittedMarkers(
+                None, NO_MARKERS.forecaster(self.table), np.zeros((self.table.n_subjects, 0))
+            )
         model = TrajectoryModel(
-            list(spec.markers), covariates=covariates, process=clone(spec.process), **keys
+            list(spec.markers),
+            covariates=self.settings.covariates if spec.covariates.variables else None,
+            process=clone(spec.process),
+            id_col=self.settings.id_col,
+            time_col=self.settings.time_col,
         )
-        influence = model._fit_table(self.frame, self.table, spec, self.weights, memory, errors=errors)
-        return model._without_hashes(), influence
+        influence = model._fit_table(
+            self.sample.frame, self.table, spec, self.weights, memory, inference=inference
+        )
+        return FittedMarkers(model._without_hashes(), model._process.forecaster(self.table), influence)
 
     def _with_events(self, intervals: Intervals, where: str) -> Intervals:
         if self.cause not in intervals.causes:

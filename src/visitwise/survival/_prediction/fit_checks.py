@@ -1,22 +1,31 @@
 """Warnings about a fit that runs without fault, and yet gives wrong risks."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.evaluation.censoring import KaplanMeierWindow
 from visitwise._numerics.evaluation.scores import observed_incidence
 from visitwise._tables import messages
 from visitwise._tables.outcomes import Outcomes
 from visitwise._tables.visits import VisitTable
 from visitwise.survival._data.risk_intervals import Intervals
+from visitwise.survival._data.training import Training
+from visitwise.survival._prediction.record import FitRecord, Query
+from visitwise.trajectories._forecaster import Forecaster
 
 # The mean risk is taken over a sample of this many subjects and landmarks.
 _CHECKED_PREDICTIONS = 300
 
 
-def warn_if_immortal(table: VisitTable, outcomes: Outcomes, intervals: Intervals, *, stacked: bool) -> None:
+def check_fitted_risks(
+    record: FitRecord, data: Training, intervals: Intervals, forecaster: Forecaster
+) -> None:
+    """Give the warnings about a fit to some intervals."""
+    stacked = bool(np.isfinite(record.hazard.watched))
+    _warn_if_immortal(data.table, data.outcomes, intervals, stacked=stacked)
+    _warn_if_miscalibrated(record, data, intervals if stacked else data.at_landmarks(), forecaster)
+
+
+def _warn_if_immortal(table: VisitTable, outcomes: Outcomes, intervals: Intervals, *, stacked: bool) -> None:
     """Warn if much of the time at risk passes before anybody has an event or is censored."""
     exits = np.unique(outcomes.time)
     # A study that ends its measurements before its outcomes begin was designed that way.
@@ -35,23 +44,16 @@ def warn_if_immortal(table: VisitTable, outcomes: Outcomes, intervals: Intervals
         )
 
 
-def warn_if_miscalibrated(
-    stack: Intervals,
-    weights: FloatArray,
-    cause: int,
-    horizon: float,
-    predict: Callable[[IntArray], FloatArray],
-    n_subjects: int,
+def _warn_if_miscalibrated(
+    record: FitRecord, data: Training, stack: Intervals, forecaster: Forecaster
 ) -> None:
-    """Warn if the mean risk over the stacked landmarks is far from the observed one.
-
-    `predict` gives the risks of some of the `stack`'s intervals.
-    """
+    """Warn if the mean risk over the stacked landmarks is far from the observed one."""
+    weights = data.weights_of(stack)
     observed = np.full(len(stack.row), np.nan)
     for landmark in np.unique(stack.origin):
         own = stack.origin == landmark
-        window = KaplanMeierWindow(stack.stop[own], stack.code[own], 0.0, horizon, weights[own])
-        observed[own] = observed_incidence(window, cause)
+        window = KaplanMeierWindow(stack.stop[own], stack.code[own], 0.0, data.horizon, weights[own])
+        observed[own] = observed_incidence(window, data.cause)
     known = np.flatnonzero(~np.isnan(observed))
     if len(known) == 0:
         return
@@ -61,8 +63,10 @@ def warn_if_miscalibrated(
         total, total[-1] * (np.arange(_CHECKED_PREDICTIONS) + 0.5) / _CHECKED_PREDICTIONS
     )
     chosen, position = np.unique(known[places], return_inverse=True)
-    risks, expected = predict(chosen)[position], float(np.average(observed[known], weights=weights[known]))
-    n_effective = n_subjects * weights.mean() ** 2 / np.mean(weights**2)
+    query = Query(forecaster, stack.row[chosen], stack.origin[chosen])
+    risks = record.risks(query, np.array([data.horizon]))[position, 0]
+    expected = float(np.average(observed[known], weights=weights[known]))
+    n_effective = data.table.n_subjects * weights.mean() ** 2 / np.mean(weights**2)
     error = np.sqrt(expected * (1 - expected) / n_effective + risks.var() / _CHECKED_PREDICTIONS)
     # Far is half as much again, or five points; and beyond chance.
     if abs(risks.mean() - expected) > max(3.5 * error, 0.01, min(0.05, min(risks.mean(), expected) / 2)):

@@ -5,10 +5,11 @@ It is the recalibration that makes the landmark's mean risk the observed one, wi
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group
 from visitwise._numerics.evaluation.censoring import KaplanMeierWindow
 from visitwise._numerics.evaluation.hazard_recalibration import (
     LandmarkSample,
@@ -18,7 +19,7 @@ from visitwise._numerics.evaluation.hazard_recalibration import (
 )
 from visitwise._numerics.sandwich import score_test
 from visitwise._tables.subject_weights import are_counts
-from visitwise.survival.linear._cox_fit import RiskModel
+from visitwise.survival._data.risk_intervals import Intervals
 
 # A factor adds noise, so it needs a drift that is clearly no chance, and a landmark that expects this many events.
 _SIGNIFICANCE, _FEWEST_EVENTS = 1e-3, 20
@@ -36,7 +37,7 @@ class LandmarkLevels:
         """Give each cause's factor, (n, n_causes): log-linear between the landmarks, and flat beyond them."""
         return np.exp(np.column_stack([np.interp(landmarks, self.landmarks, own) for own in self.values]))
 
-    def nudged(self, step: float) -> Iterator["LandmarkLevels"]:
+    def perturbed(self, step: float) -> Iterator["LandmarkLevels"]:
         """Move each cause's factors in turn, by `step` standard errors."""
         for cause in np.flatnonzero(self.errors.any(axis=1)):
             values = self.values.copy()
@@ -44,28 +45,41 @@ class LandmarkLevels:
             yield replace(self, values=values)
 
 
-def fit_levels(
-    model: RiskModel,
+def fit_landmark_factors(
+    intervals: Intervals,
+    subject: IntArray,
     weights: FloatArray,
+    cluster: IntArray,
     horizon: float,
     hazards: Callable[[IntArray, FloatArray], FloatArray],
 ) -> LandmarkLevels | None:
     """Give each cause's factors, or None if no cause drifts.
 
-    `weights` are the subjects'. ``hazards(intervals, times)`` gives the cumulative hazards under one baseline.
+    `subject` is each interval's, and `weights` and `cluster` are the subjects'. ``hazards(intervals, times)`` gives
+    the cumulative hazards under one baseline.
     """
-    intervals, causes, samples = model.intervals, model.intervals.causes, {}
+    causes = intervals.causes
+    samples = {}
     for landmark in np.unique(intervals.origin):
         own = np.flatnonzero(intervals.origin == landmark)
-        window = KaplanMeierWindow(intervals.stop[own], intervals.code[own], 0.0, horizon, model.weights[own])
+        window = KaplanMeierWindow(
+            intervals.stop[own], intervals.code[own], 0.0, horizon, weights[subject[own]]
+        )
         if window.followed:
             predicted = hazards(own, correction_times(horizon, len(causes)))
-            samples[landmark] = LandmarkSample(window, model.subject[own], predicted)
-    scaled = np.array([_drifting(model, weights, list(samples.values()), k) for k in range(len(causes))])
+            samples[landmark] = LandmarkSample(window, subject[own], predicted)
+    # Unequal weights make the events worth fewer, as in Kish's effective size.
+    fewest: Any = _FEWEST_EVENTS * (
+        1.0 if are_counts(weights) else np.average(weights[subject], weights=weights[subject])
+    )
+    scaled = np.array(
+        [_drifting([*samples.values()], weights, cluster, k, code, fewest) for k, code in enumerate(causes)]
+    )
     if not scaled.any():
         return None
 
-    landmarks, values = np.array(list(samples)), np.zeros(scaled.shape)
+    landmarks = np.array(list(samples))
+    values = np.zeros(scaled.shape)
     influence = np.zeros((len(weights), *scaled.shape))
     for j, sample in enumerate(samples.values()):
         if scaled[:, j].any():
@@ -74,39 +88,47 @@ def fit_levels(
             scaled[:, j] &= fit.solution.converged  # no factor gives a risk of 1
     errors = np.zeros(scaled.shape)
     for k in np.flatnonzero(scaled.any(axis=1)):
-        found = values[k, scaled[k]], _contrast_errors(model.by_cluster(influence[:, k, scaled[k]]))
+        found = (
+            values[k, scaled[k]],
+            _contrast_errors(sum_by_group(influence[:, k, scaled[k]], cluster, cluster.max() + 1)),
+        )
         values[k], errors[k] = (np.interp(landmarks, landmarks[scaled[k]], part) for part in found)
     return LandmarkLevels(landmarks, values * scaled.any(axis=1, keepdims=True), errors)
 
 
-def _drifting(model: RiskModel, weights: FloatArray, samples: list[LandmarkSample], k: int) -> BoolArray:
-    """Mark the landmarks at which the k-th cause gets a factor: none, unless a robust score test rejects one level."""
-    cause, repeats = int(model.intervals.causes[k]), are_counts(weights)
-    counts = weights if repeats and len(np.unique(model.cluster)) == len(weights) else np.ones(len(weights))
-    residuals, (observed, expected, lacking) = (
-        np.zeros((len(weights), len(samples))),
-        np.zeros((3, len(samples))),
-    )
+def _drifting(
+    samples: list[LandmarkSample], weights: FloatArray, cluster: IntArray, k: int, code: int, fewest: float
+) -> BoolArray:
+    """Mark the landmarks at which the k-th cause gets a factor: none, unless a robust score test rejects one level.
+
+    With rᵢⱼ cluster i's observed less expected events at landmark j, and sⱼ that landmark's share of the expected
+    events, uᵢⱼ = rᵢⱼ − sⱼ Σₗ rᵢₗ is free of the common level. The statistic is (Σ uᵢ)' (Σ uᵢuᵢ')⁻¹ (Σ uᵢ), over all but
+    one of the landmarks that expect the `fewest` events or more.
+    """
+    n_clusters = cluster.max() + 1
+    # A whole-number weight stands for so many subjects, unless they share a cluster.
+    copies = weights if are_counts(weights) and n_clusters == len(weights) else np.ones(len(weights))
+    residuals: FloatArray = np.zeros((len(weights), len(samples)))
+    observed, expected, variance_shortfall = np.zeros((3, len(samples)))
     for j, (window, subject, hazards) in enumerate(samples):
-        case, risk, known = window.cases(cause), risk_at_horizon(hazards, k), window.weights()
-        residuals[subject, j] = (window.influence(known * case) - weights[subject] * risk) / counts[subject]
-        observed[j], expected[j] = known @ case, weights[subject] @ risk
-        lacking[j] = known**2 / counts[subject] @ (risk * (1 - risk) - (case - risk) ** 2)
-    # Unequal weights make the events worth fewer, as in Kish's effective size.
-    per_event = 1.0 if repeats else np.average(model.weights, weights=model.weights)
-    chosen = expected >= _FEWEST_EVENTS * per_event
+        case = window.cases(code)
+        risk = risk_at_horizon(hazards, k)
+        known = window.weights()
+        residuals[subject, j] = (window.influence(known * case) - weights[subject] * risk) / copies[subject]
+        observed[j] = known @ case
+        expected[j] = weights[subject] @ risk
+        variance_shortfall[j] = known**2 / copies[subject] @ (risk * (1 - risk) - (case - risk) ** 2)
+    chosen = expected >= fewest
     if chosen.sum() < 2:
         return np.zeros_like(chosen)
-    # A landmark with few events by chance also seems to have a small variance. Rows that cancel make up for that.
-    extra = np.diag(np.sqrt(np.maximum(lacking, 0) / 2))
-    by_cluster = model.by_cluster(residuals)
-    residuals, share = (
-        np.vstack([by_cluster, extra, -extra])[:, chosen],
-        expected[chosen] / expected[chosen].sum(),
-    )
-    # The common level takes up the residuals' sum, which leaves one contrast fewer than there are landmarks.
-    contrasts = (residuals - np.outer(residuals.sum(axis=1), share))[:, 1:]
-    p_value = score_test(contrasts, np.r_[counts[: len(by_cluster)], np.ones(2 * len(extra))])[2]
+    # A landmark with few events by chance also seems to have a small variance. Pairs of rows that cancel in Σ uᵢ
+    # raise it to the binomial one.
+    padding = np.diag(np.sqrt(np.maximum(variance_shortfall, 0) / 2))
+    if n_clusters < len(weights):
+        residuals = sum_by_group(residuals, cluster, n_clusters)
+    residuals = np.vstack([residuals, padding, -padding])[:, chosen]
+    contrasts = residuals - np.outer(residuals.sum(axis=1), expected[chosen] / expected[chosen].sum())
+    p_value = score_test(contrasts[:, 1:], np.r_[copies[:n_clusters], np.ones(2 * len(padding))])[2]
     return chosen & (observed > 0) & (p_value < _SIGNIFICANCE)
 
 

@@ -1,28 +1,37 @@
-"""Ask any fitted predictor for risks, through the Pipelines and searches around it."""
+"""The one route from a table to a prediction, through any Pipelines and searches around the predictor."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
-from visitwise._base.unwrap import Unwrapped, unwrap
-from visitwise._numerics.arrays import FloatArray, batches
+from visitwise._base.estimator import VisitEstimator
+from visitwise._base.unwrap import Unwrapped, own_key_columns, own_setting, unwrap
+from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.times import time_slack
 from visitwise._tables import messages
-from visitwise._tables.columns import (
-    Column,
-    as_frame,
-    get_column,
-    read_ids,
-    read_values,
-)
+from visitwise._tables.columns import Column, as_frame, get_column, read_ids, read_time, read_values
 from visitwise._tables.rows import take_rows
-from visitwise.survival._data.cohort import History
+from visitwise._tables.visits import read_columns
+from visitwise.survival._data.cohort import Cohort, History, read_horizon
+from visitwise.survival._prediction.partitions import is_dask_frame, risks_by_partition
+from visitwise.survival._prediction.record import FitRecord, Query
+from visitwise.trajectories._forecaster import NO_MARKERS
+
+Keys = tuple[Hashable, Hashable]
 
 
-class Predictor(Unwrapped):
-    """The estimator that gives the risks, and the fitted transformers that come before it."""
+@dataclass(frozen=True)
+class Predictor:
+    """The estimator that gives the risks, the transformers before it, and its record if it is one of the package's."""
+
+    steps: tuple[Any, ...]
+    final: Any
+    record: FitRecord | None
 
     @classmethod
     def unwrap(cls, estimator: Any) -> "Predictor":
@@ -33,71 +42,163 @@ class Predictor(Unwrapped):
                 f"{type(final).__name__} has no predict_risk(X, landmark=, horizon=). Use "
                 "LandmarkSurvivalPredictor, or wrap a survival learner in StackedLandmarkPredictor."
             )
-        return cls(steps, final)
+        if not isinstance(final, VisitEstimator):
+            return cls(steps, final, None)
+        check_is_fitted(final)
+        return cls(steps, final, final._fit_record)
 
-    def risks(self, history: History, horizon: float, **options: Any) -> FloatArray:
+    @property
+    def fitted(self) -> FitRecord:
+        """The record, for what only the package's own predictors can do."""
+        if self.record is None:
+            raise TypeError(
+                f"estimator must be or end in a survival predictor; got {type(self.final).__name__}."
+            )
+        return self.record
+
+    def read_horizon(self, horizon: Any) -> float:
+        """Read a horizon, which by default is the predictor's."""
+        return read_horizon(own_setting(self.final, "horizon") if horizon is None else horizon)
+
+    def read(self, X: Any, y: Any, keys: Keys | None = None, **options: Any) -> Cohort:
+        """Read the ids, the times and y. By default the `keys` are the predictor's own."""
+        if keys is None and not (self.steps or self.fitted.steps):
+            X = self._named(as_frame(X), X)
+        return Cohort.read(X, y, *self._keys(X, keys), estimator=self.final, **options)
+
+    def at_landmark(
+        self,
+        answer: Callable[[History], Any],
+        X: Any,
+        y: Any = None,
+        *,
+        landmark: Any,
+        keys: Keys | None = None,
+        follow: float = 0.0,
+    ) -> Any:
+        """Read X, cut it at the landmark or so long after it, and give the `answer` for that history, by id."""
+        if is_dask_frame(X):
+            keys = own_key_columns(self.final, [*X.columns, X.index.name], *self._keys(X, keys))
+            of_part = partial(self.at_landmark, answer, landmark=landmark, keys=keys, follow=follow)
+            return risks_by_partition(of_part, X, y, keys[0])
+        landmark = read_time(landmark, "landmark")
+        cohort = self.read(X, y, keys, need_y=False)
+        if self.record is not None:
+            cohort = cohort.aligned(landmark, self.record.horizon)
+        return answer(cohort.history(landmark, until=landmark + follow))
+
+    def predict_risk(
+        self, X: Any, y: Any, landmark: Any, horizon: Any, along_visits: bool, keys: Keys | None = None
+    ) -> pd.Series:
+        """Serve the function and the method of this name. The method, which gives no `keys`, is not asked again."""
+        horizon = self.read_horizon(horizon)
+
+        def answer(history: History) -> pd.Series:
+            ask = self.risk_curves if keys else self._own_curves
+            risks = ask(history, np.array([horizon]), along_visits)
+            return pd.Series(risks[:, 0], index=history.ids, name="risk")
+
+        risks = self.at_landmark(answer, X, y, landmark=landmark, keys=keys, follow=horizon * along_visits)
+        if risks.empty and y is None:
+            messages.warn(
+                f"Nobody has entered and has a row by the landmark {landmark}, so there are no risks. If first results "
+                "come some hours after the origin, ask at a later landmark."
+            )
+        return risks
+
+    def risks(self, history: History, horizon: float) -> FloatArray:
         """Predict for the subjects of a history."""
-        if len(history.ids) == 0:
-            return np.zeros(0)
-        return self._ask(self._prepare(history), history, horizon, **options)
+        return self.risk_curves(history, np.array([horizon]))[:, 0]
 
-    def risk_curves(self, history: History, times: FloatArray) -> FloatArray:
+    def risk_curves(self, history: History, times: FloatArray, along_visits: bool = False) -> FloatArray:
         """Predict the risks within several times since the landmark, (n_subjects, n_times)."""
+        # A user's subclass with a predict_risk of its own is asked like any other library's predictor.
+        if self.record is not None and self.final.predict_risk.__module__.startswith("visitwise."):
+            return self._own_curves(history, times, along_visits)
         if len(history.ids) == 0:
             return np.zeros((0, len(times)))
-        X = self._prepare(history)
-        if hasattr(self.final, "_risk_curves"):
-            return self._align(self.final._risk_curves(X, history.landmark, times), history)
-        return np.column_stack([self._ask(X, history, float(time)) for time in times])
+        X = self._rows(history, self.steps)
+        options = {"along_visits": True} if along_visits else {}
+        asked = partial(self.final.predict_risk, X, landmark=history.landmark, **options)
+        return np.column_stack([self._checked(asked(horizon=time), history) for time in times.tolist()])
 
-    def cumulative_hazards(self, history: History, times: FloatArray) -> FloatArray:
-        """Ask one of the package's own predictors for each cause's, (n_subjects, n_times, n_causes)."""
-        query, _ = self.final._at_landmark(self._prepare(history), history.landmark, None)
-        parts = batches(np.full(len(query.row), len(times) + 20), 1_000_000)
-        queries = (query._replace(row=query.row[part], start=query.start[part]) for part in parts)
-        return np.concatenate([self.final._cumulative_hazards(part, times) for part in queries])
+    def query(self, history: History, along_visits: bool = False) -> Query:
+        """Read the columns that the predictor uses, in the rows of a history alone."""
+        record, cohort, keys = self.fitted, history.cohort, history.table
+        start = np.full(len(history.ids), history.landmark)
+        if len(start) == 0:
+            return Query(NO_MARKERS.forecaster(keys), history.rows, start)
+        steps = self.steps + record.steps
+        if steps or history.sources or (keys.ids.name, cohort.time_col) != (record.id_col, record.time_col):
+            rows = self._rows(history, steps)
+            frame, keys = self._named(as_frame(rows), rows), replace(keys, user_rows=history.table_rows)
+        else:
+            frame = self._named(cohort.frame, cohort.X)
+        table = read_columns(keys, frame, record.columns).aligned(history.landmark, cohort.table.precision)
+        row = np.maximum(table.last_row_by(history.landmark), table.first_rows)
+        return Query(record.process.forecaster(table), row, start, along_visits)
 
-    def restricted_means(self, history: History, horizon: float) -> pd.Series:
-        """Predict the event-free time within the horizon for the subjects of a history."""
-        if len(history.ids) == 0:
-            return pd.Series(np.zeros(0), index=history.ids, name="restricted_mean")
-        X = self._prepare(history)
-        return self.final.predict_restricted_mean(X, landmark=history.landmark, horizon=horizon)
+    def frame(self, X: Any) -> pd.DataFrame:
+        """Give all of X as it reaches the predictor."""
+        X = Unwrapped(self.steps + self.fitted.steps, self.final).transform(X)
+        return self._named(as_frame(X), X)
 
-    def _ask(self, X: Any, history: History, horizon: float, **options: Any) -> FloatArray:
-        risk = self.final.predict_risk(X, landmark=history.landmark, horizon=horizon, **options)
+    def _own_curves(self, history: History, times: FloatArray, along_visits: bool) -> FloatArray:
+        record = self.fitted
+        if along_visits and np.isfinite(record.hazard.watched):
+            raise ValueError(
+                "along_visits needs a hazard in calendar time: a LandmarkSurvivalPredictor whose method is "
+                "'expected-hazard' or 'partial-likelihood'."
+            )
+        query = self.query(history, along_visits)
+        record.warn_if_beyond(query, times)
+        return record.risks(query, times)
+
+    def _named(self, frame: pd.DataFrame, X: Any) -> pd.DataFrame:
+        return self.fitted.input_columns.name(frame, X, type(self.final).__name__)
+
+    def _keys(self, X: Any, given: Keys | None) -> Keys:
+        """Give X's key columns. Unless they are `given` they are the predictor's, or the usual ones if steps rename."""
+        if given is not None:
+            return given
+        record, columns = self.fitted, getattr(X, "column_names", getattr(X, "columns", ()))
+        id_col, time_col = (
+            usual if (self.steps or record.steps) and own not in columns and usual in columns else own
+            for own, usual in [(record.id_col, "id"), (record.time_col, "time")]
+        )
+        return id_col, time_col
+
+    def _checked(self, risk: Any, history: History) -> FloatArray:
         if not isinstance(risk, pd.Series):
             raise TypeError(
                 f"{type(self.final).__name__}.predict_risk must return a pandas Series indexed by subject "
                 f"id; got {type(risk).__name__}."
             )
-        return self._align(risk, history)
-
-    def _align(self, risk: Any, history: History) -> FloatArray:
-        if not risk.index.equals(history.ids):
-            risk = risk.reindex(history.ids)
+        risk = risk if risk.index.equals(history.ids) else risk.reindex(history.ids)
         values = risk.to_numpy(dtype=float, na_value=np.nan)
-        missing = np.isnan(values).reshape(len(values), -1).any(axis=1)
-        if missing.any():
+        if (missing := np.isnan(values)).any():
             raise ValueError(
                 f"{type(self.final).__name__} gave no risk (NaN) at landmark {history.landmark:.10g} for "
                 f"{messages.subjects(history.ids[missing])}. It must give one for each id that it is shown."
             )
         return values
 
-    def _prepare(self, history: History) -> Any:
-        X = self.transform(take_rows(history.cohort.X, history.rows, history.sources))
+    def _rows(self, history: History, steps: tuple[Any, ...]) -> Any:
+        """Pass the history's rows, as the user's kind of table, through some steps."""
+        X = Unwrapped(steps, self.final).transform(take_rows(history.cohort.X, history.rows, history.sources))
         given = (history.ids.name, history.cohort.time_col)
-        wanted = (getattr(self.final, "id_col", given[0]), getattr(self.final, "time_col", given[1]))
-        if self.steps or wanted != given:
+        wanted = (own_setting(self.final, "id_col", given[0]), own_setting(self.final, "time_col", given[1]))
+        if steps or wanted != given:
             self._check_keys(X, history, *wanted)
         return X
 
     def _check_keys(self, X: Any, history: History, id_col: Hashable, time_col: Hashable) -> None:
         """Make sure that the final estimator sees the ids and times by which X was cut."""
         frame = as_frame(X)
-        names = getattr(self.final, "feature_names_in_", ())
-        if not hasattr(X, "columns") and id_col not in frame.columns and len(names) == frame.shape[1]:
+        names: Any = (
+            self.record.input_columns.names if self.record else getattr(self.final, "feature_names_in_", None)
+        )
+        if not hasattr(X, "columns") and id_col not in frame.columns and np.shape(names) == frame.shape[1:]:
             frame = frame.set_axis(names, axis=1)
         if len(frame) != len(history.rows):
             raise ValueError(

@@ -1,18 +1,10 @@
 """Risks at a landmark from any fitted predictor, however it is wrapped."""
 
 from collections.abc import Hashable
-from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from visitwise._base.unwrap import own_key_columns
-from visitwise._numerics.times import window_end
-from visitwise._tables.columns import (
-    read_time,
-)
-from visitwise.survival._data.cohort import Cohort, read_horizon
-from visitwise.survival._prediction.partitions import is_dask_frame, risks_by_partition
 from visitwise.survival._prediction.predictor import Predictor
 
 
@@ -65,16 +57,4 @@ def predict_risk(
     >>> len(predict_risk(model, X, y=y, landmark=5))
     202
     """
-    predictor = Predictor.unwrap(estimator)
-    if is_dask_frame(X):
-        id_col, time_col = own_key_columns(estimator, [*X.columns, X.index.name], id_col, time_col)
-        window: dict[str, Any] = {"landmark": landmark, "horizon": horizon, "along_visits": along_visits}
-        return risks_by_partition(
-            partial(predict_risk, estimator, **window, id_col=id_col, time_col=time_col), X, y, id_col
-        )
-    landmark = read_time(landmark, "landmark")
-    horizon = read_horizon(getattr(predictor.final, "horizon", None) if horizon is None else horizon)
-    cohort = Cohort.read(X, y, id_col, time_col, need_y=False, estimator=estimator)
-    history = cohort.history(landmark, until=window_end(landmark, horizon) if along_visits else landmark)
-    options = {"along_visits": True} if along_visits else {}
-    return pd.Series(predictor.risks(history, horizon, **options), index=history.ids, name="risk")
+    return Predictor.unwrap(estimator).predict_risk(X, y, landmark, horizon, along_visits, (id_col, time_col))

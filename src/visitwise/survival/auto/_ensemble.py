@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.hazards.product_limit import kaplan_meier
 from visitwise._numerics.hazards.subdistribution import Subdistribution
 from visitwise.survival._learning.scaling import LandmarkScaling, usual_limits
 from visitwise.survival.auto._base_learners import N_FOLDS, fit_additive, fit_trees
@@ -133,7 +134,7 @@ def _fit_cause(stack: Stack, code: int, kinds: list[str], horizon: float, seed: 
     weights = _learner_weights(sample.n_events)
     # The baseline belongs to the horizon, and to scores as noisy as a new subject's will be.
     sample = _sample(stack, code, horizon)
-    weights = weights * _stretch(sample, weights @ scores, scores[0], stack.weights)
+    weights = weights * _calibration_slope(sample, weights @ scores, scores[0], stack.weights)
     return CauseModel(
         learners, weights, sample.times, np.cumsum(sample.increments(weights @ scores, for_risks=True))
     )
@@ -153,7 +154,9 @@ def _learner_weights(n_events: float) -> FloatArray:
     return _WITH_FEW + (_WITH_MANY - _WITH_FEW) * n_events / (n_events + _HALFWAY)
 
 
-def _stretch(sample: Subdistribution, score: FloatArray, simple: FloatArray, weights: FloatArray) -> float:
+def _calibration_slope(
+    sample: Subdistribution, score: FloatArray, simple: FloatArray, weights: FloatArray
+) -> float:
     """Give the factor that undoes the dilution of a weak signal by the flexible learners, which shrink hard.
 
     It is the out-of-fold score's calibration slope, under a prior around 1, and at most what restores the spread
@@ -173,7 +176,7 @@ def _sample(stack: Stack, code: int, window: float) -> Subdistribution:
     _, once = np.unique(stack.subject[event], return_index=True)
     repeats = stack.weights[event].sum() / stack.weights[event][once].sum()
     return Subdistribution.of(
-        np.minimum(stack.stop, window), event, (ended > 0) & ~event, stack.weights, repeats
+        np.minimum(stack.stop, window), event, stack.weights, repeats, competing=(ended > 0) & ~event
     )
 
 
@@ -193,11 +196,10 @@ def _chance_of_none(stack: Stack, rarer: Any, horizon: float) -> FloatArray:
     """Give each row's chance of no rarer cause within the horizon: for the censored, Aalen and Johansen's."""
     if not rarer.any():
         return np.ones(len(rarer))
-    _, position = np.unique(stack.stop, return_inverse=True)
-    at_risk = np.cumsum(np.bincount(position, stack.weights)[::-1])[::-1]
-    survival = np.cumprod(1 - np.bincount(position, stack.weights * (stack.code > 0)) / at_risk)
-    steps = np.r_[1.0, survival[:-1]] * np.bincount(position, stack.weights * rarer) / at_risk
-    later = (steps.sum() - np.cumsum(steps)) / np.maximum(survival, 1e-12)
+    times, (leaving, staying, survival) = kaplan_meier(stack.stop, stack.code > 0, stack.weights)
+    position = np.searchsorted(times, stack.stop)
+    steps = survival[:-1] * np.bincount(position, stack.weights * rarer) / (leaving + staying)
+    later = (steps.sum() - np.cumsum(steps)) / np.maximum(survival[1:], 1e-12)
     return np.where((stack.code == 0) & (stack.stop < horizon), np.clip(1 - later[position], 0, 1), ~rarer)
 
 

@@ -3,8 +3,6 @@
 import time
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
-from types import SimpleNamespace
 from typing import Any, Self
 
 import joblib
@@ -14,27 +12,27 @@ from sklearn.utils import check_random_state
 from threadpoolctl import threadpool_limits
 
 from visitwise._numerics.arrays import FloatArray, sum_by_group
-from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample
-from visitwise._numerics.hazards.incidence import cumulative_hazards
+from visitwise._numerics.hazards.subdistribution import Subdistribution
 from visitwise._tables import messages
-from visitwise._tables.columns import Column
-from visitwise._tables.formula import Formula, Terms
-from visitwise._tables.visits import VisitTable
+from visitwise._tables.formula import Terms
+from visitwise.survival._data.cohort import History
 from visitwise.survival._data.risk_intervals import Intervals
 from visitwise.survival._data.training import Training
 from visitwise.survival._learning.scaling import round_to_bits
-from visitwise.survival._prediction.estimator import STEPS, DynamicPredictor, PredictionQuery
+from visitwise.survival._prediction.estimator import TrainedPredictor
+from visitwise.survival._prediction.predictor import Predictor
+from visitwise.survival._prediction.record import FitRecord
 from visitwise.survival.auto._ensemble import Stack, fit_ensemble
-from visitwise.survival.auto._features import VISITS, Covariate, Features
-from visitwise.survival.auto._roles import Roles, read_roles
-from visitwise.trajectories._processes import MultiScale
-from visitwise.trajectories._specification import Specification, usual_followup
+from visitwise.survival.auto._features import VISITS, Features
+from visitwise.survival.auto._hazard import AutoHazard
+from visitwise.survival.auto._roles import read_training
+from visitwise.trajectories._specification import usual_followup
 
 # Each landmark is followed for this many horizons: a flexible score needs many events.
 _FOLLOWUP = 2
 
 
-class AutoLandmarkPredictor(DynamicPredictor):
+class AutoLandmarkPredictor(TrainedPredictor):
     """Predict the risk of an event from any moment on, from a table as it comes and with nothing to tune.
 
     Markers may be skewed, bounded, binary or ordered, in raw units, with outliers and gaps; covariates may be labels,
@@ -98,7 +96,8 @@ class AutoLandmarkPredictor(DynamicPredictor):
     'bili'
     """
 
-    trajectory_: Any
+    markers_: list[Hashable]
+    covariates_: list[Hashable]
 
     def __init__(
         self,
@@ -139,70 +138,37 @@ class AutoLandmarkPredictor(DynamicPredictor):
         sample_weight : array-like of shape (n_rows,), optional
             Each subject's weight, repeated on their rows, such as the inverse of their chance of being sampled.
         """
-        frame, report = self._read_frame(X, fitting=True), _reporter(self.verbose)
-        data, covariates = self._read_training(frame, y, sample_weight, read_roles(self, frame, y))
-        markers, within_horizon, intervals = (
-            data.specification.markers,
-            data.stacked(),
-            data.at_landmarks(_FOLLOWUP),
-        )
+        frame = self._begin_fit(X)
+        report = _reporter(self.verbose)
+        data, spec, covariates = read_training(self._settings(), frame, y, sample_weight)
+        within_horizon = data.stacked()
+        intervals = data.at_landmarks(_FOLLOWUP)
 
         with (
             nullcontext() if self.n_jobs is None else threadpool_limits(joblib.effective_n_jobs(self.n_jobs))
         ):
-            report(f"fitting the trajectories of {messages.count(len(markers), 'marker')}")
-            trajectory = data.fit_trajectories(self, None, errors=False)[0] if markers else None
-            forecaster = _forecaster(trajectory, data.table)
+            report(f"fitting the trajectories of {messages.count(len(spec.markers), 'marker')}")
+            trajectory, forecaster, _ = data.fit_trajectories(spec, None, inference=False)
             # Just over a round number, so that rounding cannot decide whether a visit on a regular grid is recent.
             period = 1.00001 * min(usual_followup(data.table, data.weights) / 4, data.horizon)
-            features = Features(len(markers), covariates, period)
+            features = Features(len(spec.markers), covariates, period)
             stack = _sorted_stack(features.at(forecaster, intervals.row, intervals.origin), intervals, data)
             seed = int(check_random_state(self.random_state).randint(2**31 - 1))
             ensemble = fit_ensemble(stack, features.layout.kinds, data.horizon, seed, report)
 
-        self.markers_, self.covariates_ = markers, [covariate.column.name for covariate in covariates]
-        self.trajectory_, self._features, self._ensemble = trajectory, features, ensemble
-        self._end, weights = float(within_horizon.stop.max()), data.weights_of(within_horizon)
-        samples = [
-            RightCensoredSample(within_horizon.stop, within_horizon.code == code, weights)
+        weights = data.weights_of(within_horizon)
+        growth = [
+            Subdistribution.of(within_horizon.stop, within_horizon.code == code, weights).recent_growth()
             for code in within_horizon.causes
         ]
-        self._growth = np.array([sample.recent_growth() for sample in samples])
-        self._finish_training(data, within_horizon, forecaster, common_steps=True)
+        hazard = AutoHazard(
+            data.horizon, float(within_horizon.stop.max()), np.array(growth), features, ensemble
+        )
+        record = FitRecord.of(data, within_horizon, trajectory, hazard)
+        names = [covariate.column.name for covariate in covariates]
+        self._keep(record, data, within_horizon, forecaster, markers_=spec.markers, covariates_=names)
         report("done")
         return self
-
-    def _read_training(
-        self, frame: pd.DataFrame, y: Any, sample_weight: Any, roles: Roles
-    ) -> tuple[Training, list[Covariate]]:
-        """Read the table, and set aside the columns that say nothing in it."""
-        no_terms = Formula.parse([], frame, time_col=self.time_col, argument="covariates")
-        levels = {name: own for name, own in roles.markers.items() if own}
-        spec = Specification(
-            list(roles.markers), no_terms, no_terms.with_time(), MultiScale(), levels, penalised=True
-        )
-        data = Training.read(self, frame, y, sample_weight, spec, roles.covariates).with_counts()
-
-        set_aside = dict(roles.set_aside)
-        for name in roles.markers:
-            values = data.table.columns[name]
-            if np.isnan(values).all() or np.nanmin(values) == np.nanmax(values):
-                set_aside[name] = "it is never measured" if np.isnan(values).all() else "it is constant"
-        covariates = [Covariate.learn(column, data.table, data.weights) for column in roles.covariates]
-        set_aside |= {
-            own.column.name: "it is constant, empty, or all rare labels"
-            for own in covariates
-            if not own.kinds
-        }
-        if set_aside:
-            listed = "; ".join(f"{name!r}, as {reason}" for name, reason in set_aside.items())
-            messages.warn(
-                f"These columns were set aside: {listed}. Leave them out of X, or name the columns to use."
-            )
-        markers = [name for name in roles.markers if name not in set_aside]
-        return replace(data, specification=replace(spec, markers=markers)), [
-            own for own in covariates if own.kinds
-        ]
 
     def explain(self, X: Any, *, landmark: float, y: Any = None) -> pd.DataFrame:
         """Share out each subject's risk within `horizon` of a landmark among the columns that it came from.
@@ -226,55 +192,33 @@ class AutoLandmarkPredictor(DynamicPredictor):
             Indexed by id. It has a column for each of `markers_` and `covariates_`, and then "visit pattern" and
             "base risk". A row adds up to the subject's risk. A marker's share includes how often it was measured.
         """
-        query, ids = self._at_landmark(X, landmark, y)
-        names, horizon = (
-            [*self.markers_, *self.covariates_, "visit pattern", "base risk"],
-            np.array([self._horizon]),
-        )
-        shares: FloatArray = np.zeros((len(ids), len(names)))
-        if len(ids):
-            self._warn_if_beyond(query, horizon)
-            sources = self._features.layout.sources
-            by_feature = self._ensemble.shares(
-                self._features.at(query.forecaster, query.row, query.start), self._cause
-            )
-            column = np.where(sources >= 0, sources, len(names) - 1 - (sources == VISITS))
-            shares = sum_by_group(by_feature.T, column, len(names)).T
-            shares[:, -1] = self._curves(query, horizon, risk=True)[:, 0] - shares[:, :-1].sum(axis=1)
-        return pd.DataFrame(shares, index=ids, columns=names)
+        predictor = Predictor.unwrap(self)
+        record, hazard = predictor.fitted, predictor.fitted.hazard
+        assert isinstance(hazard, AutoHazard)
+        names = [*self.markers_, *self.covariates_, "visit pattern", "base risk"]
+        sources = hazard.features.layout.sources
+        column = np.where(sources >= 0, sources, len(names) - 1 - (sources == VISITS))
+        horizon = np.array([record.horizon])
 
-    @property
-    def _columns(self) -> list[Column]:
-        of_markers = self._process.columns if self.markers_ else []
-        return of_markers + [covariate.column for covariate in self._features.covariates]
+        def answer(history: History) -> pd.DataFrame:
+            shares: FloatArray = np.zeros((len(history.ids), len(names)))
+            if len(shares):
+                query = predictor.query(history)
+                record.warn_if_beyond(query, horizon)
+                features = hazard.features.at(query.forecaster, query.row, query.start)
+                shares = sum_by_group(
+                    hazard.ensemble.shares(features, record.event_code).T, column, len(names)
+                ).T
+                shares[:, -1] = record.risks(query, horizon)[:, 0] - shares[:, :-1].sum(axis=1)
+            return pd.DataFrame(shares, index=history.ids, columns=names)
 
-    def _read_visits(self, frame: pd.DataFrame, columns: Any, *others: Any, **options: Any) -> VisitTable:
-        lenient = [column._replace(unseen_is_missing=True) for column in columns]
-        return super()._read_visits(frame, lenient, *others, **options)
+        return predictor.at_landmark(answer, X, y, landmark=landmark)
 
-    def _forecaster(self, table: VisitTable) -> Any:
-        return _forecaster(self.trajectory_, table)
-
-    def _watched(self) -> float:
-        return self._end
-
-    def _cumulative_hazards(self, query: PredictionQuery, times: FloatArray) -> FloatArray:
-        features, watched = (
-            self._features.at(query.forecaster, query.row, query.start),
-            np.minimum(times, self._end),
-        )
-        # Competing causes are turned into hazards on the very steps on which `_curves` combines them again.
-        steps = self._horizon / STEPS * np.arange(STEPS + 1 if len(self._causes) > 1 else 1)
-        risks = self._ensemble.incidences(features, np.r_[steps, watched] + self._slack(query))
-        last_step = np.searchsorted(steps, watched, side="right") - 1
-        hazards = cumulative_hazards(risks[:, : len(steps)], risks[:, len(steps) :], last_step)
-        # Past the training window each hazard goes on as the whole cohort's recently did.
-        return hazards * (1 + np.outer(times - watched, self._growth))
-
-
-def _forecaster(trajectory: Any, table: VisitTable) -> Any:
-    """Without markers, all that is asked of a forecaster is its table."""
-    return SimpleNamespace(table=table) if trajectory is None else trajectory._process.forecaster(table)
+    @staticmethod
+    def _older_hazard(state: dict[str, Any]) -> AutoHazard:
+        del state["_covariates"]
+        parts = map(state.pop, ["_end", "_growth", "_features", "_ensemble"])
+        return AutoHazard(state["_horizon"], *parts)
 
 
 def _sorted_stack(features: FloatArray, intervals: Intervals, data: Training) -> Stack:

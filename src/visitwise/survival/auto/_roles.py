@@ -1,65 +1,112 @@
 """Which columns of a table are markers, which are covariates, and which cannot be used."""
 
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from visitwise._tables import messages
-from visitwise._tables.columns import Column, get_column, holds_dates
+from visitwise._tables.columns import Column, get_column, holds_dates, read_values
 from visitwise._tables.formula import ALIAS, Formula
-from visitwise._tables.outcomes import read_subject_outcomes
-from visitwise._tables.visits import VisitTable, comparable, read_visits
+from visitwise._tables.visits import VisitTable, comparable
 from visitwise.survival._data.cohort import entry_columns
 from visitwise.survival._data.leaks import find_leaks
+from visitwise.survival._data.training import Sample, Settings, Training
+from visitwise.survival.auto._features import Covariate
 from visitwise.trajectories._marker_kinds import marker_levels
-from visitwise.trajectories._specification import check_one_role
+from visitwise.trajectories._processes import MultiScale
+from visitwise.trajectories._specification import Specification, check_one_role, marker_columns
 
 
 class Roles(NamedTuple):
-    """The markers with their labels, the covariates, and why each other column was set aside."""
+    """The markers, the covariates, and why each other column was set aside."""
 
-    markers: dict[Hashable, tuple[Any, ...]]
+    markers: list[Hashable]
     covariates: list[Column]
     set_aside: dict[Hashable, str]
 
 
-def read_roles(estimator: Any, frame: pd.DataFrame, y: Any) -> Roles:
-    """Take the columns that the arguments name. Of the others, those that change within subjects are markers."""
-    keys = [estimator.id_col, estimator.time_col]
-    if None in keys:
-        raise ValueError("Trajectories need both id_col and time_col. Name those columns of X.")
-    covariates, markers = (
-        _named_covariates(estimator.covariates, frame, estimator.time_col),
-        estimator.markers,
-    )
-    taken = [*keys, *(column.name for column in covariates)]
-    if markers is not None:
-        markers = (
-            [markers] if isinstance(markers, str) or not isinstance(markers, Iterable) else list(markers)
-        )
-        check_one_role(markers, taken)
-        return _with_labels(markers, covariates, {}, frame)
+def read_training(
+    settings: Settings, frame: pd.DataFrame, y: Any, sample_weight: Any
+) -> tuple[Training, Specification, list[Covariate]]:
+    """Read the columns that the arguments name, or else all, and set aside those that cannot be used."""
+    keys = settings.require_keys(frame)
+    named = _named_covariates(settings.covariates, frame, settings.time_col)
+    taken = [*keys, *(column.name for column in named)]
+    markers = settings.named_markers
+    roles = Roles(markers or [], named, {})
+    check_one_role(roles.markers, taken)
+    taken += [column.name for column in entry_columns(settings.entry)]
+    free = [name for name in frame.columns if name not in taken] if markers is None else []
+    roles.set_aside.update({name: "it holds dates" for name in free if holds_dates(get_column(frame, name))})
+    free = [name for name in free if name not in roles.set_aside]
+    columns = [Column(name, "any") for name in roles.markers + free] + [*named, Column(settings.time_col)]
+    sample = Sample.read(settings, frame, y, sample_weight, columns)
+    roles = _with_free_columns(roles, free, sample, as_covariates=settings.covariates is None)
 
-    taken += [column.name for column in entry_columns(estimator.entry)]
-    others = [name for name in frame.columns if name not in taken]
-    set_aside = {name: "it holds dates" for name in others if holds_dates(get_column(frame, name))}
-    columns = [Column(name, "any", allow_missing=True) for name in others if name not in set_aside]
-    table = read_visits(frame, columns, id_col=estimator.id_col, time_col=estimator.time_col, merge=False)
-    leaks = find_leaks(table, read_subject_outcomes(y, frame, table), estimator.time_col)
-    set_aside |= {name: f"it is a leak, which gives away y's {part}" for name, part in leaks.items()}
-    markers = [column.name for column in columns if column.name not in leaks and _changes(table, column.name)]
-    steady = [column for column in columns if column.name not in [*leaks, *markers]]
-    if estimator.covariates is None:
-        covariates = steady
-    else:
-        set_aside |= {
-            column.name: "it never changes within a subject, and covariates does not name it"
-            for column in steady
-        }
-    return _with_labels(markers, covariates, set_aside, frame)
+    # Labels without an order have no trajectory, so the latest counts as a covariate.
+    labels = {name: marker_levels(get_column(frame, name)) for name in roles.markers}
+    markers = [name for name, own in labels.items() if own is not None]
+    held = roles.covariates + [Column(name, "label", True) for name in labels if name not in markers]
+    levels = {name: own for name, own in labels.items() if own}
+    columns = [*marker_columns(markers, levels), Column(settings.time_col)]
+    sample = sample._replace(table=_as_numbers(sample.table, columns))
+    data = Training.of(replace(settings, markers=markers), sample, columns, held, free).with_counts()
+
+    covariates = [Covariate.learn(column, data.table, data.weights) for column in held]
+    set_aside = roles.set_aside | _uninformative(data.table, markers, covariates)
+    if set_aside:
+        listed = "; ".join(f"{name!r}, as {reason}" for name, reason in set_aside.items())
+        messages.warn(
+            f"These columns were set aside: {listed}. Leave them out of X, or name the columns to use."
+        )
+    no_terms = Formula.parse([], frame, time_col=settings.time_col, argument="covariates")
+    markers = [name for name in markers if name not in set_aside]
+    spec = Specification(markers, no_terms, no_terms.with_time(), MultiScale(), levels, penalised=True)
+    return data, spec, [covariate for covariate in covariates if covariate.kinds]
+
+
+def _with_free_columns(roles: Roles, free: list[Hashable], sample: Sample, *, as_covariates: bool) -> Roles:
+    """Of the columns that no argument names, those that change within subjects are markers."""
+    leaks = find_leaks(sample.table, sample.outcomes, free)
+    set_aside = roles.set_aside | {
+        name: f"it is a leak, which gives away y's {part}" for name, part in leaks.items()
+    }
+    markers = [name for name in free if name not in leaks and _changes(sample.table, name)]
+    steady = [name for name in free if name not in [*leaks, *markers]]
+    covariates = [Column(name, "any", allow_missing=True) for name in steady if as_covariates]
+    if not as_covariates:
+        set_aside |= dict.fromkeys(
+            steady, "it never changes within a subject, and covariates does not name it"
+        )
+    return Roles(roles.markers + markers, roles.covariates + covariates, set_aside)
+
+
+def _as_numbers(table: VisitTable, markers: list[Column]) -> VisitTable:
+    """Turn the markers that were read as labels into numbers or positions."""
+    numbers = {
+        column.name: read_values(pd.Series(values), column, lambda marked: table.ids[table.subject[marked]])
+        for column in markers
+        if isinstance(values := table.columns[column.name], pd.Categorical)
+    }
+    return replace(table, columns=table.columns | numbers)
+
+
+def _uninformative(
+    table: VisitTable, markers: list[Hashable], covariates: list[Covariate]
+) -> dict[Hashable, str]:
+    reasons = {}
+    for name in markers:
+        values = table.columns[name]
+        if np.isnan(values).all():
+            reasons[name] = "it is never measured"
+        elif np.nanmin(values) == np.nanmax(values):
+            reasons[name] = "it is constant"
+    rare = [covariate.column.name for covariate in covariates if not covariate.kinds]
+    return reasons | dict.fromkeys(rare, "it is constant, empty, or all rare labels")
 
 
 def _named_covariates(terms: Any, frame: pd.DataFrame, time_col: Hashable) -> list[Column]:
@@ -79,14 +126,3 @@ def _changes(table: VisitTable, name: Hashable) -> bool:
     rows = np.flatnonzero(~pd.isna(table.columns[name]))
     values = comparable(table.columns[name])[rows]
     return bool(((values[1:] != values[:-1]) & (np.diff(table.subject[rows]) == 0)).any())
-
-
-def _with_labels(
-    markers: list[Hashable], covariates: list[Column], set_aside: dict[Hashable, str], frame: pd.DataFrame
-) -> Roles:
-    """Labels without an order have no trajectory, so the latest counts as a covariate."""
-    levels = {name: marker_levels(get_column(frame, name)) for name in markers}
-    unordered = [Column(name, "label", allow_missing=True) for name in markers if levels[name] is None]
-    return Roles(
-        {name: own for name, own in levels.items() if own is not None}, covariates + unordered, set_aside
-    )

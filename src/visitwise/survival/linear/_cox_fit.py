@@ -23,7 +23,9 @@ from visitwise._numerics.hazards.tied_baseline import HeavyTies
 from visitwise._numerics.solver import Solution, solve
 from visitwise._tables.design import refuse_dependent
 from visitwise.survival._data.risk_intervals import Intervals
+from visitwise.survival._data.training import Training
 from visitwise.survival.linear._first_stage_error import choose_directions, score_derivatives
+from visitwise.survival.linear._strata import Strata, read_clusters
 from visitwise.survival.linear._terms import HazardTerms
 
 
@@ -49,6 +51,21 @@ class RiskModel(NamedTuple):
     stratum: IntArray
     cluster: IntArray
     stacked: bool
+
+    @classmethod
+    def of(
+        cls,
+        data: Training,
+        intervals: Intervals,
+        terms: HazardTerms,
+        strata: Strata,
+        cluster_col: Any,
+        stacked: bool,
+    ) -> "RiskModel":
+        """Look up the weights, strata and clusters."""
+        cluster = read_clusters(cluster_col, data.sample.frame, data.sample.table, data.table.ids)
+        stratum = strata.of_rows(data.table, intervals.row)
+        return cls(terms, intervals, data.weights_of(intervals), stratum, cluster, stacked)
 
     @property
     def subject(self) -> IntArray:
@@ -91,27 +108,25 @@ def fit_hazards(
         solutions.append(_solve(likelihood))
         which = f"hazard of cause {code}" if len(causes) > 1 else "hazard"
         warn_unconverged(solutions[-1], names, which, _advice(model.terms.method))
-    increments, stretch = _baselines(exposure, likelihoods, solutions)
+    increments, increment_factor = _baselines(exposure, likelihoods, solutions)
 
     equations = [
         ScoreEquations(likelihood, solution, baseline_blocks(own, bounds))
         for likelihood, solution, own in zip(likelihoods, solutions, increments.T, strict=True)
     ]
-    influences, directions = _influences(model, equations, process_influence, stretch, cause)
+    influences, directions = _influences(model, equations, process_influence, increment_factor, cause)
     for k, solution in enumerate(solutions):
         if not solution.converged and causes[k] != cause:
-            influences[1 + k][:] = (
-                0  # an infinite estimate has no standard error, and must not spoil the others'
-            )
+            # An infinite estimate has no standard error, and must not spoil the others'.
+            influences[1 + k][:] = 0
 
     spans = np.array([[np.inf, -np.inf]] * (len(bounds) - 1))
     np.minimum.at(spans[:, 0], model.stratum, intervals.start)
     np.maximum.at(spans[:, 1], model.stratum, intervals.stop)
-    coef, watched = (
-        np.array([solution.params for solution in solutions]),
-        (float(spans.min()), float(spans.max())),
+    coef = np.array([solution.params for solution in solutions])
+    hazards = Hazards(
+        exposure.panels, coef, increments, float(spans.min()), float(spans.max()), bounds, spans
     )
-    hazards = Hazards(exposure.panels, coef, increments, *watched, bounds, spans)
     squares = [np.bincount(own.time, own.event_weights**2, exposure.n_times) for own in likelihoods]
     counts = np.array([own.counts**2 for own in likelihoods]) / np.maximum(squares, 1e-300)
     return HazardFit(hazards, solutions, counts.T, influences, directions)
@@ -121,7 +136,7 @@ def _influences(
     model: RiskModel,
     equations: list[ScoreEquations],
     process_influence: FloatArray,
-    stretch: FloatArray,
+    increment_factor: FloatArray,
     cause: int,
 ) -> tuple[list[FloatArray], FloatArray | None]:
     """Give the clusters' influence on the process and on each cause, and the process's directions if it has some."""
@@ -144,7 +159,7 @@ def _influences(
             for of_cause, own, code in zip(equations, sums, model.intervals.causes, strict=True)
         ]
     of_causes = [
-        hazard_influence(of_cause, own._replace(scores=summed), first_stage, stretch)
+        hazard_influence(of_cause, own._replace(scores=summed), first_stage, increment_factor)
         for of_cause, own, summed in zip(equations, sums, scores, strict=True)
     ]
     return [first_stage, *of_causes], steps
@@ -153,7 +168,7 @@ def _influences(
 def _baselines(
     exposure: ForecastExposure, likelihoods: list[PartialLikelihood], solutions: list[Solution]
 ) -> tuple[FloatArray, FloatArray]:
-    """Give the increments of each cause, and `HeavyTies.stretch`. Only heavy ties change the likelihood's own."""
+    """Give each cause's increments, and `HeavyTies.increment_factor`. Without heavy ties they are the likelihood's."""
     means = [solution.evaluation.extra for solution in solutions]
     ties = HeavyTies.find(
         exposure.sets, exposure.weights, np.concatenate([own.interval for own in likelihoods])
@@ -167,7 +182,7 @@ def _baselines(
         relative = np.exp([terms.log_hazard(solution.params) for solution in solutions])
         return (relative.T * breslow[time]).sum(axis=1)
 
-    return breslow * ties.factors(hazard)[:, None], ties.stretch
+    return breslow * ties.factors(hazard)[:, None], ties.increment_factor
 
 
 def likelihood_of(exposure: ForecastExposure, ended: IntArray, ties: str, alpha: float) -> PartialLikelihood:

@@ -8,25 +8,50 @@ import numpy as np
 from visitwise._numerics.arrays import FloatArray, sum_by_group
 from visitwise._numerics.hazards.incidence import Hazards
 from visitwise._numerics.hazards.influence import baseline_blocks
+from visitwise.survival._prediction.record import FitRecord, Query
+from visitwise.survival.linear._hazard import LinearHazard, Uncertainty
 
 # Each direction is taken by this share of a standard error, so that predictions move linearly.
-STEP = 1e-5
+_STEP = 1e-5
 _WITHIN_BLOCK_DIRECTIONS = 32
 
 
-def nudged_models(
-    params: FloatArray,
-    hazards: Hazards,
-    covariance: FloatArray,
-    counts: FloatArray,
-    directions: FloatArray | None,
-) -> Iterator[tuple[float, FloatArray, Hazards]]:
-    """Yield steps and models: a prediction's changes over the steps, squared, add up to its variance.
+def curves_and_standard_errors(
+    record: FitRecord, query: Query, times: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Give minus the logs of survival and of one less the risk, (2, n, n_times), and their logs' standard errors."""
+    curves = _on_hazard_scale(record, query, times)
+    variance = np.zeros_like(curves)
+    for step, other, params in _perturbed_records(record) if len(query.row) else ():
+        moved = _on_hazard_scale(other, query._replace(forecaster=query.forecaster.at(params)), times)
+        variance += ((moved - curves) / np.maximum(curves, 1e-300) / step) ** 2
+    return curves, np.sqrt(variance)
 
-    `covariance` is that of the process's `params` and then, for each cause, of κ and the baseline's blocks.
-    `counts` are the events behind the baseline's increments. With `directions`, the process's part is that of the
-    steps along those.
+
+def _on_hazard_scale(record: FitRecord, query: Query, times: FloatArray) -> FloatArray:
+    total = record.total_hazards(query, times)
+    if len(record.causes) == 1:
+        return np.stack([total, total])
+    return np.stack([total, -np.log1p(-np.minimum(record.risks(query, times), 1 - 1e-16))])
+
+
+def _perturbed_records(record: FitRecord) -> Iterator[tuple[float, FitRecord, FloatArray]]:
+    """Yield steps, each with a record and its process's parameters.
+
+    A prediction's changes over the steps, squared, add up to its variance.
     """
+    hazard, params = record.hazard, record.process.params
+    assert isinstance(hazard, LinearHazard)
+    for step, moved, hazards in _perturbed_hazards(params, hazard.hazards, hazard.uncertainty):
+        yield step, replace(record, hazard=replace(hazard, hazards=hazards)), moved
+    for factors in record.landmark_factors.perturbed(_STEP) if record.landmark_factors else ():
+        yield _STEP, replace(record, landmark_factors=factors), params
+
+
+def _perturbed_hazards(
+    params: FloatArray, hazards: Hazards, uncertainty: Uncertainty
+) -> Iterator[tuple[float, FloatArray, Hazards]]:
+    covariance, counts, directions = uncertainty
     blocks = [baseline_blocks(increments, hazards.bounds) for increments in hazards.increments.T]
     n_terms = hazards.coef.shape[1]
     cuts = np.cumsum(
@@ -36,7 +61,7 @@ def nudged_models(
     errors = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / np.maximum(np.outer(errors, errors), 1e-300))
     for whole in (errors[:, None] * vectors * np.sqrt(np.maximum(values, 0))).T[values > 1e-12]:
-        step = STEP / max(1.0, np.abs(whole).max())
+        step = _STEP / max(1.0, np.abs(whole).max())
         direction = step * whole
         in_process, *in_causes = np.split(direction, cuts)
         in_process = in_process if directions is None else in_process @ directions
@@ -51,10 +76,10 @@ def nudged_models(
     if all(block[-1] + 1 == np.count_nonzero(own) for block, own in zip(blocks, counts.T, strict=True)):
         return
     rng = np.random.default_rng(0)
-    spread = STEP * hazards.increments / np.sqrt(np.maximum(counts, 1) * _WITHIN_BLOCK_DIRECTIONS)
+    spread = _STEP * hazards.increments / np.sqrt(np.maximum(counts, 1) * _WITHIN_BLOCK_DIRECTIONS)
     for _ in range(_WITHIN_BLOCK_DIRECTIONS):
         noise = spread * rng.choice([-1.0, 1.0], size=spread.shape)
         for own, increments, block in zip(noise.T, hazards.increments.T, blocks, strict=True):
             totals = sum_by_group(np.column_stack([own, increments]), block, block[-1] + 1)
             own -= increments * (totals[:, 0] / np.maximum(totals[:, 1], 1e-300))[block]
-        yield STEP, params, replace(hazards, increments=hazards.increments + noise)
+        yield _STEP, params, replace(hazards, increments=hazards.increments + noise)

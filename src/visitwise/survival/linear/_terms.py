@@ -18,6 +18,7 @@ from visitwise.survival._data.training import Training
 from visitwise.survival.linear._hazard_formula import HazardFormula
 from visitwise.trajectories._forecaster import Forecaster
 from visitwise.trajectories._path import ForecastPath
+from visitwise.trajectories._specification import Specification
 from visitwise.trajectories.gaussian._process import GaussianForecaster
 
 # A spline of a forecast has kinks in time, at other times for each subject, which no panel of a useful width follows.
@@ -26,9 +27,12 @@ _KINKED_TOLERANCE = 1e-3
 
 @dataclass(frozen=True)
 class TermSettings:
-    """What training learns of the terms. `design` and `scaling` are the covariates', or with a `formula` all terms'."""
+    """What training learns of the terms; part of saved models, so `method` is a `Method` as a plain number.
 
-    method: Method
+    `design` and `scaling` are the covariates', or with a `formula` all terms'.
+    """
+
+    method: int
     design: Design
     scaling: Scaling
     formula: HazardFormula | None
@@ -51,7 +55,7 @@ class HazardTerms(ABC):
         self, settings: TermSettings, forecaster: Forecaster, row: IntArray, origin: FloatArray
     ) -> None:
         self.settings, self.forecaster, self.row, self.origin = settings, forecaster, row, origin
-        self.method, self.design = settings.method, settings.design
+        self.method, self.design = Method(settings.method), settings.design
 
     @property
     def is_constant(self) -> bool:
@@ -199,6 +203,7 @@ class FormulaTerms(HazardTerms):
 
 def learn_terms(
     data: Training,
+    spec: Specification,
     forecaster: Forecaster,
     intervals: Intervals,
     formula: HazardFormula | None,
@@ -207,20 +212,22 @@ def learn_terms(
     """Measure the covariates over the visits, or learn a formula's levels, knots and sizes over the intervals."""
     table = data.table
     if formula is None:
-        design, rows = data.covariates, np.arange(table.n_rows)
+        design = data.learn_covariates(spec)
+        rows = np.arange(table.n_rows)
         matrix = design.evaluate(design.formula.values(table, after=True), rows, table=table)
     else:
         # A spline is flat beyond what it has seen, so it must see both ends of the intervals where the terms move.
         rows, origin = np.repeat(intervals.row, 2), np.repeat(intervals.origin, 2)
         ends = np.column_stack([intervals.start, intervals.stop]).ravel()
         values, _ = FormulaVariables(formula, forecaster).at(rows, origin, ends)
-        design = Design.learn(
-            formula.formula, values, intercept=False, allow_constant=data.specification.penalised
-        )
+        design = Design.learn(formula.formula, values, intercept=False, allow_constant=spec.penalised)
         design = formula.without_absorbed_trends(design, stacked=method == Method.LANDMARK)
         if not design.names:
             raise ValueError("hazard_formula has no terms. Name at least one marker or column.")
         matrix = design.evaluate(values, np.arange(len(rows)))
     return TermSettings(
-        method, design, Scaling.of(matrix, baseline=True, weights=data.weights[table.subject[rows]]), formula
+        int(method),
+        design,
+        Scaling.of(matrix, baseline=True, weights=data.weights[table.subject[rows]]),
+        formula,
     )

@@ -15,7 +15,7 @@ from sklearn.utils.validation import has_fit_parameter
 from visitwise._base.learners import comes_from, with_accepted_names
 from visitwise._base.unwrap import innermost, unwrap
 from visitwise._numerics.arrays import FloatArray
-from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample
+from visitwise._numerics.hazards.subdistribution import Subdistribution
 from visitwise._numerics.scaling import Scaling, independent_columns
 from visitwise._tables import messages
 from visitwise._tables.outcomes import event_array
@@ -32,7 +32,7 @@ class Trained(NamedTuple):
     columns: list[str]
 
 
-def train(learner: Any, features: pd.DataFrame, sample: RightCensoredSample) -> Trained:
+def train(learner: Any, features: pd.DataFrame, sample: Subdistribution) -> Trained:
     """Train a learner; if collinear features make it fail, train it on the others."""
     target: Any = event_array(sample.event, sample.stop)
     if innermost(learner).fit.__module__.startswith("hazardous."):

@@ -10,8 +10,9 @@ from sklearn.base import BaseEstimator
 
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.compiled.kernels import thread_count
-from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample, shrunken_cox
+from visitwise._numerics.hazards.empirical_bayes import shrunken_cox
 from visitwise._numerics.hazards.risk_sets import RiskSets
+from visitwise._numerics.hazards.subdistribution import Subdistribution
 from visitwise._numerics.hazards.tied_baseline import HeavyTies
 from visitwise.survival._learning.scaling import (
     LandmarkScaling,
@@ -31,7 +32,7 @@ class SmoothCoxAndForest(BaseEstimator):
     def __init__(self, random_state: Any = None) -> None:
         self.random_state = random_state
 
-    def fit(self, X: pd.DataFrame, sample: RightCensoredSample, kinds: IntArray) -> Self:
+    def fit(self, X: pd.DataFrame, sample: Subdistribution, kinds: IntArray) -> Self:
         """Learn both scores and their baselines. Features of one kind share a number in `kinds`."""
         self.landmarks_, self.center_, self.scale_ = LandmarkScaling.of(X.to_numpy(), sample.weights)
         features = self._standardise(X.to_numpy())
@@ -68,7 +69,7 @@ class SmoothCoxAndForest(BaseEstimator):
         other.baselines_ = list(np.cumsum(steps[:, np.searchsorted(times, self.times_)], axis=1))
         return other
 
-    def _fit_forest(self, features: FloatArray, smooth: FloatArray, sample: RightCensoredSample) -> None:
+    def _fit_forest(self, features: FloatArray, smooth: FloatArray, sample: Subdistribution) -> None:
         """Grow trees whose leaves hold observed over expected events.
 
         With the expected events as weights, least squares on that ratio splits by the log-rank score. The
@@ -111,7 +112,7 @@ class SmoothCoxAndForest(BaseEstimator):
 
 
 def allow_for_ties(
-    learners: list[SmoothCoxAndForest], features: pd.DataFrame, samples: list[RightCensoredSample]
+    learners: list[SmoothCoxAndForest], features: pd.DataFrame, samples: list[Subdistribution]
 ) -> list[SmoothCoxAndForest]:
     """Rescale the hazard increments of all causes' learners if ties are heavy."""
     stop, ended = samples[0].stop, np.flatnonzero(np.any([sample.event for sample in samples], axis=0))

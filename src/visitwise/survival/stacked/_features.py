@@ -1,13 +1,13 @@
 """What is known about a subject at a landmark, as one row of features."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from visitwise._numerics.arrays import FloatArray, IntArray
-from visitwise._numerics.hazards.empirical_bayes import RightCensoredSample
+from visitwise._numerics.hazards.subdistribution import Subdistribution
+from visitwise._numerics.markers.summaries import SUMMARIES, summarise
 from visitwise._tables.design import Design
 from visitwise._tables.formula import column_label
 from visitwise._tables.visits import VisitTable
@@ -57,43 +57,36 @@ class Features:
 
 def training_rows(
     features: pd.DataFrame, stack: Intervals, data: Training
-) -> tuple[pd.DataFrame, dict[int, RightCensoredSample]]:
+) -> tuple[pd.DataFrame, dict[int, Subdistribution]]:
     """Sort the features of the stacked intervals, and give their outcomes for each cause."""
     subject = data.table.subject[stack.row]
     # Sorted by content, so that a learner that samples rows gives the same whatever the ids.
     order = np.lexsort([*features.to_numpy(np.float32).T, data.outcomes.time[subject]])
-    subject, samples = subject[order], {}
+    subject = subject[order]
+    samples = {}
     for code in stack.causes:
         event = stack.code[order] == code
         repeats = data.weights[subject[event]].sum() / data.weights[np.unique(subject[event])].sum()
-        samples[code] = RightCensoredSample(stack.stop[order], event, data.weights[subject], repeats)
+        samples[code] = Subdistribution.of(stack.stop[order], event, data.weights[subject], repeats)
     return features.iloc[order].reset_index(drop=True), samples
 
 
 def _summarise(table: VisitTable, markers: list[Hashable], rows: IntArray) -> list[FloatArray]:
     """Give each marker's change, spread and last time, which is the first visit's if it has none, and the visits."""
-    # Running sums, since `predict` asks about every row, and `summaries.summarise` would reread each one's history.
+    first = table.first_rows[table.subject[rows]]
     # Only the subjects asked about are read, so that many batches cost no more than one.
-    part = slice(table.offsets[table.subject[rows[0]]], rows[-1] + 1)
-    subject, time = table.subject[part], table.time[part, None]
-    values = np.column_stack([table.columns[name][part] for name in markers])
-    measured = ~np.isnan(values)
-    moved = values - pd.DataFrame(values).groupby(subject).transform("first").to_numpy()
-
-    def running(columns: list[Any], how: str) -> FloatArray:
-        return (
-            pd.DataFrame(np.hstack(columns))
-            .groupby(subject)
-            .transform(how)
-            .to_numpy(float)[rows - part.start]
-        )
-
-    sums = running(
-        [measured, np.nan_to_num(moved), np.nan_to_num(moved**2), measured.any(axis=1)[:, None]], "cumsum"
+    part = slice(first[0], rows[-1] + 1)
+    values = np.full((part.stop - part.start, len(markers) + 1), np.nan)
+    for k, name in enumerate(markers):
+        values[:, k] = table.columns[name][part]
+    values[~np.isnan(values).all(axis=1), -1] = 0  # the last column is measured at every visit
+    summaries = summarise(
+        values, table.time[part], first - part.start, rows - part.start, np.full(len(rows), np.inf)
     )
-    count, total, squares = np.split(sums[:, :-1], 3, axis=1)
-    count = np.maximum(count, 1)
-    change, last = np.split(running([moved, np.where(measured, time, np.nan)], "ffill"), 2, axis=1)
-    entry = table.time[table.offsets[table.subject[rows]], None]
-    spread = np.sqrt(np.maximum(squares / count - (total / count) ** 2, 0))
-    return [np.nan_to_num(change), spread, np.where(np.isnan(last), entry, last), sums[:, -1]]
+    of = dict(zip(SUMMARIES, summaries[:, :, :-1].swapaxes(0, 1), strict=True))
+    return [
+        of["last"] - of["first"],
+        of["spread"],
+        of["last time"],
+        summaries[:, SUMMARIES.index("count"), -1],
+    ]

@@ -6,14 +6,15 @@ from typing import Any, Self
 import numpy as np
 
 from visitwise._base.unwrap import innermost
-from visitwise._numerics.arrays import FloatArray
 from visitwise._tables.formula import Terms
 from visitwise.survival._data.cohort import entry_columns
 from visitwise.survival._data.training import Training
-from visitwise.survival._prediction.estimator import DynamicPredictor, PredictionQuery
-from visitwise.survival.stacked._any_learner import Trained, risks, train
+from visitwise.survival._prediction.estimator import TrainedPredictor
+from visitwise.survival._prediction.record import FitRecord
+from visitwise.survival.stacked._any_learner import Trained, train
 from visitwise.survival.stacked._default_learner import SmoothCoxAndForest, allow_for_ties
 from visitwise.survival.stacked._features import Features, training_rows
+from visitwise.survival.stacked._hazard import StackedHazard
 from visitwise.trajectories._processes import Process
 from visitwise.trajectories._specification import Specification
 
@@ -21,7 +22,7 @@ from visitwise.trajectories._specification import Specification
 _DEFAULT_FOLLOWUP = 2
 
 
-class StackedLandmarkPredictor(DynamicPredictor):
+class StackedLandmarkPredictor(TrainedPredictor):
     """Make any survival learner dynamic, by training it on summaries of the history at many landmarks.
 
     Each subject at risk at a landmark gives one training row. For each marker it holds ``<marker>_level``,
@@ -133,19 +134,20 @@ class StackedLandmarkPredictor(DynamicPredictor):
         sample_weight : array-like of shape (n_rows,), optional
             Each subject's weight, repeated on their rows, such as the inverse of their chance of being sampled.
         """
+        frame = self._begin_fit(X)
         learners = self._read_learners()
-        frame = self._read_frame(X, fitting=True)
-        specification = Specification.read(
-            self, frame, reserved=[column.name for column in entry_columns(self.entry)]
+        settings = self._settings()
+        spec = Specification.read(
+            settings, frame, reserved=[column.name for column in entry_columns(self.entry)]
         )
-        data = Training.read(self, frame, y, sample_weight, specification)
+        data = Training.read(settings, frame, y, sample_weight, spec)
+        covariates = data.learn_covariates(spec)
         data = data.with_counts() if self.estimator is None else data
         within_horizon = data.stacked()
         stack = data.at_landmarks(_DEFAULT_FOLLOWUP) if self.estimator is None else within_horizon
 
-        trajectory, _ = data.fit_trajectories(self, self.memory)
-        maker = Features(trajectory._process, data.covariates, data.horizon)
-        forecaster = trajectory._process.forecaster(data.table)
+        trajectory, forecaster, _ = data.fit_trajectories(spec, self.memory)
+        maker = Features(forecaster.process, covariates, data.horizon)
         features, by_cause = training_rows(maker.at(forecaster, stack.row, stack.origin), stack, data)
         samples = [by_cause[code] for code in within_horizon.causes]
 
@@ -159,12 +161,11 @@ class StackedLandmarkPredictor(DynamicPredictor):
         else:
             trained = [[train(learner, features, sample) for learner in learners] for sample in samples]
 
-        own = int(np.searchsorted(within_horizon.causes, data.cause))
-        self.trajectory_, self.features_ = trajectory, maker.names
-        self.estimators_ = [member.learner for member in trained[own]]
-        self._learners, self._end = trained, float(stack.stop.max())
-        self._growth = [sample.recent_growth() for sample in samples]
-        self._finish_training(data, within_horizon, forecaster, common_steps=True)
+        growth = np.array([sample.recent_growth() for sample in samples])
+        hazard = StackedHazard(data.horizon, float(stack.stop.max()), growth, covariates, trained)
+        record = FitRecord.of(data, within_horizon, trajectory, hazard)
+        estimators = [own.learner for own in trained[record.own]]
+        self._keep(record, data, within_horizon, forecaster, features_=maker.names, estimators_=estimators)
         return self
 
     def _read_learners(self) -> list[Any]:
@@ -180,17 +181,9 @@ class StackedLandmarkPredictor(DynamicPredictor):
                 )
         return learners
 
-    def _watched(self) -> float:
-        return self._end
-
-    def _cumulative_hazards(self, query: PredictionQuery, times: FloatArray) -> FloatArray:
-        maker = Features(self._process, self._covariates, self._horizon)
-        features = maker.at(query.forecaster, query.row, query.start)
-        watched = np.minimum(times, self._end) + self._slack(query)
-        hazards = np.empty((len(features), len(times), len(self._causes)))
-        for cause, (learners, growth) in enumerate(zip(self._learners, self._growth, strict=True)):
-            risk = np.mean([risks(own.learner, features[own.columns], watched) for own in learners], axis=0)
-            # Past the training window each hazard goes on as the whole cohort's recently did.
-            hazards[:, :, cause] = -np.log1p(-np.minimum(risk, 1 - 1e-16))
-            hazards[:, :, cause] *= 1 + growth * np.maximum(times - self._end, 0)
-        return hazards
+    @staticmethod
+    def _older_hazard(state: dict[str, Any]) -> StackedHazard:
+        growth = np.array(state.pop("_growth"))
+        return StackedHazard(
+            state["_horizon"], state.pop("_end"), growth, state.pop("_covariates"), state.pop("_learners")
+        )

@@ -54,15 +54,16 @@ def fit_multiscale(
     weights: FloatArray,
     memory: Any,
     *,
-    errors: bool,
+    inference: bool,
 ) -> FirstStage:
-    """Fit the process. Without `errors`, the forecasts are all that is wanted: no influence, likelihood or warning."""
+    """Fit the process. `inference` adds what forecasts do without: influence values, the likelihood and warnings."""
     process = spec.process
     assert isinstance(process, MultiScale)
     check_scalar(process.n_scales, "n_scales", Integral, min_val=0, max_val=5)
     check_option("correlated", process.correlated, [True, False])
     design, matrix = learn_mean(table, spec)
-    given_weights, weights = weights, as_counts(weights)
+    given_weights = weights
+    weights = as_counts(weights)
     links = _learn_links(frame, table, spec, weights, centered=INTERCEPT in design.names)
     units = np.array(
         [(link.center, link.scale) if isinstance(link, IdentityLink) else (0, 1.0) for link in links]
@@ -78,9 +79,10 @@ def fit_multiscale(
         _shape(link, table, name, visits, weights, process.n_scales)
         for name, link in zip(spec.markers, links, strict=True)
     ]
-    remember, everyone = remember_in(memory), np.arange(table.n_subjects)
+    remember = remember_in(memory)
+    everyone = np.arange(table.n_subjects)
     jobs = (
-        (shape, of_subjects(fitted.measurements(table, visits, [k]), everyone), weights, remember, errors)
+        (shape, of_subjects(fitted.measurements(table, visits, [k]), everyone), weights, remember, inference)
         for k, shape in enumerate(shapes)
     )
     alone = list(map_jobs(fit_marker, jobs))
@@ -103,7 +105,7 @@ def fit_multiscale(
         replace(fitted, params=params, shapes=shapes, blocks=blocks),
         max(stage.n_iter for stage in stages),
     )
-    if not errors:
+    if not inference:
         return FirstStage(fitted, np.zeros((table.n_subjects, 0)), np.nan, n_iter)
 
     _warn(fitted, table, alone)

@@ -1,0 +1,107 @@
+"""The fitted hazard of `LandmarkSurvivalPredictor`. It is part of saved models."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges
+from visitwise._numerics.hazards.incidence import Hazards
+from visitwise._tables import messages
+from visitwise._tables.columns import Column
+from visitwise.survival._data.risk_intervals import next_visit
+from visitwise.survival._prediction.record import HazardModel, Query
+from visitwise.survival.linear._strata import Strata, strata_columns
+from visitwise.survival.linear._terms import TermSettings
+from visitwise.trajectories._forecaster import Trajectories
+
+
+class Uncertainty(NamedTuple):
+    """What the delta method needs.
+
+    `covariance` is that of the process's parameters and then, for each cause, of κ and the baseline's blocks. With
+    `directions`, the process's part is that of the steps along those. `counts` are the events behind the baseline.
+    """
+
+    covariance: FloatArray
+    counts: FloatArray
+    directions: FloatArray | None
+
+
+@dataclass(frozen=True)
+class LinearHazard(HazardModel):
+    """Proportional hazards, on the landmark's clock if `stacked`. `ties` and `cluster_col` are the fit's."""
+
+    horizon: float
+    stacked: bool
+    terms: TermSettings
+    strata: Strata
+    hazards: Hazards
+    uncertainty: Uncertainty
+    ties: str
+    cluster_col: Hashable | None
+
+    @property
+    def watched(self) -> float:  # type: ignore[override]
+        """How long after a landmark training saw the hazard."""
+        return self.hazards.end if self.stacked else np.inf
+
+    def columns(self, process: Trajectories) -> list[Column]:
+        """List the columns to read."""
+        design, formula = self.terms.design, self.terms.formula
+        of_terms = design.columns if formula is None else formula.columns(design)
+        return process.columns + of_terms + strata_columns(self.strata.names)
+
+    def terms_in_time(self) -> list[str]:
+        """Name the terms in the time or the landmark."""
+        design, formula = self.terms.design, self.terms.formula
+        clocks = {design.formula.time_alias, formula and formula.landmark}
+        return [name for name, source in zip(design.names, design.sources, strict=True) if source & clocks]
+
+    def blind_spots(self, query: Query, reach: float) -> list[str]:
+        """Describe the predictions that start before the baseline does."""
+        n_early = int(np.sum(query.start < self.hazards.start - self.horizon / 100))
+        if self.stacked or not n_early:
+            return []
+        return [
+            f"Training followed nobody before time {self.hazards.start:g}, so the hazard there is unknown and "
+            f"counts as zero. That makes {messages.count(n_early, 'prediction')} too low."
+        ]
+
+    def cumulative(self, query: Query, times: FloatArray, slack: float) -> FloatArray:
+        """Give each cause's cumulative hazard."""
+        table, row, start = query.forecaster.table, query.row, query.start
+        origin = start if self.stacked else np.zeros(len(row))
+        until = (start - origin)[:, None] + times
+        owner: IntArray = np.arange(len(row))
+        stop = np.full(len(row), np.inf)
+        if query.along_visits:
+            owner, row = expand_ranges(row, table.last_rows[table.subject[row]] + 1 - row)
+            origin = origin[owner]
+            start = np.maximum(start[owner], table.time[row])
+            stop = next_visit(table)[row]
+        # On the landmark's clock, a spline's knots or a step in time lie elsewhere for each landmark, and an average
+        # bends most for those who have just been seen for the first time.
+        shifts = any(
+            d.spec and d.uses_time.any() for d in (self.terms.design, query.forecaster.process.design)
+        )
+        shifts = shifts or (self.terms.formula is not None and "average" in self.terms.formula.kinds())
+        terms = self.terms.provider(query.forecaster, row, origin)
+        stratum = self.strata.of_rows(table, row)
+
+        def of_stratum(k: int) -> FloatArray:
+            own = np.flatnonzero(stratum == k)
+            return self.hazards.stratum(k).cumulative(
+                terms.of_intervals(own),
+                owner[own],
+                (start - origin)[own],
+                stop[own],
+                until,
+                step=self.horizon / 64,
+                slack=slack,
+                refine=shifts and self.stacked,
+            )
+
+        return reduce(np.add, map(of_stratum, np.unique(stratum)))
