@@ -55,12 +55,12 @@ _MOVES = {
     ("tables", "regression.visits"): "pieces>_pieces",
     ("tables.exports", "_exports.cells"): "covariates events ids labels values",
     ("tables.exports", "_exports.gaps"): "event_list periods recurrent_events>table",
-    ("tables.exports", "_exports.source"): "decoding files numerals report source>export text",
+    ("tables.exports", "_exports.source"): "decoding files numerals report rows source>export text",
     ("tables.exports", "_exports.times"): (
         "clock dates missing_dates>checks numbered_dates rounding times>column times_of_day"
     ),
     ("tables.exports", "_exports.visits"): (
-        "labelled_results merging pooling>unit_checks results rows sorting subjects visits>table"
+        "labelled_results merging pooling>unit_checks results sorting>merging subjects visits>table"
     ),
     ("trajectories", "trajectories.gaussian"): (
         "_fitted>_process _gaussian>_process _gaussian_fit>_fit _gaussian_report>_report"

@@ -1,4 +1,4 @@
-"""The table makers read an outcome rightly, or say what settles it."""
+"""make_visit_table and make_gap_table read an outcome rightly, or say what settles it."""
 
 import ast
 import re

@@ -8,9 +8,8 @@ import pandas as pd
 
 from visitwise._exports.cells.labels import note_garbled, note_spellings, scale_ranks
 from visitwise._exports.cells.values import LIST_AS_MISSING, read_numbers
-from visitwise._exports.source.export import Export
 from visitwise._exports.source.numerals import is_numeral
-from visitwise._exports.source.report import Note
+from visitwise._exports.source.rows import Rows
 from visitwise._exports.source.text import (
     BOOLEANS,
     MISSING_WORDS,
@@ -31,16 +30,16 @@ _ADVICE = (
 
 
 def read_covariate(
-    export: Export,
+    rows: Rows,
     column: pd.Series,
     decimal: str | None,
-    note: Note,
     *,
     limits: bool | None = None,
     advice: str = _ADVICE,
     how_to_blank: str = "list them in missing_values",
 ) -> Any:
-    """Read a column as numbers if most of it is numbers, and else as labels."""
+    """Read the cells of `rows` as numbers if most of them are, and else as labels."""
+    export = rows.export
     if column.dtype.kind in "mM" or (column.dtype.kind in "iub" and not column.hasnans):
         return column.array
     if column.dtype.kind in "iufb":
@@ -48,7 +47,7 @@ def read_covariate(
     codes, values = distinct(column)
     texts = [spelling(v) for v in values]
     if isinstance(column.dtype, pd.CategoricalDtype):
-        _note_doubtful_labels(column, texts, codes, note, how_to_blank)
+        _note_doubtful_labels(rows, column, texts, codes, how_to_blank)
         return column.array
     check_decoded(values, export.label(column))
     keys = [key(text) for text in texts]
@@ -69,15 +68,17 @@ def read_covariate(
                 f"{column.name!r} has numbers among words ({messages.some(words)}), and was read as labels; if "
                 f"the words mean unknown, {how_to_blank}"
             )
-            note(spread(numeral, codes, False), "noted", reason)
+            rows.note(spread(numeral, codes, False), "noted", reason)
     null = np.array(
         [k in NULL_WORDS - {""} and text != "Nan" for k, text in zip(keys, texts, strict=True)], dtype=bool
     )
-    note(spread(null, codes, False), "changed", f"{messages.some(values[null])} in {column.name!r}, now NaN")
+    rows.note(
+        spread(null, codes, False), "changed", f"{messages.some(values[null])} in {column.name!r}, now NaN"
+    )
     labels = ["" if is_null else label for label, is_null in zip(unify(values, codes), null, strict=True)]
-    note_spellings(note, column, values, labels, codes)
+    note_spellings(rows, column, values, labels, codes)
     note_garbled(export, labels)
-    _note_doubtful_labels(column, labels, codes, note, how_to_blank)
+    _note_doubtful_labels(rows, column, labels, codes, how_to_blank)
     levels = pd.Index(sorted(set(labels) - {""}))
     return pd.Categorical.from_codes(spread(levels.get_indexer(labels), codes, -1), categories=levels)
 
@@ -93,7 +94,7 @@ def as_integers(values: Any, column: pd.Series) -> Any:
 
 
 def _note_doubtful_labels(
-    column: pd.Series, labels: list[str], codes: IntArray, note: Note, how: str
+    rows: Rows, column: pd.Series, labels: list[str], codes: IntArray, how: str
 ) -> None:
     """Report the labels that may mean unknown, as 'NA' may."""
     doubtful = [
@@ -102,4 +103,4 @@ def _note_doubtful_labels(
     if any(doubtful) and not scale_ranks([label for label in labels if label]):
         shown = messages.some(sorted({label for label, d in zip(labels, doubtful, strict=True) if d}))
         reason = f"{column.name!r} keeps {shown} as labels; if they mean unknown, {how}"
-        note(spread(doubtful, codes, False), "noted", reason)
+        rows.note(spread(doubtful, codes, False), "noted", reason)

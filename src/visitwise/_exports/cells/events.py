@@ -20,7 +20,8 @@ def read_event_codes(export: Export, column: pd.Series, labels: Labels) -> IntAr
     """Read the outcome as 0 for censored and 1, 2, ... for the causes."""
     codes, values = distinct(column)
     check_decoded(values, export.label(column))
-    keys, known = [key(value) for value in values], _read_labels(labels)
+    keys = [key(value) for value in values]
+    known = _read_labels(labels)
     as_coded = not names_labels(labels)
     if as_coded:
         largest = np.inf if labels is None else event_coding.MAX_CAUSES
@@ -71,12 +72,14 @@ def _read_labels(labels: Labels) -> dict[str, int]:
 
 def _check_coding(export: Export, column: pd.Series, events: IntArray) -> None:
     """Refuse, or warn of, codes that may not have 0 for censored."""
-    label, found = export.label(column), np.unique(events).tolist()
+    label = export.label(column)
+    found = np.unique(events).tolist()
     if doubt := event_coding.censoring_doubt(label, column.name):
         opposite: dict[int, int] = {0: 1} | dict.fromkeys([code for code in found if code] or [1], 0)
         same = {code: code for code in opposite}
         if is_flag := bool(BOOLEANS.keys() & set(map(key, distinct(column)[1]))):
-            opposite, same = {False: 1, True: 0}, {False: 0, True: 1}
+            opposite = {False: 1, True: 0}
+            same = {False: 0, True: 1}
         advice = f"event_labels={opposite} if 0 is the event, or event_labels={same} if it is censored"
         if "cnsr" in words(column.name) and not is_flag:
             raise ValueError(f"{label} has CDISC's name for a flag that is 0 for an event. Give {advice}.")

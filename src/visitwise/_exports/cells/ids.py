@@ -2,34 +2,24 @@
 
 import re
 from collections.abc import Hashable
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from visitwise._exports.source.export import Export
+from visitwise._exports.source.rows import Rows
 from visitwise._exports.source.text import check_decoded, clean, distinct, is_number, key, spelling, spread
 from visitwise._numerics.arrays import IntArray
 from visitwise._tables import messages
 from visitwise._tables.columns import read_ids
 
 
-class Subjects(NamedTuple):
-    """The sorted ids of a table of subjects, and the place of each among the table's rows."""
-
-    ids: pd.Index
-    row: IntArray
-
-
-def read_export_ids(export: Export, column: pd.Series) -> tuple[IntArray, pd.Index]:
-    """Give each row's position in the sorted ids. Text loses stray spaces; whole floats become integers."""
+def read_export_ids(export: Export, column: pd.Series) -> Rows:
+    """Give all rows, with the sorted ids. Text loses stray spaces; whole floats become integers."""
     codes, found = pd.factorize(column)
-    values, numeric = found.tolist(), found.dtype.kind in "iuf"
-    text = (
-        np.zeros(len(values), dtype=bool)
-        if numeric
-        else np.array([isinstance(v, str) for v in values], dtype=bool)
-    )
+    values = found.tolist()
+    text = np.array([] if found.dtype.kind in "iuf" else [isinstance(v, str) for v in values], dtype=bool)
     if text.any():
         check_decoded(values, export.label(column))
         values = [clean(v) if isinstance(v, str) else v for v in values]
@@ -40,34 +30,38 @@ def read_export_ids(export: Export, column: pd.Series) -> tuple[IntArray, pd.Ind
         export.refuse(column, text[codes], "mixes numbers with text", "Read the ids as text, with dtype=str.")
     rank, ids = read_ids(pd.DataFrame({column.name: values if text.any() else found}), column.name)
     whole = ids.dtype.kind == "f" and (ids == np.round(ids)).all()
-    return rank[codes], ids.astype(np.int64) if whole else ids
+    return Rows(export, ids.astype(np.int64) if whole else ids, np.arange(len(codes)), rank[codes])
 
 
-def read_subjects(export: Export, id_column: pd.Series, columns: list[pd.Series]) -> Subjects:
+def read_subjects(export: Export, id_column: pd.Series, columns: list[pd.Series]) -> Rows:
     """Find each subject's row. One who is listed twice must have the same values in `columns`."""
-    subject, ids = read_export_ids(export, id_column)
+    rows = read_export_ids(export, id_column)
+    subject = rows.subject
     row = np.unique(subject, return_index=True)[1]
     extra = np.flatnonzero(row[subject] != np.arange(len(subject)))
     for column in columns if len(extra) else []:
         cells = []
-        for rows in (extra, row[subject[extra]]):
-            codes, values = distinct(column.iloc[rows])
+        for places in (extra, row[subject[extra]]):
+            codes, values = distinct(column.iloc[places])
             cells.append(spread([key(v) for v in values], codes, np.array("", dtype=object)))
         if (differs := cells[0] != cells[1]).any():
             raise ValueError(
-                f"{export.name} has several rows for {messages.subjects(ids[subject[extra[differs]]])}, "
+                f"{export.name} has several rows for {messages.subjects(rows.ids[subject[extra[differs]]])}, "
                 f"which differ in column {column.name!r}. Keep one row for each; if they are separate stays, "
                 "use the stay's id in both tables. A spreadsheet may also have rounded long ids to the same "
                 "number."
             )
-    if len(extra):
-        export.note(
-            "merged", "a subject listed again", id_column.index[extra], ids[np.unique(subject[extra])]
-        )
-    return Subjects(ids, row)
+    rows.note(extra, "merged", "a subject listed again")
+    return rows[row]
 
 
-def match_ids(found: pd.Index, known: pd.Index, export: Export, subjects: Export) -> IntArray:
+def link(rows: Rows, subjects: Rows) -> Rows:
+    """Number the rows' subjects as in the table of subjects, and -1 for those who are not in it."""
+    position = _match_ids(rows.ids, subjects.ids, rows.export, subjects.export)
+    return replace(rows, ids=subjects.ids, subject=position[rows.subject])
+
+
+def _match_ids(found: pd.Index, known: pd.Index, export: Export, subjects: Export) -> IntArray:
     """Locate the ids of an export among the subjects', or give -1. A near miss is an error."""
     if isinstance(found[0], bytes) != isinstance(known[0], bytes):
         found, known = (ids.map(spelling) if isinstance(ids[0], bytes) else ids for ids in (found, known))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from visitwise._exports.source.export import Export
-from visitwise._exports.source.report import Note
+from visitwise._exports.source.rows import Rows
 from visitwise._exports.source.text import GARBLED, key, repair, spelling, spread
 from visitwise._numerics.arrays import IntArray
 from visitwise._tables import messages
@@ -40,7 +40,7 @@ def scale_ranks(labels: Any) -> list[int] | None:
     return next(([ranks[k] for k in keys] for ranks in _RANKS if set(keys) <= ranks.keys()), None)
 
 
-def note_spellings(note: Note, column: pd.Series, values: Any, names: list[Any], codes: IntArray) -> None:
+def note_spellings(rows: Rows, column: pd.Series, values: Any, names: list[Any], codes: IntArray) -> None:
     """Report the cells that were taken for another spelling, beyond stray spaces around them."""
     changed = [name != "" and spelling(v) != spelling(name) for v, name in zip(values, names, strict=True)]
     garbled = [
@@ -50,9 +50,9 @@ def note_spellings(note: Note, column: pd.Series, values: Any, names: list[Any],
         (changed, "merged", "spellings"),
         (garbled, "changed", "wrongly decoded text"),
     ):
-        if (rows := spread(marked, codes, False)).any():
+        if any(marked):
             pairs = messages.some((values[i], names[i]) for i in np.flatnonzero(marked))
-            note(rows, action, f"{reason} in {column.name!r}: {pairs}")
+            rows.note(spread(marked, codes, False), action, f"{reason} in {column.name!r}: {pairs}")
 
 
 def note_garbled(export: Export, names: list[Any]) -> None:

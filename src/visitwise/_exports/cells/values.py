@@ -1,12 +1,12 @@
 """Read an export's cells as numbers, and find the user's codes for an unknown value."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from visitwise._exports.source.export import Export
+from visitwise._exports.source.export import Export, listed
 from visitwise._exports.source.numerals import LIMIT, only_reading, readings, without_limit
 from visitwise._exports.source.text import (
     BOOLEANS,
@@ -27,10 +27,9 @@ class MissingCodes:
     """The user's codes for an unknown value: for all values, or by column or test."""
 
     def __init__(self, given: Any) -> None:
-        self.named = (
-            {key(name): _listed(c) for name, c in given.items()} if isinstance(given, Mapping) else {}
-        )
-        self.shared = [] if isinstance(given, Mapping) else _listed(given)
+        by_name = given if isinstance(given, Mapping) else {}
+        self.named = {key(name): [] if codes is None else listed(codes) for name, codes in by_name.items()}
+        self.shared = [] if given is None or given is by_name else listed(given)
 
     def mark(self, column: pd.Series, *names: Hashable) -> BoolArray:
         """Mark the cells that hold a code given for all values, or under one of these names."""
@@ -39,9 +38,8 @@ class MissingCodes:
             return np.zeros(len(column), dtype=bool)
         numbers: set[Any] = {float(c) if is_number(c) else only_reading(str(c)) for c in codes} - {None}
         if column.dtype.kind in "iuf":
-            stored = np.array(
-                list(numbers), dtype=np.float32 if "float32" in str(column.dtype).lower() else float
-            )
+            single = "float32" in str(column.dtype).lower()
+            stored = np.array(list(numbers), dtype=np.float32 if single else float)
             return np.isin(column.to_numpy(dtype=float, na_value=np.nan), [*numbers, *stored])
         texts = {key(code) for code in codes}
         rows, values = distinct(column)
@@ -53,12 +51,6 @@ class MissingCodes:
         if isinstance(values, np.ndarray) and values.dtype.kind == "f":
             return self.mark(pd.Series(values, copy=False), *names)
         return np.zeros(len(values), dtype=bool)
-
-
-def _listed(codes: Any) -> list[Any]:
-    if codes is None:
-        return []
-    return list(codes) if isinstance(codes, Iterable) and not isinstance(codes, str) else [codes]
 
 
 def read_numbers(
@@ -87,7 +79,8 @@ def read_numbers(
             if found != (None, None):
                 read[i] = found
             elif text is not None and key(text) in BOOLEANS:
-                read[i], boolean[i] = BOOLEANS[key(text)], True
+                read[i] = BOOLEANS[key(text)]
+                boolean[i] = True
             else:
                 unread[i] = text is None or key(text) not in MISSING_WORDS
         if unread.any():
@@ -123,12 +116,8 @@ def limit_sides(column: pd.Series) -> IntArray:
 
 def _sides(values: np.ndarray) -> IntArray:
     texts = [clean(value) if isinstance(value, str) else "" for value in values]
-    return np.array(
-        [
-            (-1 if text[0] in "<≤＜" else 1) if LIMIT.match(text) and key(text) != "<na>" else 0
-            for text in texts
-        ]
-    )
+    limits = [text if LIMIT.match(text) and key(text) != "<na>" else "" for text in texts]
+    return np.array([0 if not text else -1 if text[0] in "<≤＜" else 1 for text in limits])
 
 
 def _spell_booleans(column: pd.Series) -> pd.Series:

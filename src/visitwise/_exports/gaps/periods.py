@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from visitwise._exports.gaps.event_list import EventList
-from visitwise._exports.visits.sorting import sort_keys
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._tables import messages
 
@@ -84,7 +83,8 @@ def between_events(
             "without them, gaps look shorter than they are."
         )
     closed = Periods(subject, resume[rows], time[rows], event[rows], rows)
-    everyone, last_row = np.arange(len(begin)), np.full(len(begin), -1)
+    everyone = np.arange(len(begin))
+    last_row = np.full(len(begin), -1)
     last_row[subject[closed.last]] = rows[closed.last]
     closed.row = np.where(closed.first, -1, np.roll(rows, 1))
     closed.start = np.where(closed.first, begin[subject], resume[closed.row])
@@ -124,9 +124,11 @@ def read_periods(
     )
     if end is None:
         return periods
-    start, row = begin.copy(), np.full(len(begin), -1)
+    start = begin.copy()
+    row = np.full(len(begin), -1)
     last = periods[periods.last]
-    start[last.subject], row[last.subject] = np.where(last.event, last.stop, np.inf), last.row
+    start[last.subject] = np.where(last.event, last.stop, np.inf)
+    row[last.subject] = last.row
     opened = Periods(np.arange(len(begin)), start, end, np.zeros(len(begin), dtype=bool), row)
     return periods.followed_by(opened[start < end])
 
@@ -136,12 +138,7 @@ def _in_order(subject: IntArray, start: FloatArray, stop: FloatArray, event: Boo
     step = np.diff(subject)
     if ((step > 0) | ((step == 0) & (np.diff(start) > 0))).all():
         return np.arange(len(start))
-    order = np.argsort(start)
-    by_subject, ordered = sort_keys(subject[order])
-    order = order[by_subject]
-    if ((np.diff(ordered) == 0) & (np.diff(start[order]) == 0)).any():  # a period of no length comes first
-        return np.lexsort((event, stop, start, subject))
-    return order
+    return np.lexsort((event, stop, start, subject))  # a period of no length comes first
 
 
 def cut(periods: Periods, end: FloatArray | None, ids: pd.Index) -> Periods:
@@ -153,7 +150,8 @@ def cut(periods: Periods, end: FloatArray | None, ids: pd.Index) -> Periods:
                 "Events after the end of follow-up were left out: "
                 f"{messages.rows(ids[periods.subject[lost]])}."
             )
-        periods.stop, periods.event = np.minimum(periods.stop, end[periods.subject]), periods.event & ~late
+        periods.stop = np.minimum(periods.stop, end[periods.subject])
+        periods.event = periods.event & ~late
     periods = periods[periods.event | (periods.start < periods.stop)]
     absent = np.bincount(periods.subject, minlength=len(ids)) == 0
     if absent.all():
@@ -174,7 +172,9 @@ def join(periods: Periods, ids: pd.Index) -> tuple[Periods, FloatArray]:
             "events could have gone unseen in the break, end the subject's follow-up there."
         )
     first = np.flatnonzero(opens)
-    gaps, last = periods[first], periods[np.append(first[1:], len(opens)) - 1]
-    gaps.stop, gaps.event = last.stop, last.event
+    gaps = periods[first]
+    last = periods[np.append(first[1:], len(opens)) - 1]
+    gaps.stop = last.stop
+    gaps.event = last.event
     breaks = np.add.reduceat(np.where(paused, periods.start - np.roll(periods.stop, 1), 0.0), first)
     return gaps, gaps.stop - gaps.start - breaks

@@ -108,13 +108,14 @@ def make_gap_table(
     clock = Clock(unit, dayfirst, time_zone, decimal, date_format, report)
     bounds = [bound for bound in (start_of_followup, end_of_followup) if isinstance(bound, str)]
     clock.check_formats([time_col, start_col, resume_col, *bounds])
-    names = [id_col, time_col, start_col, event_col, resume_col, bounds, event_labels]
-    reader = EventList(
-        Export(events, "events", report, encoding, names),
-        None if subjects is None else Export(subjects, "subjects", report, encoding, names),
-        id_col,
-        clock,
-    )
+    columns = [id_col, time_col, start_col, event_col, resume_col, *bounds]
+    event_table = Export(events, "events", report, encoding, [columns, event_labels]).using(columns)
+    subject_table = None
+    if subjects is not None:
+        subject_table = Export(subjects, "subjects", report, encoding, [columns, event_labels]).using(
+            id_col, bounds
+        )
+    reader = EventList(event_table, subject_table, id_col, clock)
     end, begin, time, start, resume = reader.timeline(
         time_col, start_col, resume_col, start_of_followup, end_of_followup
     )

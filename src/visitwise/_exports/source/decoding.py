@@ -28,7 +28,8 @@ def decode(data: bytes, encoding: str | None, expected: list[str], table: str, r
     """Decode a file by its mark, by `encoding`, as UTF-8, or else in the likeliest code page."""
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     if data.startswith(codecs.BOM_UTF8):
-        data, marked = data.removeprefix(codecs.BOM_UTF8), "utf-8"
+        data = data.removeprefix(codecs.BOM_UTF8)
+        marked = "utf-8"
     if chosen := marked or encoding or _unmarked_utf16(data):
         return _decode_as(data, chosen, table)
     with suppress(UnicodeDecodeError):
@@ -80,7 +81,8 @@ def _unmarked_utf16(data: bytes) -> str | None:
 def _guess_code_page(data: bytes, expected: list[str], label: str, table: str, report: Report) -> str:
     """Choose the code page that spells the names which the user gave, or else the likeliest."""
     fields = sorted({field for field in data.translate(_FIELDS).split(b"\n") if not field.isascii()})
-    sample, readings = b"\n".join(fields), {}
+    sample = b"\n".join(fields)
+    readings = {}
     for page in _LATIN_PAGES + _OTHER_PAGES:
         with suppress(UnicodeDecodeError):
             readings[page] = sample.decode(page)

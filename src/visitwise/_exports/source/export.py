@@ -1,5 +1,6 @@
 """A table from a hospital's export: its headers, its empty rows, and how it went wrong."""
 
+import copy
 import re
 from collections.abc import Hashable, Iterable, Mapping
 from io import IOBase
@@ -13,7 +14,7 @@ from visitwise._exports.source.decoding import decode_cells
 from visitwise._exports.source.files import read_file
 from visitwise._exports.source.report import Report
 from visitwise._exports.source.text import ENCODING_HINT, MISSING_WORDS, clean, distinct, key, spread
-from visitwise._numerics.arrays import BoolArray, IntArray
+from visitwise._numerics.arrays import BoolArray
 from visitwise._tables import messages
 from visitwise._tables.columns import as_frame
 
@@ -32,8 +33,11 @@ class Export:
     def __init__(
         self, table: Any, name: str, report: Report, encoding: str | None = None, expected: Any = ()
     ) -> None:
-        self.name, self.report, self.encoding = name, report, encoding
-        self.is_text_file, self.decimal = False, None
+        self.name = name
+        self.report = report
+        self.encoding = encoding
+        self.is_text_file = False
+        self.decimal = None
         if isinstance(table, str | PathLike):
             table, self.is_text_file, self.decimal = read_file(
                 table, name, encoding, _texts(expected), report
@@ -57,7 +61,8 @@ class Export:
         frame = frame.reset_index(named) if named else frame
         self.headers = [clean(h) if isinstance(h, str) else h for h in frame.columns]
         self._keys = [key(header) for header in self.headers]
-        self._taken: set[int] = set()
+        self._used: frozenset[int] = frozenset()
+        self._keeps_rest = False
         self.frame = frame.set_axis(range(len(frame)), axis=0).set_axis(range(frame.shape[1]), axis=1)
         self._drop_filler_rows()
 
@@ -67,9 +72,7 @@ class Export:
 
     def take(self, name: Hashable, argument: str, *, as_given: bool = False) -> pd.Series:
         """Fetch the column that `argument` names, under the caller's spelling. Ids are kept `as_given`."""
-        found = [j for j, shared in enumerate(self._keys) if shared == key(name)]
-        if len(found) > 1:
-            found = [j for j in found if self.headers[j] == name] or found
+        found = self._find(name)
         if not found:
             raise ValueError(
                 f"{self.name} has no column {name!r}; its columns are {messages.some(self.headers, 12)}. "
@@ -80,55 +83,64 @@ class Export:
                 f"{self.name} has several columns named {name!r}, apart from case and spaces: "
                 f"{messages.some(self.headers[j] for j in found)}. Rename or drop all but one."
             )
-        if found[0] not in self._taken and f"{self.headers[found[0]]}.1" in self.headers:
-            self.note(
-                "noted", f"the file may have had two columns {name!r}; pandas calls the second '{name}.1'"
-            )
-        self._taken.add(found[0])
+        twice = f"the file may have had two columns {name!r}; pandas calls the second '{name}.1'"
+        if f"{self.headers[found[0]]}.1" in self.headers and not self.report.has(self.name, twice):
+            self.note("noted", twice)
         return (self.frame[found[0]] if as_given else self._column(found[0])).rename(name)
 
     def take_one_or_two(
         self, names: Any, argument: str, pair: str = "a date and a time of day"
     ) -> list[pd.Series]:
         """Fetch one column, or the two of a list."""
-        listed = list(names) if isinstance(names, list | tuple) else [names]
-        if len(listed) not in (1, 2):
+        if len(listed(names)) not in (1, 2):
             raise ValueError(f"{argument} must name one column, or {pair}; got {names!r}.")
-        return [self.take(name, argument) for name in listed]
+        return [self.take(name, argument) for name in listed(names)]
 
-    def set_aside(self, name: Hashable, reason: str) -> None:
-        """Keep a column out of `rest`, if there is one of this name."""
-        for j, shared in enumerate(self._keys):
-            if shared == key(name) and j not in self._taken:
-                self._taken.add(j)
+    def using(self, *names: Any, rest: bool = False) -> "Export":
+        """Give a view in which these columns, or lists of them, have a role; with `rest`, the others are kept."""
+        view = copy.copy(self)
+        view._used |= {j for part in names for name in listed(part) for j in self._find(name)}
+        view._keeps_rest = rest
+        return view
+
+    def set_aside(self, names: list[Hashable], reason: str) -> "Export":
+        """Give a view without the columns of these names that have no role."""
+        view = copy.copy(self)
+        for name in names:
+            for j in [
+                j for j, shared in enumerate(self._keys) if shared == key(name) and j not in view._used
+            ]:
+                view._used |= {j}
                 self.note("left out", f"column {self.headers[j]!r} {reason}")
+        return view
 
     def columns(self) -> list[pd.Series]:
-        """Give every column, without taking any."""
+        """Give every column as it is."""
         return [self.frame[j].rename(header) for j, header in enumerate(self.headers)]
 
     def unused(self) -> list[pd.Series]:
-        """Give the columns that nothing has taken, without taking them."""
-        return [column for j, column in enumerate(self.columns()) if j not in self._taken]
+        """Give the columns without a role as they are, less those that `rest` has reported as left out."""
+        return [
+            column
+            for j, column in enumerate(self.columns())
+            if j not in self._used and not (self._keeps_rest and _UNNAMED.fullmatch(self._keys[j]))
+        ]
 
     def rest(self) -> list[pd.Series]:
-        """Fetch the named columns that nothing has taken."""
+        """Fetch the named columns without a role."""
         columns = []
-        for j, header in enumerate(self.headers):
-            if j in self._taken:
-                continue
+        for j in sorted(set(range(len(self.headers))) - self._used):
             if not _UNNAMED.fullmatch(self._keys[j]):
-                columns.append(self._column(j).rename(header))
+                columns.append(self._column(j).rename(self.headers[j]))
             elif not blank(self.frame[j]).all():
-                self._taken.add(j)
                 self.note("left out", f"column {j + 1} has no name")
         return columns
 
-    def choose(self, names: Any, argument: str) -> list[pd.Series]:
-        """Fetch the columns of a list, or of a dict that renames them; all the rest for None."""
+    def choose(self, names: Any, argument: str) -> list[tuple[Hashable, pd.Series]]:
+        """Fetch the columns of a list, of a dict that renames them, or else the rest, each with its new name."""
         if names is None:
-            return self.rest()
-        return [self.take(old, argument).rename(new) for old, new in renaming(names).items()]
+            return [(column.name, column) for column in self.rest()]
+        return [(new, self.take(old, argument)) for old, new in renaming(names).items()]
 
     def note(self, action: str, reason: str, rows: Any = (), ids: Any = ()) -> None:
         """Add to the report."""
@@ -146,13 +158,10 @@ class Export:
         """Raise an error that shows the marked cells and where they are, if there are any."""
         if marked.any():
             cells = column[marked]
-            shown = cells[~blank(cells)].drop_duplicates()
-            shown = (
-                f": {messages.some(v if isinstance(v, str) else str(v) for v in shown)}" if len(shown) else ""
-            )
+            shown = messages.some(map(str, cells[~blank(cells)].drop_duplicates()))
             raise ValueError(
                 f"{self.label(column)} {problem} in {messages.count(len(cells), 'row')} "
-                f"(at position {messages.some(cells.index)}){shown}. {advice}{self.shift_hint}"
+                f"(at position {messages.some(cells.index)}){shown and ': '}{shown}. {advice}{self.shift_hint}"
             )
 
     @property
@@ -165,6 +174,11 @@ class Export:
             f" The last column of {self.name} is empty: if its rows end in a separator, pandas has shifted "
             "the columns, and index_col=False prevents that."
         )
+
+    def _find(self, name: Hashable) -> list[int]:
+        """Give the positions of the columns of a name; its exact spelling goes first."""
+        found = [j for j, shared in enumerate(self._keys) if name is not None and shared == key(name)]
+        return [j for j in found if self.headers[j] == name] or found
 
     def _column(self, j: int) -> pd.Series:
         """Give a column without what pandas.read_sas leaves in it: bytes for text, and 5e-79 for 0."""
@@ -214,11 +228,8 @@ class Export:
         top = self._original.head(20)
         for position, (index, cells) in enumerate(zip(top.index, top.to_numpy(dtype=object), strict=True)):
             row = [*(index if isinstance(index, tuple) else [index]), *cells]
-            if any(
-                key(name) in map(key, re.split("[;\t|,]", v))
-                for v in row
-                if isinstance(v, str) and name != ""
-            ):
+            parts = [part for v in row if isinstance(v, str) for part in re.split("[;\t|,]", v)]
+            if name != "" and key(name) in map(key, parts):
                 return (
                     f"The header seems to be in the row at position {position}, below a title or another "
                     "line: read the file with skiprows=, and sep= if need be."
@@ -256,20 +267,15 @@ def _texts(argument: Any) -> list[str]:
     """Gather the text in nested lists, and in the keys of dicts."""
     if isinstance(argument, str):
         return [argument]
-    listed = isinstance(argument, list | tuple | set | Mapping | pd.Index)
-    return [text for part in argument for text in _texts(part)] if listed else []
+    nested = isinstance(argument, list | tuple | set | Mapping | pd.Index)
+    return [text for part in argument for text in _texts(part)] if nested else []
+
+
+def listed(names: Any) -> list[Any]:
+    """Read an argument that is one value, or several."""
+    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 
 
 def renaming(names: Any) -> dict[Hashable, Hashable]:
     """Read one name, a list of names, or a dict from the export's names to new ones."""
-    if isinstance(names, Mapping):
-        return dict(names)
-    return {
-        name: name
-        for name in (names if isinstance(names, Iterable) and not isinstance(names, str) else [names])
-    }
-
-
-def present(subject: IntArray, ids: pd.Index) -> pd.Index:
-    """Give the distinct ids of some rows' subjects."""
-    return ids[np.bincount(subject, minlength=len(ids)) > 0]
+    return dict(names) if isinstance(names, Mapping) else {name: name for name in listed(names)}

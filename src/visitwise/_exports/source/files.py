@@ -147,7 +147,8 @@ def _fields(line: str, separator: str) -> list[str]:
 
 def _find_layout(lines: list[str], expected: list[str]) -> _Layout:
     """Take for the header the first line with the most of the expected names, and as many cells as the rows."""
-    names, ranked = set(map(key, expected)), []
+    names = set(map(key, expected))
+    ranked = []
     for separator in _SEPARATORS:
         rows = [_fields(line, separator) for line in lines]
         filled = [sum(bool(cell.strip()) for cell in row) for row in rows]

@@ -1,16 +1,12 @@
 """The record of what was merged, changed or left out of a user's exports."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from visitwise._numerics.arrays import BoolArray, IntArray
+from visitwise._numerics.arrays import IntArray
 from visitwise._tables import messages
-
-# Reports an action and its reason for the marked rows, if there are any.
-Note = Callable[[BoolArray, str, str], None]
 
 
 class _Entry(NamedTuple):
@@ -34,6 +30,10 @@ class Report:
         """Record an action on the rows at these positions, which belong to these distinct subjects."""
         rows = np.asarray(rows, dtype=np.int64)
         self.entries.append(_Entry(table, action, reason, len(rows), len(ids), rows, np.asarray(ids)))
+
+    def has(self, table: str, reason: str) -> bool:
+        """Whether this is recorded already."""
+        return any((entry.table, entry.reason) == (table, reason) for entry in self.entries)
 
     def doubt(self, table: str, reason: str) -> None:
         """Record a second reading that would change the results, and so warns however the report is given."""

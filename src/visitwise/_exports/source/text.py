@@ -94,7 +94,8 @@ def check_decoded(values: Any, what: str) -> None:
 def unify(values: np.ndarray, codes: IntArray) -> list[str]:
     """Give each distinct value the most common of the spellings that share its key."""
     counts = np.bincount(codes[codes >= 0], minlength=len(values))
-    spellings, keys = [spelling(v) for v in values], [key(v) for v in values]
+    spellings = [spelling(v) for v in values]
+    keys = [key(v) for v in values]
     totals: dict[tuple[str, str], int] = {}
     for pair, n in zip(zip(keys, spellings, strict=True), counts, strict=True):
         totals[pair] = totals.get(pair, 0) + n

@@ -8,12 +8,23 @@ import numpy as np
 import pandas as pd
 
 from visitwise._exports.source.export import Export
-from visitwise._exports.source.report import Note
+from visitwise._exports.source.rows import Rows
 from visitwise._exports.times.clock import Clock
 from visitwise._exports.times.column import DAY, UNITS, Times
 from visitwise._exports.times.numbered_dates import SERIAL_DATES
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._tables.headers import says_date
+
+
+def read_times(rows: Rows, cells: list[pd.Series], clock: Clock, what: str, *, blanks: bool = False) -> Times:
+    """Read the rows' times, and report the dates without a time of day in a column whose others have one."""
+    times = clock.read(rows.export, *cells, blanks=blanks)
+    reason = (
+        f"some {what} have no times of day and others do, so each counts from its day's first midnight, up "
+        "to a day early"
+    )
+    rows.note(times.bare & (not times.whole_days), "noted", reason)
+    return times
 
 
 def check_short_durations(export: Export, times: Times, clock: Clock, argument: str) -> None:
@@ -26,13 +37,7 @@ def check_short_durations(export: Export, times: Times, clock: Clock, argument: 
 
 
 def check_digit_clocks(
-    export: Export,
-    cells: pd.Series,
-    times: Times,
-    origin: Times | None,
-    subject: IntArray,
-    clock: Clock,
-    argument: str,
+    rows: Rows, cells: pd.Series, times: Times, origin: Times | None, clock: Clock, argument: str
 ) -> None:
     """Refuse, or warn of, numbers such as 0600 and 1830 that are about to be taken as times since the origin."""
     if times.kind != "numbers" or clock.format_of(times.name) == "numbers" or not _fit_a_clock(times.known):
@@ -42,33 +47,21 @@ def check_digit_clocks(
     )
     problem = f"{times.label} is never past 24:00 if read as HHMM, so it may be the time of day."
     otherwise = f"if it is the time since the origin, give date_format={{{times.name!r}: 'numbers'}}."
-    start = origin.value[subject] if origin is not None and origin.kind == "dates" else None
-    dated = [
-        (column, _read_days(export, column.loc[cells.index], clock))
-        for column in _date_columns(export, clock)
-    ]
-    if any(_agree(times.value, days, start, subject, clock.unit) for _, days in dated):
+    start = origin.value[rows.subject] if origin is not None and origin.kind == "dates" else None
+    export = rows.export
+    dated = [(c, _read_days(export, c.loc[cells.index], clock)) for c in _date_columns(export, clock)]
+    if any(_agree(times.value, days, start, rows.subject, clock.unit) for _, days in dated):
         return
     for column, days in dated:
         message = f"{problem} {_advice(column, clock, argument)}; {otherwise}"
         # A date of birth or of discharge is one for each subject, and the date of a result is not.
-        if padded or np.nanmax(_since_first(days, subject), initial=0) > 0:
+        if padded or np.nanmax(_since_first(days, rows.subject), initial=0) > 0:
             raise ValueError(message)
         irregular = len(np.unique(times.known[times.known % 10 > 0])) >= 8
         if irregular if start is None else np.mean(days >= start - DAY) > 0.9 and (days > start).any():
             return export.doubt(message)
     if padded:
         export.doubt(f"{problem} If so, it needs a date, and if it is a duration, a colon; {otherwise}")
-
-
-def note_bare_dates(times: Times, note: Note, what: str) -> None:
-    """Report the dates without a time of day, in a column whose others have one."""
-    if not times.whole_days:
-        reason = (
-            f"some {what} have no times of day and others do, so each counts from its day's first midnight, up "
-            "to a day early"
-        )
-        note(times.bare, "noted", reason)
 
 
 def _date_columns(export: Export, clock: Clock) -> list[pd.Series]:

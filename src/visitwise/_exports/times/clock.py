@@ -15,7 +15,7 @@ from visitwise._exports.cells.values import read_numbers
 from visitwise._exports.source.export import Export, unknown
 from visitwise._exports.source.report import Report
 from visitwise._exports.source.text import distinct, key, spelling, spread
-from visitwise._exports.times.column import DAY, UNITS, Kind, Times
+from visitwise._exports.times.column import DAY, LIFETIME, UNITS, Kind, Times
 from visitwise._exports.times.dates import (
     Dates,
     find_bare,
@@ -85,7 +85,8 @@ class Clock:
         """Read a column, to which another may add the time of day. Only with `blanks` may cells be empty."""
         if blanks and (empty := unknown(column)).any():
             filled = None if time_of_day is None else time_of_day[~empty]
-            times = _no_times(export, column) if empty.all() else self.read(export, column[~empty], filled)
+            none = Times("numbers", np.zeros(0), np.zeros(0), empty[:0], column.name, export.name)
+            times = none if empty.all() else self.read(export, column[~empty], filled)
             codes = np.where(empty, -1, np.cumsum(~empty) - 1)
             return times._replace(
                 value=spread(times.value, codes, np.nan),
@@ -142,6 +143,10 @@ class Clock:
         (time, error), (start, start_error) = (self.since(part, None, subject) for part in (times, origin))
         return difference(time, start[subject]), error + start_error[subject]
 
+    def past_a_lifetime(self, times: Times, since: FloatArray) -> BoolArray:
+        """Mark the dates that lie over 120 years after their origin, as placeholders do."""
+        return (since > LIFETIME / UNITS[self.unit]) & (times.kind == "dates")
+
     def length(self, value: Any, argument: str) -> Fraction:
         """Read an argument that is a number in the unit, or a duration such as '6h'."""
         try:
@@ -190,16 +195,15 @@ class Clock:
         advice = "Correct them, or drop those rows. A time is a number, a date or a duration like 31:05."
         value = read_numbers(export, column, self.decimal, advice)
         if single := getattr(column.dtype, "numpy_dtype", column.dtype) == np.float32:
-            value = np.asarray(
-                read_values(column, Column(column.name), None)
-            )  # 1.1, as the estimators read it
+            value = np.asarray(read_values(column, Column(column.name), None))  # 1.1, as estimators read it
         return value, rounding_error(value, single=single)
 
     def _read_formatted(
         self, export: Export, column: pd.Series, kind: Kind
     ) -> tuple[Dates | None, FloatArray]:
         """Read dates by `date_format`, if it applies to this column, and give their rounding error."""
-        form, n = self.format_of(column.name), len(column)
+        form = self.format_of(column.name)
+        n = len(column)
         error = np.full(n, 0.75)  # nanoseconds are cut off, so two equal times may be a microsecond apart
         if form in EPOCHS and kind == "numbers":
             numbers, error = self._read_numbers(export, column)
@@ -233,7 +237,8 @@ class Clock:
             bare = np.full(len(value), not (value % DAY).any())
         export.refuse(column, np.isnan(value), "has no time", "Fill it in, or drop those rows.")
         if self.time_zone is not None:
-            value, zoned = self._to_utc(export, column, value, zoned), np.ones(len(value), dtype=bool)
+            value = self._to_utc(export, column, value, zoned)
+            zoned = np.ones(len(value), dtype=bool)
         if zoned.any():
             export.refuse(column, ~zoned, "lacks the time zone that its other rows have", _ZONE_ADVICE)
         return Times("dates", value, error, bare, column.name, export.name, bool(zoned.any()))
@@ -256,10 +261,6 @@ class Clock:
             "its ambiguous= and nonexistent=.",
         )
         return value
-
-
-def _no_times(export: Export, column: pd.Series) -> Times:
-    return Times("numbers", np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool), column.name, export.name)
 
 
 def _has_year_first(column: pd.Series) -> bool:

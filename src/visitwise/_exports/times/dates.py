@@ -165,7 +165,8 @@ def _read_parts(
     """Read each distinct day and clock time once. `native` says that other cells were dates already."""
     day = np.array([_parse_day(text) for text in parts.days], dtype=float)
     clock = np.array([parse_clock(text) for text in parts.clocks], dtype=float)
-    bare, readable = (parts.clocks == "")[parts.clock_code], ~np.isnan(day[:, :2])
+    bare = (parts.clocks == "")[parts.clock_code]
+    readable = ~np.isnan(day[:, :2])
 
     def refuse(days: Any, problem: str, advice: str) -> None:
         if np.any(days):

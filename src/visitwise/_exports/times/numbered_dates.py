@@ -76,7 +76,8 @@ def suspect_dates(times: Times, origin: Times | None, unit: str) -> Suspicion | 
     """Judge numbers that are about to be taken as times in `unit`, less an origin of numbers if there is one."""
     if times.kind != "numbers" or len(known := times.known) == 0:
         return None
-    size, axis = UNITS[unit], origin if origin is not None and origin.kind == "numbers" else None
+    size = UNITS[unit]
+    axis = origin if origin is not None and origin.kind == "numbers" else None
     columns = [times] if origin is not None and axis is None else []  # on one axis, one format serves all
     if (
         is_serial(times)
@@ -143,7 +144,8 @@ def _digit_dates(values: FloatArray, size: int, *, paired: bool) -> tuple[list[s
     """Give the formats in which numbers are dates too often for chance, and whether that is certain."""
     if not (formats := _digit_formats(values)):
         return None
-    n, six_digits = len(np.unique(values)), 1e5 <= values.max() < 1e6
+    n = len(np.unique(values))
+    six_digits = 1e5 <= values.max() < 1e6
     if six_digits and (paired or n > 1):
         return formats, size >= DAY or n >= 20
     if values.max() < 1e5:  # YYMMDD before 2010, unless these are counts of days within a year or so
@@ -158,7 +160,8 @@ def _digit_formats(values: FloatArray) -> list[str]:
         return []
     width = len(str(int(sample[-1])))
     width += width in (5, 9, 11)  # a leading zero is lost
-    texts, found = [f"{int(value):0{width}d}" for value in sample], []
+    texts = [f"{int(value):0{width}d}" for value in sample]
+    found = []
     for form in _DIGIT_FORMATS.get(width, []):
         dates = parse_formatted(texts, form)
         if ((dates.year >= 1900) & (dates.year <= 2200)).mean() >= 0.9:

@@ -41,7 +41,8 @@ def _printed_from_single(values: FloatArray) -> bool:
 def difference(later: FloatArray, earlier: FloatArray) -> FloatArray:
     """Subtract, so that 2010.3 - 2010.1 is 0.2 and not 0.20000000000005."""
     exact = later - earlier
-    short, lost = np.round(exact, 6), np.spacing(np.maximum(np.abs(later), np.abs(earlier)))
+    short = np.round(exact, 6)
+    lost = np.spacing(np.maximum(np.abs(later), np.abs(earlier)))
     return np.where((np.abs(short - exact) <= lost) & (earlier != 0), short, exact)
 
 
@@ -66,7 +67,8 @@ def equate(*columns: tuple[IntArray, FloatArray, FloatArray]) -> list[FloatArray
         rows = rows[np.lexsort((time[rows], subject[rows]))]
         apart = (np.diff(subject[rows]) != 0) | (np.diff(time[rows]) > error[rows][1:] + error[rows][:-1])
         first = np.r_[True, apart]
-        group, source = np.cumsum(first) - 1, np.searchsorted(np.cumsum(sizes), rows, side="right")
+        group = np.cumsum(first) - 1
+        source = np.searchsorted(np.cumsum(sizes), rows, side="right")
         preferred = rows[np.lexsort((-time[rows], source, group))[first]]
         time[rows] = time[preferred[group]]
     return np.split(time, np.cumsum(sizes)[:-1])

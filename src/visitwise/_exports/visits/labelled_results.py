@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from visitwise._exports.cells.labels import note_spellings, scale_ranks
+from visitwise._exports.source.rows import Rows
 from visitwise._exports.source.text import (
     BOOLEANS,
     MISSING_WORDS,
@@ -17,7 +18,6 @@ from visitwise._exports.source.text import (
     spread,
     unify,
 )
-from visitwise._exports.visits.rows import Rows
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._tables import messages
 
@@ -51,7 +51,8 @@ def read_labelled(
         labels = ["" if key(label) in MISSING_WORDS else label for label in unify(found[used], code)]
         declared = _declared(cells, found[used], whole=bool((marker == j).all()))
         if declared is not None:
-            levels[j], labels = declared, list(found[used])
+            levels[j] = declared
+            labels = list(found[used])
         elif ordered := _on_a_scale(labels, code):
             levels[j], labels = ordered
         elif any_words and _are_categories(set(labels) - {""}):
@@ -61,7 +62,7 @@ def read_labelled(
         else:
             continue
         check_decoded(found[used], rows.export.label(cells))
-        note_spellings(rows[own].note, cells, found[used], labels, code)
+        note_spellings(rows[own], cells, found[used], labels, code)
         position = levels[j].categories.get_indexer(labels)
         value[own] = np.where(position < 0, np.nan, position)[code]
     return value, levels

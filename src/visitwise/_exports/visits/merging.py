@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from visitwise._exports.visits.rows import Results, Rows
-from visitwise._exports.visits.sorting import rank_keys, sort_keys
+from visitwise._exports.source.rows import Results, Rows
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.memory import require_memory
 from visitwise._tables import messages
@@ -25,7 +24,7 @@ def merge_results(
     used = np.flatnonzero(np.bincount(results.row, minlength=len(time)))
     visit = np.empty(len(time), dtype=np.int64)
     time_code, times = pd.factorize(time[used], sort=True)
-    visits, visit[used] = rank_keys(rows.subject[used] * len(times) + time_code)
+    visits, visit[used] = np.unique(rows.subject[used] * len(times) + time_code, return_inverse=True)
     n_cells = len(visits) * len(results.names)
     require_memory(
         2 * n_cells,
@@ -55,9 +54,7 @@ def merge_results(
 
 def _drop_superseded(rows: Rows, clashes: pd.DataFrame, lookback: bool) -> pd.DataFrame:
     """Sort the results that share a marker and a visit, so that their order never matters, and drop copies."""
-    when, value = (pd.factorize(clashes[name], sort=True)[0] for name in ("when", "value"))
-    order = sort_keys(when * (value.max() + 1) + value)[0]
-    clashes = clashes.iloc[order[sort_keys(clashes["cell"].to_numpy()[order])[0]]]
+    clashes = clashes.iloc[np.lexsort((clashes["value"], clashes["when"], clashes["cell"]))]
     copy: BoolArray = np.r_[False, (np.diff(clashes.to_numpy(), axis=0) == 0).all(axis=1)]
     rows.note(clashes.index[copy], "merged", "a copy of another result")
     clashes = clashes[~copy]

@@ -9,6 +9,7 @@ import pandas as pd
 from visitwise._exports.cells.labels import note_garbled, note_spellings
 from visitwise._exports.cells.values import LIST_AS_MISSING, MissingCodes, limit_sides, read_numbers
 from visitwise._exports.source.export import Export, blank, renaming
+from visitwise._exports.source.rows import Results, Rows
 from visitwise._exports.source.text import (
     ENCODING_HINT,
     check_decoded,
@@ -19,7 +20,6 @@ from visitwise._exports.source.text import (
     unify,
 )
 from visitwise._exports.visits.labelled_results import read_labelled
-from visitwise._exports.visits.rows import Results, Rows
 from visitwise._exports.visits.unit_checks import check_specimens, check_units, describes_results
 from visitwise._numerics.arrays import BoolArray, IntArray
 from visitwise._tables import messages
@@ -36,12 +36,12 @@ class Notation(NamedTuple):
     limits: bool
 
 
-def read_long(
-    rows: Rows, tests_by: list[pd.Series], value: pd.Series, markers: Any, notation: Notation
-) -> Results:
-    """Read one result a row. A second column in `tests_by`, such as the specimen, completes the test's name."""
-    export, test, value = rows.export, rows.cells(tests_by[0]), rows.cells(value)
-    missing, empty = notation.missing, blank(value)
+def read_long(rows: Rows, columns: list[pd.Series], markers: Any, notation: Notation) -> Results:
+    """Read one result a row, from the test's column, perhaps one that completes its name, and the value's."""
+    export = rows.export
+    test, *qualifier, value = map(rows.cells, columns)
+    missing = notation.missing
+    empty = blank(value)
     codes, tests = distinct(test)
     export.refuse(
         test,
@@ -50,15 +50,16 @@ def read_long(
         "Fill it in or drop those rows. pandas reads 'NA', as sodium may be called, as missing unless "
         "keep_default_na=False.",
     )
-    if len(tests_by) == 2:
-        codes, tests = _qualify(codes, tests, rows.cells(tests_by[1]))
+    if qualifier:
+        codes, tests = _qualify(codes, tests, qualifier[0])
     check_decoded(tests, export.label(test))
     sources, names, marker_of = _match_tests(export, tests, codes, markers)
-    note_spellings(rows.note, test, tests, sources, codes)
+    note_spellings(rows, test, tests, sources, codes)
     note_garbled(export, sources)
     marker = spread(marker_of, codes, -1)
     other = [j < 0 and spelling(name) != "" for name, j in zip(tests, marker_of, strict=True)]
-    unwanted, shown = spread(other, codes, False), sorted(set(map(spelling, tests[other])))
+    unwanted = spread(other, codes, False)
+    shown = sorted(set(map(spelling, tests[other])))
     rows.note(unwanted, "left out", f"tests that are not in markers: {messages.some(shown, 12)}")
 
     def mark(cells: Any, test_code: IntArray, method: Callable[..., BoolArray]) -> BoolArray:
@@ -85,14 +86,15 @@ def read_long(
 
 def read_wide(rows: Rows, markers: Any, notation: Notation) -> Results:
     """Read one column a marker."""
-    export, missing = rows.export, notation.missing
+    export = rows.export
+    missing = notation.missing
     columns = export.choose(markers, "markers")
-    for column in [c for c in columns if markers is None and describes_results(c)]:
-        export.note("left out", f"column {column.name!r} describes the results, and is no marker")
-        columns = [other for other in columns if other is not column]
+    for name, column in [pair for pair in columns if markers is None and describes_results(pair[1])]:
+        export.note("left out", f"column {name!r} describes the results, and is no marker")
+        columns = [other for other in columns if other[1] is not column]
     if not columns:
         raise ValueError(f"{export.name} has no column of results. Give markers=, or test_col and value_col.")
-    names = list(dict.fromkeys(column.name for column in columns))
+    names = list(dict.fromkeys(name for name, _ in columns))
     note_garbled(export, names)
     check_decoded(names, f"The header of {export.name}")
     if markers is None and len({key(name) for name in names}) < len(columns):
@@ -104,26 +106,27 @@ def read_wide(rows: Rows, markers: Any, notation: Notation) -> Results:
         raise ValueError(
             f"The column {found[0]!r} of {export.name} seems to be no marker's name. {_WIDE_ADVICE}"
         )
-    sources = names if markers is None else list(renaming(markers))
-    parts, any_coded = [], np.zeros(len(rows.place), dtype=bool)
-    for source, column in zip(sources, columns, strict=True):
-        cells = rows.cells(column).rename(source)
-        coded = missing.mark(cells, source, column.name)
+    marker_of = {column.name: names.index(name) for name, column in columns}
+    parts = []
+    any_coded = np.zeros(len(rows.place), dtype=bool)
+    for name, column in columns:
+        cells = rows.cells(column)
+        coded = missing.mark(cells, column.name, name)
         row = np.flatnonzero(~coded)
-        marker = np.full(len(row), names.index(column.name), dtype=np.int32)
+        marker = np.full(len(row), names.index(name), dtype=np.int32)
         cells = cells.iloc[row] if coded.any() else cells
         # One column of words beside the numbers may well be the tests of a long table.
         any_words = markers is not None or len(columns) > 2
         part = _read_cells(
             rows, cells, row, marker, names, notation, f"{LIST_AS_MISSING} {_WIDE_ADVICE}", any_words
         )
-        coded[row] = missing.mark_read(_numbers_of(part), source, column.name)
+        coded[row] = missing.mark_read(_numbers_of(part), column.name, name)
         parts.append(part[~np.isnan(part.value) & ~coded[row]])
         any_coded |= coded
-    results = _join(parts, [names.index(column.name) for column in columns])
+    results = _join(parts, list(marker_of.values()))
     rows.note(any_coded, "left out", "a missing-value code")
     rows.note((np.bincount(results.row, minlength=len(any_coded)) == 0) & ~any_coded, "left out", "no value")
-    check_units(rows, results, None, dict(zip(sources, (names.index(c.name) for c in columns), strict=True)))
+    check_units(rows, results, None, marker_of)
     check_specimens(rows, results, results.marker, names, None)
     return results
 
@@ -132,7 +135,8 @@ def find_limits(rows: Rows, results: Results) -> dict[Hashable, tuple[float | No
     """Report the results that were read as their detection limit, and give each marker's innermost limits."""
     limits = {}
     for j in np.unique(results.marker[results.side != 0]):
-        own, name = results[results.marker == j], results.names[j]
+        own = results[results.marker == j]
+        name = results.names[j]
         low, high = (np.unique(own.value[own.side == side]).tolist() for side in (-1, 1))
         limits[name] = (max(low, default=None), min(high, default=None))
         shown = messages.some([*(f"<{limit:g}" for limit in low), *(f">{limit:g}" for limit in high)], 12)
@@ -185,9 +189,7 @@ def _join(parts: list[Results], marker_of: list[int]) -> Results:
                 f"The columns that markers pools as {part.names[j]!r} do not hold the same labels. Give them one "
                 "categorical dtype, or separate names."
             )
-    arrays = (
-        np.concatenate([getattr(p, name) for p in parts]) for name in ("row", "marker", "value", "side")
-    )
+    arrays = map(np.concatenate, zip(*((p.row, p.marker, p.value, p.side) for p in parts), strict=True))
     return Results(parts[0].names, {j: own for j, own in levels.items() if own is not None}, *arrays)
 
 
@@ -208,7 +210,8 @@ def _match_tests(
         sources: list[Any] = unify(tests, codes)
         wanted = {name: name for name in sorted(set(sources) - {""}, key=key)}
     else:
-        wanted, sources = renaming(markers), []
+        wanted = renaming(markers)
+        sources = []
         alike: dict[str, list[Any]] = {}
         for name in wanted:
             alike.setdefault(key(name), []).append(name)

@@ -1,6 +1,7 @@
 """Read a patient list: each subject's origin, outcome and covariates."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +11,13 @@ from visitwise._exports.cells.covariates import as_integers, read_covariate
 from visitwise._exports.cells.events import Labels, names_labels, read_event_codes
 from visitwise._exports.cells.ids import read_subjects
 from visitwise._exports.cells.values import limit_sides
-from visitwise._exports.source.export import Export, renaming, unknown
+from visitwise._exports.source.export import Export, unknown
 from visitwise._exports.source.numerals import readings
+from visitwise._exports.source.rows import Rows
 from visitwise._exports.source.text import BOOLEANS, distinct, key, spelling, spread
-from visitwise._exports.times.checks import check_digit_clocks, note_bare_dates
+from visitwise._exports.times.checks import check_digit_clocks, read_times
 from visitwise._exports.times.clock import Clock
-from visitwise._exports.times.column import LIFETIME, UNITS, Times
+from visitwise._exports.times.column import UNITS, Times
 from visitwise._exports.times.rounding import snap
 from visitwise._exports.visits.results import Notation
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
@@ -33,54 +35,57 @@ class Ends(NamedTuple):
     bare: BoolArray
 
 
+@dataclass(frozen=True)
 class PatientList:
-    """The patient list. Once `found` holds only the subjects with results, only their cells are read."""
+    """The patient list's columns by their role. Only the cells of `rows`, one for each subject, are read."""
 
-    def __init__(self, export: Export, notation: Notation, clock: Clock) -> None:
-        self.export, self.notation, self.missing, self.clock = export, notation, notation.missing, clock
+    rows: Rows
+    origin: list[pd.Series]
+    outcome: list[pd.Series]
+    covariates: list[tuple[Hashable, pd.Series]]
+    notation: Notation
+    clock: Clock
 
-    def take(
-        self, id_col: Hashable, origin_col: Any, event_col: Hashable, event_time_col: Any, covariates: Names
-    ) -> None:
-        """Fetch the columns, and find each subject's row."""
-        export = self.export
+    @classmethod
+    def read(
+        cls, export: Export, columns: tuple[Any, ...], notation: Notation, clock: Clock
+    ) -> "PatientList":
+        """Fetch the `columns` of the id, origin, event, its time and the covariates; find each subject's row."""
+        id_col, origin_col, event_col, event_time_col, names = columns
+        export = export.using(id_col, origin_col, event_col, None if event_col is None else event_time_col)
+        export = export.using(rest=True) if names is None else export.using(list(names))
         id_column = export.take(id_col, "subject_id_col", as_given=True)
-        self.origin = [] if origin_col is None else export.take_one_or_two(origin_col, "origin_col")
-        self.outcome = []
+        origin = [] if origin_col is None else export.take_one_or_two(origin_col, "origin_col")
+        outcome = []
         if event_col is not None:
-            self.outcome = [
+            outcome = [
                 export.take(event_col, "event_col"),
                 *export.take_one_or_two(event_time_col, "event_time_col"),
             ]
-        self.covariates = export.choose(covariates, "covariates")
-        self.sources = [c.name for c in self.covariates] if covariates is None else list(renaming(covariates))
-        self.found = read_subjects(export, id_column, [*self.outcome, *self.covariates, *self.origin])
-
-    def note(self, marked: BoolArray, action: str, reason: str) -> None:
-        """Report the marked subjects, if there are any."""
-        if marked.any():
-            rows = np.sort(self.export.frame.index[self.found.row[marked]])
-            self.export.note(action, reason, rows, self.found.ids[marked])
+        covariates = export.choose(names, "covariates")
+        rows = read_subjects(
+            export, id_column, [*outcome, *(c.rename(new) for new, c in covariates), *origin]
+        )
+        return cls(rows, origin, outcome, covariates, notation, clock)
 
     def read_origin(self) -> Times | None:
         """Read the time from which each subject's own counts."""
         if not self.origin:
             return None
-        cells = [column.iloc[self.found.row] for column in self.origin]
+        cells = list(map(self.rows.cells, self.origin))
         # A code for all values, such as 0 or -1, may well be a true origin.
-        coded = self.missing.mark(cells[0], cells[0].name) & (key(cells[0].name) in self.missing.named)
+        missing = self.notation.missing
+        coded = missing.mark(cells[0], cells[0].name) & (key(cells[0].name) in missing.named)
         advice = "Fill in their origin, or drop them from subjects."
         self._refuse(cells[0], unknown(cells[0]) | coded, "is missing", advice)
-        origin = self.clock.read(self.export, *cells)
-        note_bare_dates(origin, self.note, "origins")
-        return origin
+        return read_times(self.rows, cells, self.clock, "origins")
 
     def read_outcome(self, origin: Times | None, labels: Labels) -> tuple[IntArray | None, Ends]:
         """Give each subject's event code and end of follow-up."""
-        n = len(self.found.ids)
+        n = len(self.rows.ids)
         if not self.outcome:
             return None, Ends(np.full(n, np.inf), np.zeros(n), np.zeros(n, dtype=bool))
-        flag, cells, *time_of_day = (column.iloc[self.found.row] for column in self.outcome)
+        flag, cells, *time_of_day = map(self.rows.cells, self.outcome)
         cells = self._without_codes(cells)
         if labels is None:
             self._check_order(flag, cells)
@@ -88,7 +93,7 @@ class PatientList:
             events, ends = (self._read_ends(part, origin) for part in ([flag], [cells, *time_of_day]))
             code, ends = self._until_events(flag, events, cells, ends)
         else:
-            code = read_event_codes(self.export, self.outcome[0].iloc[self.found.row], labels)
+            code = read_event_codes(self.rows.export, self.rows.cells(self.outcome[0]), labels)
             ends = self._read_ends([cells, *time_of_day], origin)
         advice = "Fill in their end of follow-up, or drop them from subjects."
         if event_coding.blank_for_the_censored(code, np.isnan(ends.time)) and code.any():
@@ -101,48 +106,43 @@ class PatientList:
 
     def read_covariates(self) -> dict[Hashable, Any]:
         """Give each covariate by subject."""
-        read, (_, decimal, limits) = {}, self.notation
-        for source, column in zip(self.sources, self.covariates, strict=True):
-            cells = column.iloc[self.found.row].rename(source)
-            coded = self.missing.mark(cells, source, column.name)
+        missing, decimal, limits = self.notation
+        read = {}
+        for name, column in self.covariates:
+            source = column.name
+            cells = self.rows.cells(column)
+            coded = missing.mark(cells, source, name)
             if coded.any():
                 cells = cells.mask(coded)
                 cells = cells.cat.remove_unused_categories() if cells.dtype == "category" else cells
-            values = read_covariate(self.export, cells, decimal, self.note, limits=limits)
-            if (late := self.missing.mark_read(values, source, column.name)).any():
-                values, coded = np.where(late, np.nan, values), coded | late
-            self.note(coded, "changed", f"a missing-value code in {source!r}, now NaN")
+            values = read_covariate(self.rows, cells, decimal, limits=limits)
+            if (late := missing.mark_read(values, source, name)).any():
+                values = np.where(late, np.nan, values)
+                coded = coded | late
+            self.rows.note(coded, "changed", f"a missing-value code in {source!r}, now NaN")
             if limits and isinstance(values, np.ndarray):
-                self.note(limit_sides(cells) != 0, "changed", f"limits in {source!r}, read as the limit")
-            read[column.name] = as_integers(values, cells) if self.export.is_text_file else values
+                self.rows.note(limit_sides(cells) != 0, "changed", f"limits in {source!r}, read as the limit")
+            read[name] = as_integers(values, cells) if self.rows.export.is_text_file else values
         return read
 
     def _without_codes(self, cells: pd.Series) -> pd.Series:
-        coded = self.missing.mark(cells, cells.name)
+        coded = self.notation.missing.mark(cells, cells.name)
         return cells.mask(coded) if coded.any() else cells
 
     def _read_ends(self, cells: list[pd.Series], origin: Times | None) -> Ends:
         """Read times at which follow-up ended, NaN where blank."""
-        everyone = np.arange(len(self.found.ids))
-        times = self.clock.read(self.export, *cells, blanks=True)
+        times = read_times(self.rows, cells, self.clock, "ends of follow-up", blanks=True)
         self.clock.check_numbers(times, origin)
         if origin is not None and origin.kind == "dates":
-            check_digit_clocks(self.export, cells[0], times, origin, everyone, self.clock, "event_time_col")
-        note_bare_dates(times, self.note, "ends of follow-up")
-        end, error = (
-            self.clock.since(times, origin, everyone) if len(times.known) else (times.value, times.error)
-        )
+            check_digit_clocks(self.rows, cells[0], times, origin, self.clock, "event_time_col")
+        end, error = self.clock.since(times, origin if len(times.known) else None, self.rows.subject)
         end = snap(end, 0.0, error)
         bare = " A date without a time of day is its first midnight." if times.bare[end < 0].any() else ""
         self._refuse(cells[0], end < 0, "is before the origin", f"Correct it, or drop them.{bare}")
-        if times.kind == "dates":
-            advice = "It, or the origin, may be a placeholder: give the date on which they were last seen."
-            self._refuse(
-                cells[0],
-                end > LIFETIME / UNITS[self.clock.unit],
-                "is over 120 years after the origin",
-                advice,
-            )
+        advice = "It, or the origin, may be a placeholder: give the date on which they were last seen."
+        self._refuse(
+            cells[0], self.clock.past_a_lifetime(times, end), "is over 120 years after the origin", advice
+        )
         return Ends(end, error, times.bare)
 
     def _holds_event_times(self, flag: pd.Series, last_seen: pd.Series) -> bool:
@@ -157,7 +157,7 @@ class PatientList:
         """End follow-up at the event, or else when the subject was last seen."""
         code, time = event_coding.until_event(events.time, ends.time)
         after = ends.time > events.time + np.where(events.bare, UNITS["days"] / UNITS[self.clock.unit], 0)
-        self.note(after, "noted", f"{cells.name!r} is after {flag.name!r}, at which follow-up ends")
+        self.rows.note(after, "noted", f"{cells.name!r} is after {flag.name!r}, at which follow-up ends")
         return code, Ends(
             time, np.where(code, events.error, ends.error), np.where(code, events.bare, ends.bare)
         )
@@ -172,15 +172,14 @@ class PatientList:
             swapped = not blanks and event_coding.time_comes_first((flag.name, cells.name), first, second)
         if swapped:
             raise ValueError(
-                f"{self.export.label(flag)} seems to hold the times, and {cells.name!r} the events. Give "
+                f"{self.rows.export.label(flag)} seems to hold the times, and {cells.name!r} the events. Give "
                 f"event_col={cells.name!r} and event_time_col={flag.name!r}; or, if it does hold the events, "
                 "their codes in event_labels."
             )
 
     def _refuse(self, cells: pd.Series, marked: BoolArray, problem: str, advice: str) -> None:
-        self.export.refuse(
-            cells, marked, f"{problem} for {messages.subjects(self.found.ids[marked])},", advice
-        )
+        who = messages.subjects(self.rows.ids[marked])
+        self.rows.export.refuse(cells, marked, f"{problem} for {who},", advice)
 
     def _as_numbers(self, cells: pd.Series) -> FloatArray:
         """Read a column roughly, to judge what it holds: NaN for whatever is no number."""

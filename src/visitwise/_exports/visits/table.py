@@ -2,25 +2,26 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from visitwise._exports.cells.ids import Subjects, match_ids, read_export_ids
+from visitwise._exports.cells.ids import link, read_export_ids
 from visitwise._exports.cells.values import MissingCodes
-from visitwise._exports.source.export import Export, renaming
+from visitwise._exports.source.export import Export, listed, renaming
 from visitwise._exports.source.report import Report
+from visitwise._exports.source.rows import Results, Rows
 from visitwise._exports.source.text import key
-from visitwise._exports.times.checks import check_digit_clocks, check_short_durations, note_bare_dates
+from visitwise._exports.times.checks import check_digit_clocks, check_short_durations, read_times
 from visitwise._exports.times.clock import Clock
 from visitwise._exports.times.column import DAY, UNITS, Times
 from visitwise._exports.times.rounding import equate, round_up, snap
 from visitwise._exports.visits.merging import REPEATS, merge_results
 from visitwise._exports.visits.results import Notation, find_limits, read_long, read_wide
-from visitwise._exports.visits.rows import Results, Rows
-from visitwise._exports.visits.subjects import Names, PatientList
-from visitwise._numerics.arrays import BoolArray, FloatArray
+from visitwise._exports.visits.subjects import Ends, Names, PatientList
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._tables import messages
 from visitwise._tables.messages import check_option
 from visitwise._tables.outcomes import event_array
@@ -163,69 +164,51 @@ def make_visit_table(
     check_option("repeats", repeats, REPEATS)
     check_option("detection_limits", detection_limits, [False, True])
     check_option("keep_history", keep_history, [False, True])
-    report, notation = Report(), Notation(MissingCodes(missing_values), decimal, bool(detection_limits))
+    report = Report()
+    notation = Notation(MissingCodes(missing_values), decimal, bool(detection_limits))
     clock = Clock(unit, dayfirst, time_zone, decimal, date_format, report)
     step = None if round_to is None else clock.length(round_to, "round_to")
     earliest = -float(clock.length(lookback, "lookback"))
     if keep_history and earliest:
         raise ValueError("keep_history=True keeps every result at its own time, so leave out lookback.")
+    markers, covariates = (None if names is None else renaming(names) for names in (markers, covariates))
 
+    # Find the columns, and each row's subject.
     in_labs = [id_col, time_col, test_col or "test", value_col or "value", markers]
     labs = Export(measurements, "measurements", report, encoding, in_labs)
-    id_column, time_columns = (
-        labs.take(id_col, "id_col", as_given=True),
-        labs.take_one_or_two(time_col, "time_col"),
-    )
+    id_column = labs.take(id_col, "id_col", as_given=True)
+    time_columns = labs.take_one_or_two(time_col, "time_col")
     long = _take_long(labs, test_col, value_col)
-    in_subjects = (
-        id_col if subject_id_col is None else subject_id_col,
-        origin_col,
-        event_col,
-        event_time_col,
-        covariates,
-    )
-    people = PatientList(
-        Export(subjects, "subjects", report, encoding, [in_subjects, event_labels]), notation, clock
-    )
-    people.take(*in_subjects)
+    subject_id_col = id_col if subject_id_col is None else subject_id_col
+    in_subjects = (subject_id_col, origin_col, event_col, event_time_col, covariates)
+    patients = Export(subjects, "subjects", report, encoding, [in_subjects, event_labels])
+    people = PatientList.read(patients, in_subjects, notation, clock)
     clock.check_formats(
-        [*(c.name for c in (*time_columns, *people.origin)), event_col, *_listed(event_time_col)]
+        [*listed(time_col), *(c.name for c in people.origin), event_col, *listed(event_time_col)]
     )
+    rows = _link(_with_roles(labs.using(id_col, time_col), long, markers, people), id_column, people)
 
-    for column in people.outcome if markers is None and not long else []:
-        labs.set_aside(column.name, "is the outcome, not a marker")
-    rows = _link(labs, id_column, people)
-    results = read_long(rows, *long, markers, notation) if long else read_wide(rows, markers, notation)
-    _check_names(results.names, people, labs, markers, notation.missing)
-    rows, results = _keep_measured(rows, results, people)
-
+    # Read what was measured, and then when.
+    results = read_long(rows, long, markers, notation) if long else read_wide(rows, markers, notation)
+    _check_names(results.names, people, labs, markers)
+    rows, results, people = _keep_measured(rows, results, people)
     origin = people.read_origin()
     times = _read_times(rows, time_columns, origin, clock, notation.missing)
     measured, error = clock.since(times, origin, rows.subject)
     event, ends = people.read_outcome(origin, event_labels)
-    end, error_at_end = ends.time[rows.subject], error + ends.error[rows.subject]
     if times.kind == "numbers":
         [measured] = equate((rows.subject, measured, error))
-    measured = snap(snap(snap(measured, earliest, error), 0.0, error), end, error_at_end)
-    time = measured if keep_history else np.maximum(measured, 0.0)
-    if step is not None:
-        time = snap(
-            round_up(rows.subject, time, step, np.where(time == end, error_at_end, error)), end, error_at_end
-        )
-    last_day = np.where(ends.bare[rows.subject] & ~times.whole_days, DAY / UNITS[unit], 0.0)
-    keep = _within_followup(rows, measured, time, -np.inf if keep_history else earliest, end, last_day)
+    start = -np.inf if keep_history else earliest
+    measured, time = _place(rows, measured, error, ends, start, step)
+    last_day = np.where(ends.bare & (not times.whole_days), DAY / UNITS[unit], 0.0)[rows.subject]
+    keep = _within_followup(rows, measured, time, start, ends.time[rows.subject], last_day)
     results = results[keep[results.row]]
 
+    # Merge the results into visits.
     limits = find_limits(rows, results)
     subject, visit_time, values = merge_results(rows, results, measured, time, repeats, lookback=earliest < 0)
-    people.note(
-        np.bincount(subject, minlength=len(ends.time)) == 0, "left out", "no measurements within follow-up"
-    )
-    for name in [name for name, column in values.items() if pd.isna(column).all()]:
-        labs.note("noted", f"marker {name!r} has no results, so its column is empty")
-    columns = {"id": people.found.ids[subject], "time": visit_time, **values}
-    columns |= {name: column[subject] for name, column in people.read_covariates().items()}
-    X, y = pd.DataFrame(columns), None if event is None else event_array(event[subject], ends.time[subject])
+    X = _assemble(labs, people, subject, visit_time, values)
+    y = None if event is None else event_array(event[subject], ends.time[subject])
     if return_report:
         frame = report.to_frame()
         frame.attrs = {"limits": limits} if detection_limits else {}
@@ -236,55 +219,63 @@ def make_visit_table(
     return X, y
 
 
-def _listed(names: Any) -> list[Hashable]:
-    return list(names) if isinstance(names, list | tuple) else [names]
-
-
-def _take_long(labs: Export, test_col: Any, value_col: Hashable) -> tuple[list[pd.Series], pd.Series] | None:
-    """Fetch the tests and their results; None if the table is wide."""
+def _take_long(labs: Export, test_col: Any, value_col: Hashable) -> list[pd.Series]:
+    """Fetch the tests, perhaps their specimens, and the results; nothing if the table is wide."""
     if test_col is None and value_col is None and not (labs.has("test") and labs.has("value")):
-        return None
-    tests = labs.take_one_or_two(
-        "test" if test_col is None else test_col, "test_col", "a test and its specimen"
-    )
-    return tests, labs.take("value" if value_col is None else value_col, "value_col")
+        return []
+    test_col = "test" if test_col is None else test_col
+    tests = labs.take_one_or_two(test_col, "test_col", "a test and its specimen")
+    return [*tests, labs.take("value" if value_col is None else value_col, "value_col")]
+
+
+def _with_roles(labs: Export, long: list[pd.Series], markers: Names, people: PatientList) -> Export:
+    """Say which columns hold the results."""
+    if long or markers is not None:
+        return labs.using([column.name for column in long] or list(markers or []))
+    return labs.set_aside([c.name for c in people.outcome], "is the outcome, not a marker").using(rest=True)
 
 
 def _link(labs: Export, id_column: pd.Series, people: PatientList) -> Rows:
     """Find each row's subject, and leave out the rows of those who are not listed."""
-    codes, ids = read_export_ids(labs, id_column)
-    subject = match_ids(ids, people.found.ids, labs, people.export)[codes]
-    place = np.arange(len(codes))
-    Rows(labs, ids, place, codes).note(subject < 0, "left out", "not in subjects")
-    return Rows(labs, people.found.ids, place, subject)[subject >= 0]
+    rows = read_export_ids(labs, id_column)
+    linked = link(rows, people.rows)
+    rows.note(linked.subject < 0, "left out", "not in subjects")
+    return linked[linked.subject >= 0]
 
 
-def _keep_measured(rows: Rows, results: Results, people: PatientList) -> tuple[Rows, Results]:
+def _keep_measured(rows: Rows, results: Results, people: PatientList) -> tuple[Rows, Results, PatientList]:
     """Narrow the rows and the subjects to those with a result."""
     if len(results.row) == 0:
-        raise ValueError(
-            "measurements holds no result for any subject: the values are all "
-            f"missing.{rows.export.shift_hint}"
-        )
+        hint = rows.export.shift_hint
+        raise ValueError(f"measurements holds no result for any subject: the values are all missing.{hint}")
     used = np.bincount(results.row, minlength=len(rows.place)) > 0
     seen = np.bincount(rows.subject[used], minlength=len(rows.ids)) > 0
-    people.note(~seen, "left out", "no measurements")
-    people.found = Subjects(rows.ids[seen], people.found.row[seen])
-    rows = Rows(rows.export, people.found.ids, rows.place[used], (np.cumsum(seen) - 1)[rows.subject[used]])
-    return rows, replace(results, row=(np.cumsum(used) - 1)[results.row])
+    people.rows.note(~seen, "left out", "no measurements")
+    results = replace(results, row=(np.cumsum(used) - 1)[results.row])
+    return rows[used].of_subjects(seen), results, replace(people, rows=people.rows.of_subjects(seen))
 
 
-def _check_names(
-    names: list[Hashable], people: PatientList, labs: Export, markers: Names, missing: MissingCodes
-) -> None:
-    columns = pd.Index(["id", "time", *names, *(column.name for column in people.covariates)], dtype=object)
+def _assemble(
+    labs: Export, people: PatientList, subject: IntArray, time: FloatArray, values: dict[Hashable, Any]
+) -> pd.DataFrame:
+    """Put each visit's id, time, markers and covariates together, and report what has no results."""
+    absent = np.bincount(subject, minlength=len(people.rows.ids)) == 0
+    people.rows.note(absent, "left out", "no measurements within follow-up")
+    for name in [name for name, column in values.items() if pd.isna(column).all()]:
+        labs.note("noted", f"marker {name!r} has no results, so its column is empty")
+    covariates = {name: column[subject] for name, column in people.read_covariates().items()}
+    return pd.DataFrame({"id": people.rows.ids[subject], "time": time, **values, **covariates})
+
+
+def _check_names(names: list[Hashable], people: PatientList, labs: Export, markers: Names) -> None:
+    columns = pd.Index(["id", "time", *names, *(name for name, _ in people.covariates)], dtype=object)
     if columns.has_duplicates:
         raise ValueError(
             f"The visit table would have two columns named {messages.some(columns[columns.duplicated()])}. "
             "Rename or leave out one of them, with markers= or covariates=."
         )
-    known = [*columns, *labs.headers, *people.export.headers, *([] if markers is None else renaming(markers))]
-    if unknown := sorted(missing.named.keys() - set(map(key, known))):
+    known = [*columns, *labs.headers, *people.rows.export.headers, *(markers or [])]
+    if unknown := sorted(people.notation.missing.named.keys() - set(map(key, known))):
         labs.note("noted", f"missing_values names no column or marker by {messages.some(unknown)}")
 
 
@@ -292,16 +283,16 @@ def _read_times(
     rows: Rows, columns: list[pd.Series], origin: Times | None, clock: Clock, missing: MissingCodes
 ) -> Times:
     """Read when the results were known, and check that the times are what they seem."""
-    labs, cells = rows.export, [rows.cells(column) for column in columns]
+    labs = rows.export
+    cells = [rows.cells(column) for column in columns]
     for column in cells:
         if key(column.name) in missing.named:  # a code for all values, such as 0 or -1, may be a true time
             advice = "Fill in the times, or drop those rows."
             labs.refuse(column, missing.mark(column, column.name), "holds a missing-value code", advice)
-    times = clock.read(labs, *cells)
+    times = read_times(rows, cells, clock, "results")
     check_short_durations(labs, times, clock, "time_col")
-    check_digit_clocks(labs, cells[0], times, origin, rows.subject, clock, "time_col")
+    check_digit_clocks(rows, cells[0], times, origin, clock, "time_col")
     clock.check_numbers(times, origin)
-    note_bare_dates(times, rows.note, "results")
     if origin is not None and origin.kind == "dates" and times.whole_days and not origin.whole_days:
         labs.note(
             "noted",
@@ -311,6 +302,20 @@ def _read_times(
     return times
 
 
+def _place(
+    rows: Rows, measured: FloatArray, error: FloatArray, ends: Ends, earliest: float, step: Fraction | None
+) -> tuple[FloatArray, FloatArray]:
+    """Give when each row was measured but for rounding errors, and the time from which it counts."""
+    end = ends.time[rows.subject]
+    error_at_end = error + ends.error[rows.subject]
+    measured = snap(snap(snap(measured, earliest, error), 0.0, error), end, error_at_end)
+    time = np.maximum(measured, 0.0) if np.isfinite(earliest) else measured
+    if step is not None:
+        time = round_up(rows.subject, time, step, np.where(time == end, error_at_end, error))
+        time = snap(time, end, error_at_end)
+    return measured, time
+
+
 def _within_followup(
     rows: Rows, measured: FloatArray, time: FloatArray, earliest: float, end: FloatArray, last_day: FloatArray
 ) -> BoolArray:
@@ -318,14 +323,10 @@ def _within_followup(
     early, late = measured < earliest, measured > end
     same_day = late & (measured < end + last_day)
     rows.note(early, "left out", "before the origin" + (", by more than lookback" if earliest else ""))
-    rows.note(
-        ~early & (measured < 0) & np.isfinite(earliest),
-        "changed",
-        "before the origin, within lookback: moved to time 0",
-    )
-    rows.note(
-        same_day, "left out", "on the last day of follow-up, which ends at midnight as its date has no time"
-    )
+    moved = ~early & (measured < 0) & np.isfinite(earliest)
+    rows.note(moved, "changed", "before the origin, within lookback: moved to time 0")
+    reason = "on the last day of follow-up, which ends at midnight as its date has no time"
+    rows.note(same_day, "left out", reason)
     rows.note(late & ~same_day, "left out", "after the end of follow-up")
     # To hold such a result at the end instead would put the outcome's time into X.
     rows.note(~late & (time > end), "left out", "after the end of follow-up, once rounded")

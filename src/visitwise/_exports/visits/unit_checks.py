@@ -6,8 +6,8 @@ from collections.abc import Hashable, Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from visitwise._exports.source.rows import Results, Rows
 from visitwise._exports.source.text import MISSING_WORDS, distinct, key, spelling, spread
-from visitwise._exports.visits.rows import Results, Rows
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._tables import messages
 from visitwise._tables.headers import words
@@ -37,9 +37,7 @@ _SAME_SCALE = 1.5
 
 def describes_results(column: pd.Series) -> bool:
     """Whether a column of text gives the unit or the specimen of results."""
-    cells = (
-        [spelling(cell) for cell in distinct(column[:1000])[1]] if column.dtype.kind not in "iufbmM" else []
-    )
+    cells = [] if column.dtype.kind in "iufbmM" else list(map(spelling, distinct(column[:1000])[1]))
     if not any(re.search(r"[^\d.,\s+-]", cell) and key(cell) not in MISSING_WORDS for cell in cells):
         return False
     return _names_units(column.name) or bool(_SPECIMEN_HEADER.fullmatch("".join(words(column.name))))
@@ -55,7 +53,8 @@ def check_units(
     for column in rows.export.columns():
         if not _names_units(column.name) or key(column.name) in map(key, sources or [value_col]):
             continue
-        header, own = key(column.name), _described(column.name, results, value_col, sources)
+        header = key(column.name)
+        own = _described(column.name, results, value_col, sources)
         for j, units, values in _mixtures(rows, column, own, own.marker):
             plain = sources is None and header in _PLAIN_UNIT_HEADERS
             measures = bool(_UNIT_HEADER.fullmatch(header) or _MEASURE_HEADER.search(header))

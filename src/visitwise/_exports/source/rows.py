@@ -1,4 +1,4 @@
-"""The rows of a lab export that are still in use, and the results in them."""
+"""The rows of an export that are still in use, and the results in them."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -7,35 +7,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from visitwise._exports.source.export import Export, present
-from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._exports.source.export import Export
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 
 
 @dataclass(frozen=True)
 class Rows:
-    """The rows of the measurements that are still in use, with what the report needs to name them."""
+    """Some rows of an export and their subjects, with what the report needs to name them."""
 
     export: Export
     ids: pd.Index
     place: IntArray  # among the export's rows
-    subject: IntArray
+    subject: IntArray  # among `ids`
 
     def note(self, marked: Any, action: str, reason: str) -> None:
         """Report the marked rows, if there are any."""
         if len(place := self.place[marked]):
             rows = self.export.frame.index[np.flatnonzero(np.bincount(place))]
-            self.export.note(action, reason, rows, present(self.subject[marked], self.ids))
+            present = np.bincount(self.subject[marked], minlength=len(self.ids)) > 0
+            self.export.note(action, reason, rows, self.ids[present])
 
     def __getitem__(self, index: Any) -> "Rows":
         return replace(self, place=self.place[index], subject=self.subject[index])
 
     def cells(self, column: pd.Series) -> pd.Series:
         """Give a column of the export at these rows."""
-        return (
-            column
-            if len(self.place) == len(column) and (np.diff(self.place) > 0).all()
-            else column.iloc[self.place]
-        )
+        whole = len(self.place) == len(column) and (np.diff(self.place) > 0).all()
+        return column if whole else column.iloc[self.place]
+
+    def of_subjects(self, marked: BoolArray) -> "Rows":
+        """Keep the marked subjects alone, and number them anew."""
+        own = self[marked[self.subject]]
+        return Rows(self.export, self.ids[marked], own.place, (np.cumsum(marked) - 1)[own.subject])
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,5 @@ class Results:
     side: IntArray  # -1 where the value is a lower detection limit, 1 an upper one, and else 0
 
     def __getitem__(self, index: Any) -> "Results":
-        return Results(
-            self.names, self.levels, self.row[index], self.marker[index], self.value[index], self.side[index]
-        )
+        arrays = (self.row, self.marker, self.value, self.side)
+        return Results(self.names, self.levels, *(array[index] for array in arrays))
