@@ -19,7 +19,9 @@ _MOVES = {
         "blocks measurements multiscale_filter>filter multiscale_fit>fit multiscale_model>model"
     ),
     ("_numerics.visits", "_numerics.moments"): "moment_equations>equations",
-    ("_numerics.visits", "_numerics.terms_in_time"): "interpolated_exposure panel_sweep panel_tree",
+    ("_numerics.visits", "_numerics.terms_in_time"): (
+        "interpolated_exposure panel_sweep panel_tree pooled_tree>panel_tree"
+    ),
     ("metrics", "metrics"): "_landmark>_brier_and_auc",
     ("model_selection", "model_selection"): "_landmarks>_out_of_fold",
     ("regression", "regression.gaps"): "_gap_specification>_specification _gap_time>_regressor",

@@ -10,7 +10,6 @@ from visit_cohorts import lagged_cohort
 from visitwise import SemiparametricRegressor, SharedFrailtyRegressor, VisitIntensityModel
 from visitwise._numerics.hazards.panels import N_NODES
 from visitwise._numerics.terms_in_time.panel_tree import PanelTree
-from visitwise._numerics.visits import pooled_tree
 from visitwise.regression.visits import _pieces as pieces
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -35,7 +34,6 @@ def trees(monkeypatch):
         return made[-1]
 
     monkeypatch.setattr(pieces, "PanelTree", make)
-    monkeypatch.setattr(pooled_tree, "PanelTree", make)
     monkeypatch.setattr(pieces, "_EXACT_CELLS", 0)
     return made
 
@@ -121,13 +119,17 @@ def test_outcome_models_agree_with_the_exact_fit(monkeypatch, trees, model):
     assert_allclose((interpolated["coef"] - exact["coef"]) / exact["se"], 0, atol=1e-5)
 
 
-def test_a_term_that_is_undefined_only_late_in_an_interval_is_named(trees):
+def test_a_term_that_is_undefined_only_late_in_an_interval_is_named_with_its_subject(monkeypatch, trees):
     # One subject never returns, so the term is finite at every visit and in the middle of every interval.
     absent = X[~(X["id"].duplicated() & (X["id"] == X["id"].iloc[0]))]
     assert absent.groupby("id")["time"].diff().max() < 5.5
-    with pytest.raises(ValueError, match=r"log\(5.5.*NaN or infinite") as raised:
-        VisitIntensityModel(f"log(5.5 - ({GAP}))", end_of_followup=6).fit(absent)
-    assert any(entry.path.name == "panel_tree.py" for entry in raised.traceback)
+    model = VisitIntensityModel(f"log(5.5 - ({GAP}))", end_of_followup=6)
+    for exact_cells in (0, np.inf):  # interpolated, and then exact
+        monkeypatch.setattr(pieces, "_EXACT_CELLS", exact_cells)
+        with pytest.raises(
+            ValueError, match=rf"log\(5.5.*NaN or infinite.*1 subject \(id {X['id'].iloc[0]}\)"
+        ):
+            model.fit(absent)
 
 
 def points_per_piece(trees, term):
@@ -145,55 +147,9 @@ def test_a_smooth_term_needs_no_more_points_for_each_piece_in_a_larger_table(tre
     assert large < 1.1 * small
 
 
-def test_a_pole_needs_at_most_two_panels_more_for_each_doubling(monkeypatch, trees):
-    # Pools would add their tails and stand-ins to the count of pieces.
-    monkeypatch.setattr(pieces, "_poolable_last_visit", lambda design: None)
+def test_a_pole_needs_at_most_two_panels_more_for_each_doubling(trees):
     small, large = points_per_piece(trees, f"log({GAP})")
     assert large - small < 2 * N_NODES * np.log2(10)
-
-
-@pytest.fixture
-def pooled(monkeypatch):
-    """Collect the trees with pools."""
-    made = []
-
-    def make(*arguments):
-        made.append(pooled_tree.PooledTree(*arguments))
-        return made[-1]
-
-    monkeypatch.setattr(pieces, "PooledTree", make)
-    return made
-
-
-@pytest.mark.parametrize("formula", [f"lag(y) + log({GAP})", f"site + site:sqrt({GAP}) + I({GAP})"])
-def test_a_visit_model_with_pools_agrees_with_the_exact_fit(monkeypatch, trees, pooled, formula):
-    monkeypatch.setattr(pooled_tree, "_POOL_SIZE", 16)  # so that they form where the exact fit is quick
-    X, y = cohort(500)
-
-    def compute():
-        model = VisitIntensityModel(formula, end_of_followup=6).fit(X, y)
-        return np.r_[np.ravel(model.summary()[["coef", "se"]]), model.baseline_mean([1, 5])]
-
-    assert_allclose(*both_ways(monkeypatch, trees, compute), rtol=1e-5, atol=1e-5)
-    assert np.count_nonzero(pooled[0].n_pooled) > 500
-
-
-@pytest.mark.parametrize(
-    "kink",
-    [
-        f"I({GAP} > 1)",
-        f"abs({GAP} - 1)",
-        f"np.minimum({GAP}, 1)",
-        f"sqrt(({GAP} - 1) ** 2)",
-        "time:I(lag(time) % 1)",
-        "time:I(lag(time) == 0)",
-    ],
-)
-def test_a_formula_with_a_kink_has_no_pools(monkeypatch, trees, pooled, kink):
-    monkeypatch.setattr(pooled_tree, "_POOL_SIZE", 16)
-    VisitIntensityModel(f"log({GAP}) + {kink}", end_of_followup=6).fit(*cohort(500))
-    assert trees
-    assert not pooled
 
 
 def test_a_band_is_never_interpolated_and_is_announced_if_slow(monkeypatch, trees):

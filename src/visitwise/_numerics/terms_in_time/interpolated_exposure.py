@@ -8,7 +8,6 @@ import numpy as np
 from visitwise._numerics.arrays import BoolArray, FloatArray, weighted_products
 from visitwise._numerics.hazards.exposure import Exposure
 from visitwise._numerics.terms_in_time.panel_tree import PanelTree
-from visitwise._numerics.visits.pooled_tree import PooledTree
 
 
 @dataclass(frozen=True)
@@ -17,7 +16,7 @@ class InterpolatedExposure(Exposure):
 
     fixed: FloatArray = field(kw_only=True)
     moves: BoolArray = field(kw_only=True)
-    tree: PanelTree | PooledTree = field(kw_only=True)
+    tree: PanelTree = field(kw_only=True)
 
     def refine(self, coef: FloatArray) -> bool:
         """Make the sums accurate near `coef`, here and in weighted copies, and say whether that changed them."""

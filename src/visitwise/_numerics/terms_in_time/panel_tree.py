@@ -4,8 +4,7 @@ As in `hazards.panels`, an interval's rate within a panel is the polynomial thro
 nodes. But log(time − last visit) is steep where its interval starts, and every interval starts somewhere
 else, so no one set of panels suits them all. Here the panels of level k hold 2ᵏ times each, and the part of an
 interval that lies in a panel, a stretch, moves down a level for as long as it is interpolated badly. A smooth
-term needs a stretch or two for each interval. A pole or a jump needs about one more on each level, most of
-which `pooled_tree` saves for a pole at the last visit.
+term needs a stretch or two for each interval. A pole or a jump needs about one more on each level, so costs n log n.
 """
 
 import operator
@@ -28,10 +27,10 @@ from visitwise._numerics.terms_in_time.panel_sweep import (
 
 # A stretch's error, of the relative rate as a share of it and of a standardised term, times the share of its
 # interval's times that it holds, is at most TOLERANCE. However small that share, the error is at most this.
-LARGEST_ERROR = 1e-2
+_LARGEST_ERROR = 1e-2
 # A stretch is checked at its first, middle and last time. With no more times than nodes and checks, it is exact.
-N_CHECKS = 3
-_EXACT_LENGTH = N_NODES + N_CHECKS
+_N_CHECKS = 3
+_EXACT_LENGTH = N_NODES + _N_CHECKS
 # Stretches are handled this many at once, which keeps them in the processor's cache.
 _BATCH = 16_384
 # Standardised coefficients that have moved less than this since the last check have much the same errors.
@@ -181,18 +180,16 @@ class _Level:
 
 
 class PanelTree:
-    """The stretches of some intervals, by level. Level 0 holds single times, at which the terms are exact.
+    """The stretches of some intervals, by level. Level 0 holds single times, at which the terms are exact."""
 
-    Where the intervals are parts of longer ones, `length` counts the times in those.
-    """
-
-    def __init__(
-        self, sets: RiskSets, times: FloatArray, terms: MovingTerms, length: IntArray | None = None
-    ) -> None:
-        self.order, self.rank = by_entry(sets)
+    def __init__(self, sets: RiskSets, times: FloatArray, terms: MovingTerms) -> None:
+        # In the order of their entry, the intervals' sums go through memory in order.
+        self.order = np.argsort(sets.first, kind="stable")
+        self.rank = np.empty_like(self.order)
+        self.rank[self.order] = np.arange(len(self.order))
         first, last = sets.first[self.order], sets.last[self.order]
         self.terms, self.times = terms, times
-        self.length = last - first if length is None else length[self.order]
+        self.length = last - first
         # Baseline visits add times at the end, out of order. Their intervals hold one time, so need no panel.
         self.n_sorted = int(last[self.length > 1].max(initial=1))
         self.levels = {0: _Level(0, times[:, None], np.ones((len(times), 1)))}
@@ -282,15 +279,14 @@ class PanelTree:
     def _evaluate(self, level: _Level, spans: IntArray) -> _Stretches:
         interval, first, last = spans.astype(_POSITION, order="C")
         times = np.hstack(
-            [level.nodes.take(first >> level.depth, axis=0), self.times[check_points(first, last)]]
+            [level.nodes.take(first >> level.depth, axis=0), self.times[_check_points(first, last)]]
         )
         # One call for both, since a formula costs as much to set up as to evaluate.
         values = self.terms(np.repeat(self.order[interval], _EXACT_LENGTH), times.ravel(), False)
         at_nodes, at_checks = np.split(values.T.reshape(-1, *times.shape), [N_NODES], axis=2)
-        if not np.isfinite(
-            at_checks
-        ).all():  # unlike a node, a check lies within its interval, so this raises
-            self.terms(np.repeat(self.order[interval], N_CHECKS), times[:, N_NODES:].ravel(), True)
+        # Unlike a node, a check lies within its interval, so this raises.
+        if not np.isfinite(at_checks).all():
+            self.terms(np.repeat(self.order[interval], _N_CHECKS), times[:, N_NODES:].ravel(), True)
         return _Stretches(interval, first, last, at_nodes.copy(), at_checks.copy())
 
     def _add_exact(self, spans: IntArray) -> None:
@@ -308,42 +304,24 @@ class PanelTree:
         self, level: _Level, stretches: _Stretches, coef: FloatArray | None, *, terms: bool
     ) -> BoolArray:
         """Compare the interpolated rate at `coef`, and the `terms` if asked, with their values at the checks."""
-        basis = level.basis.take(check_points(stretches.first, stretches.last), axis=0)
-        error = interpolation_error(basis, stretches.at_nodes, stretches.at_checks, coef, terms=terms)
+        basis = level.basis.take(_check_points(stretches.first, stretches.last), axis=0)
+        errors = np.zeros(basis.shape[:2])
+        with np.errstate(all="ignore"):  # a value that is not finite gives no finite error
+            if terms:
+                for known, true in zip(stretches.at_nodes, stretches.at_checks, strict=True):
+                    errors = np.maximum(errors, np.abs(np.einsum("sck,sk->sc", basis, known) - true))
+            if coef is not None:
+                rate = np.einsum("sck,sk->sc", basis, _rate(coef, stretches.at_nodes))
+                errors = np.maximum(errors, np.abs(rate / _rate(coef, stretches.at_checks) - 1))
         share = (stretches.last - stretches.first) / self.length[stretches.interval]
-        return error <= np.minimum(TOLERANCE / share, LARGEST_ERROR)
-
-
-def by_entry(sets: RiskSets) -> tuple[IntArray, IntArray]:
-    """Give the intervals in the order of their entry, so that sums go through memory in order, and each one's rank."""
-    order = np.argsort(sets.first, kind="stable")
-    rank = np.empty_like(order)
-    rank[order] = np.arange(len(order))
-    return order, rank
-
-
-def interpolation_error(
-    basis: FloatArray, at_nodes: FloatArray, at_checks: FloatArray, coef: FloatArray | None, *, terms: bool
-) -> FloatArray:
-    """Give each stretch's largest error at its checks: of the rate at `coef`, as a share of it, and of the `terms`.
-
-    `basis` is Lₖ at the checks, (n_stretches, n_checks, n_nodes). A value that is not finite gives no finite error.
-    """
-    error = np.zeros(basis.shape[:2])
-    with np.errstate(all="ignore"):
-        for known, true in zip(at_nodes, at_checks, strict=True) if terms else ():
-            error = np.maximum(error, np.abs(np.einsum("sck,sk->sc", basis, known) - true))
-        if coef is not None:
-            rate = np.einsum("sck,sk->sc", basis, _rate(coef, at_nodes))
-            error = np.maximum(error, np.abs(rate / _rate(coef, at_checks) - 1))
-    return np.maximum.reduce(list(error.T))
+        return np.maximum.reduce(list(errors.T)) <= np.minimum(TOLERANCE / share, _LARGEST_ERROR)
 
 
 def _in_batches(spans: IntArray, size: int) -> Iterator[IntArray]:
     return (spans[:, start : start + size] for start in range(0, spans.shape[1], size))
 
 
-def check_points(first: IntArray, last: IntArray) -> IntArray:
+def _check_points(first: IntArray, last: IntArray) -> IntArray:
     """Give the first, middle and last of each range."""
     return np.column_stack([first, (first + last) // 2, last - 1])
 

@@ -7,7 +7,6 @@ at a row where a column changes, or just after a row where a lag does.
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -18,8 +17,7 @@ from visitwise._numerics.hazards.exposure import Block, Exposure
 from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise._numerics.scaling import Scaling
 from visitwise._numerics.terms_in_time.interpolated_exposure import InterpolatedExposure
-from visitwise._numerics.terms_in_time.panel_tree import MovingTerms, PanelTree
-from visitwise._numerics.visits.pooled_tree import LastVisits, PooledTree, Pools
+from visitwise._numerics.terms_in_time.panel_tree import PanelTree
 from visitwise._tables import messages
 from visitwise._tables.design import Design
 from visitwise._tables.followup import FollowUp
@@ -33,23 +31,10 @@ _KEPT_VALUES = 20_000_000
 _SLOW_CELLS = 100_000_000
 # Exact sums cost little up to this many cells, and no more than interpolation up to so many for each piece.
 _EXACT_CELLS, _EXACT_CELLS_PER_PIECE = 500_000, 10
-# Functions that are steep only where their domain ends, others that never turn back, and others that have no jump.
-_GENTLE = {"I", "center", "log", "log10", "log1p", "log2", "scale", "sqrt"}
-_MONOTONE = _GENTLE | {"exp", "expm1", "tanh"}
-_CONTINUOUS = _MONOTONE | {
-    "abs",
-    "bs",
-    "cc",
-    "clip",
-    "cos",
-    "cr",
-    "cs",
-    "maximum",
-    "minimum",
-    "poly",
-    "power",
-    "sin",
-}
+# Functions that never turn back, and others that have no jump.
+_MONOTONE = {"I", "center", "exp", "expm1", "log", "log10", "log1p", "log2", "scale", "sqrt", "tanh"}
+_SPLINES = {"bs", "cc", "cr", "cs", "poly"}
+_CONTINUOUS = _MONOTONE | _SPLINES | {"abs", "clip", "cos", "maximum", "minimum", "power", "sin"}
 
 
 @dataclass(frozen=True)
@@ -191,8 +176,9 @@ class Pieces:
         n_cells = int(blocks.n_cells.sum())
         if n_cells > max(_EXACT_CELLS, _EXACT_CELLS_PER_PIECE * len(self)):
             if not (rough := _rough_terms(blocks.in_time)):
+                tree = PanelTree(self.sets, self.times, blocks.terms)
                 return InterpolatedExposure(
-                    (), len(self), self.sets.n_times, fixed=fixed, moves=design.uses_time, tree=blocks.tree()
+                    (), len(self), self.sets.n_times, fixed=fixed, moves=design.uses_time, tree=tree
                 )
             if n_cells > _SLOW_CELLS:
                 messages.warn(
@@ -221,41 +207,20 @@ class _MovingBlocks:
     def __init__(self, pieces: Pieces, design: Design, scaling: Scaling, fixed: FloatArray) -> None:
         self.pieces, self.design, self.scaling, self.fixed = pieces, design, scaling, fixed
         self.in_time = _terms_in_time(design)
-        self.variables = frozenset().union(*self.in_time.sources) & set(pieces.values)
-        pattern = self._patterns(self.variables)
+        pattern = np.zeros(len(pieces), dtype=np.int64)
+        for alias in sorted(frozenset().union(*self.in_time.sources) & set(pieces.values)):
+            codes, found = pd.factorize(pieces.values[alias])
+            pattern = pd.factorize(pattern * len(found) + codes)[0]
         self.order = np.argsort(pattern, kind="stable")
         self.n_members = np.bincount(pattern)
         self.offsets = np.r_[0, np.cumsum(self.n_members)]
         self.first = np.minimum.reduceat(pieces.sets.first[self.order], self.offsets[:-1])
         self.n_cells = np.maximum.reduceat(pieces.sets.last[self.order], self.offsets[:-1]) - self.first
 
-    def tree(self) -> PanelTree | PooledTree:
-        """Interpolate the terms in time, with pools of intervals where those save work."""
-        pieces = self.pieces
-        if (alias := _poolable_last_visit(self.in_time)) is not None:
-            others = self._patterns(self.variables - {alias})
-            visits = LastVisits(pieces.values[alias], others, partial(self._terms_since, alias))
-            pools = Pools(pieces.sets, pieces.times, visits)
-            if pools.accurate().any():
-                return PooledTree(pieces.sets, pieces.times, visits, pools)
-        return PanelTree(pieces.sets, pieces.times, partial(self._terms, pieces))
-
-    def _patterns(self, aliases: frozenset[str]) -> IntArray:
-        """Number the pieces, alike where all these variables are."""
-        pattern = np.zeros(len(self.pieces), dtype=np.int64)
-        for alias in sorted(aliases):
-            codes, found = pd.factorize(self.pieces.values[alias])
-            pattern = pd.factorize(pattern * len(found) + codes)[0]
-        return pattern
-
-    def _terms(self, pieces: Pieces, index: IntArray, time: FloatArray, finite: bool = True) -> FloatArray:
+    def terms(self, index: IntArray, time: FloatArray, finite: bool = True) -> FloatArray:
         """Give the standardised terms in time of some pieces, at a time for each."""
-        moves, terms = self.design.uses_time, pieces._evaluate(self.in_time, index, time, finite)
+        moves, terms = self.design.uses_time, self.pieces._evaluate(self.in_time, index, time, finite)
         return (terms - self.scaling.center[moves]) / self.scaling.scale[moves]
-
-    def _terms_since(self, alias: str, index: IntArray, last_visit: FloatArray) -> MovingTerms:
-        values = {own: self.pieces.values[own][index] for own in self.variables} | {alias: last_visit}
-        return partial(self._terms, replace(self.pieces, subject=self.pieces.subject[index], values=values))
 
     def __iter__(self) -> Iterator[Block]:
         moves, sets = self.design.uses_time, self.pieces.sets
@@ -264,7 +229,7 @@ class _MovingBlocks:
             owner, cell_time = expand_ranges(first, n_cells)
             example = self.order[self.offsets[chosen]][owner]
             moving = np.zeros((len(owner), len(moves)))
-            moving[:, moves] = self._terms(self.pieces, example, self.pieces.times[cell_time])
+            moving[:, moves] = self.terms(example, self.pieces.times[cell_time])
             members = self.order[self.offsets[chosen.start] : self.offsets[chosen.stop]]
             shift = np.repeat(np.cumsum(n_cells) - n_cells - first, self.n_members[chosen])
             cells = RiskSets(sets.first[members] + shift, sets.last[members] + shift, len(owner))
@@ -301,26 +266,6 @@ def _rough_terms(design: Design) -> list[str]:
         if not safe or re.search("%|//|==|!=", text):
             rough.append(name)
     return rough
-
-
-def _poolable_last_visit(design: Design) -> str | None:
-    """Give the alias of ``lag(time)`` if a term in time takes a log or root with it, and none can have a kink.
-
-    A kink crosses a pool within a few of a segment's times, where the checks would miss it.
-    """
-    formula = design.formula
-    last_visit = next((a for a, v in formula.variables.items() if v[:2] == ("lag", formula.time_col)), None)
-    if design.spec is None or last_visit is None:
-        return None
-    factors = [part for column in design.kept for part in design.spec.column_names[column].split(":")]
-    for text in factors:
-        n_uses = max(text.count(str(formula.time_alias)), text.count(last_visit))
-        # Beside those functions it may add, subtract, multiply, and divide by a number.
-        other_operator = re.search(r"[^\w\s.()+*/-]|\*\*|/(?!\s*\d)", text)
-        gentle = set(re.findall(r"(\w+)\(", text)) <= _GENTLE and not other_operator
-        if n_uses > 1 or (n_uses and not gentle):
-            return None
-    return last_visit if any(last_visit in text and re.search("log|sqrt", text) for text in factors) else None
 
 
 def _join(head: Any, tail: Any) -> Any:
