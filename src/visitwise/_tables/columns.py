@@ -159,7 +159,8 @@ def read_values(series: pd.Series, column: Column, row_ids: Any) -> FloatArray |
 
     `row_ids(mask)` gives the ids of the marked rows, for messages.
     """
-    name, dtype = column.name, series.dtype
+    name = column.name
+    dtype = series.dtype
     if column.levels and dtype.kind not in "fiub":
         return _read_positions(series, column, row_ids)
     if isinstance(dtype, pd.CategoricalDtype):

@@ -69,18 +69,22 @@ def make_gap_times(
     while len(subject):
         number = len(rounds) + 1
         bmi = np.interp(start, [1, 195, 225], [1, -1, 0])
-        linear, pull = 28.6 - 0.4 * bmi, rho / (1 + (number - 2) * rho)
+        linear = 28.6 - 0.4 * bmi
+        pull = rho / (1 + (number - 2) * rho)
         mean = linear + pull * past_residual
-        spread = np.sqrt(11 * (1 + pull)) if variance == "shrinkage" else np.abs(mean) / np.sqrt(72.2)
+        deviation = np.sqrt(11 * (1 + pull)) if variance == "shrinkage" else np.abs(mean) / np.sqrt(72.2)
         error = (
             rng.normal(size=len(mean)) if distribution == "normal" else rng.exponential(size=len(mean)) - 1
         )
-        gap, left = np.maximum(mean + spread * error, 1.0), end[subject] - start
+        gap = np.maximum(mean + deviation * error, 1.0)
+        left = end[subject] - start
         event = gap < left
         rounds.append(
             [subject, start, np.full(len(gap), number), previous, bmi, event, np.minimum(gap, left)]
         )
-        subject, start, previous = subject[event], (start + gap)[event], gap[event]
+        subject = subject[event]
+        start = (start + gap)[event]
+        previous = gap[event]
         past_residual = (past_residual + gap - linear)[event]
 
     columns = [np.concatenate(parts) for parts in zip(*rounds, strict=True)]

@@ -47,8 +47,8 @@ def make_informative_visits(
     rng = check_random_state(random_state)
     grid = _Grid.draw(n_subjects, followup, updates_per_unit, rng)
     x = rng.random_sample(len(grid.subject)) < 0.8
-    spread = np.where(x, 2.0, 1.0)
-    excess = spread * rng.standard_normal(len(x))
+    deviation = np.where(x, 2.0, 1.0)
+    excess = deviation * rng.standard_normal(len(x))
     z = np.where(x, 0.0, 2.0) + excess
     cell, time = grid.visits(np.exp(0.2 * x + 0.3 * z), rng)
 
@@ -56,7 +56,7 @@ def make_informative_visits(
         0.5 * excess[cell] + rng.normal(0, 0.5, n_subjects)[grid.subject[cell]] + rng.normal(size=len(cell))
     )
     # The noise's variance depends on x, so each row has its own scale.
-    scale = np.sqrt(1 + 0.5**2 + (0.5 * spread[cell]) ** 2)
+    scale = np.sqrt(1 + 0.5**2 + (0.5 * deviation[cell]) ** 2)
     y = scale * (2 - time + x[cell]) * np.sqrt(3) / np.pi + noise > 0
     return grid.table(x, z, cell, time, y)
 
@@ -105,13 +105,13 @@ def make_informative_counts(
     rng = check_random_state(random_state)
     grid = _Grid.draw(n_subjects, followup, updates_per_unit, rng)
     x = rng.random_sample(len(grid.subject)) < 0.5
-    spread = np.where(x, 1.0, 2.0)
-    excess = spread * rng.standard_normal(len(x))
+    deviation = np.where(x, 1.0, 2.0)
+    excess = deviation * rng.standard_normal(len(x))
     z = np.where(x, 2.0, 4.0) + excess
     cell, time = grid.visits(0.45 * np.exp(-0.2 * x + 0.3 * z), rng)
 
     # Dividing by E[exp(effect · z) | x] keeps z from confounding the effect of x.
-    linear = 0.5 * x[cell] + auxiliary_effect * excess[cell] - (auxiliary_effect * spread[cell]) ** 2 / 2
+    linear = 0.5 * x[cell] + auxiliary_effect * excess[cell] - (auxiliary_effect * deviation[cell]) ** 2 / 2
     linear += rng.normal(0, 0.5, n_subjects)[grid.subject[cell]]
     linear += 0.1 * np.sqrt(time) if trend is None else trend(time)
     return grid.table(x, z, cell, time, rng.poisson(np.exp(linear)))

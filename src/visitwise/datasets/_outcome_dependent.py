@@ -137,17 +137,16 @@ def make_sampled_subjects(
     _check_share(exposure_share, "exposure_share")
     for name in strata:
         check_option("Each of strata", name, ("z", "x"))
-    rng, beta = check_random_state(random_state), _read_coef(coef, "coef", 4)
+    rng = check_random_state(random_state)
+    beta = _read_coef(coef, "coef", 4)
     time = np.arange(8)
     linear = beta[0] + beta[2] * time + np.outer([0, 1], beta[1] + beta[3] * time)
     correlation = _score_correlation(family, float(linear.mean()))
 
     # Only the first outcome bears on the sampling, so the later ones are drawn for the sample alone.
     n_population = max(100_000, 20 * n_subjects)
-    x, first_score = (
-        (rng.random(n_population) < exposure_share).astype(int),
-        rng.standard_normal(n_population),
-    )
+    x = (rng.random(n_population) < exposure_share).astype(int)
+    first_score = rng.standard_normal(n_population)
     mean = get_family(family).link.mean(linear[:, 0])
     below_one = {"gaussian": special.ndtr(1 - mean), "binomial": 1 - mean, "poisson": np.exp(-mean)}[family]
     referral = np.where(first_score > special.ndtri(below_one)[x], special.expit(3.15), special.expit(-3.15))
@@ -158,7 +157,9 @@ def make_sampled_subjects(
     )
     chance = np.broadcast_to(np.minimum(n_subjects / pooled.size / np.maximum(pooled, 1), 1), (2, 2))
     sampled = rng.random(n_population) < chance[z, x]
-    x, z, first_score = x[sampled], z[sampled], first_score[sampled, None]
+    x = x[sampled]
+    z = z[sampled]
+    first_score = first_score[sampled, None]
 
     later = _exchangeable(rng, len(x), len(time) - 1, correlation / (1 + correlation))
     scores = np.hstack([first_score, correlation * first_score + np.sqrt(1 - correlation**2) * later])
@@ -212,7 +213,8 @@ def make_sampled_visits(
     """
     check_scalar(n_subjects, "n_subjects", Integral, min_val=1)
     _check_share(exposure_share, "exposure_share")
-    rng, beta = check_random_state(random_state), _read_coef(coef, "coef", 4)
+    rng = check_random_state(random_state)
+    beta = _read_coef(coef, "coef", 4)
     chance = _read_coef(probabilities, "probabilities", 2)
     if not ((chance > 0) & (chance <= 1)).all():
         raise ValueError(f"probabilities must be above 0 and at most 1; got {probabilities!r}.")
@@ -221,13 +223,14 @@ def make_sampled_visits(
     shares = np.array([[1 - exposure_share], [exposure_share]]) / len(time)
     shifts = means - (shares * means).sum()
     noise = np.sqrt((1 + (shares * shifts**2).sum()) / 4)
-    spread = np.hypot(1, noise)
+    deviation = np.hypot(1, noise)
 
     def excess(limit: float) -> float:
-        return (shares * special.ndtr((np.array([shifts, -shifts]) - limit) / spread)).sum() - 0.1
+        return (shares * special.ndtr((np.array([shifts, -shifts]) - limit) / deviation)).sum() - 0.1
 
-    limit = optimize.brentq(excess, 0, np.abs(shifts).max() + 10 * spread)
-    x, errors = rng.binomial(1, exposure_share, n_subjects), _exchangeable(rng, n_subjects, len(time), 0.3)
+    limit = optimize.brentq(excess, 0, np.abs(shifts).max() + 10 * deviation)
+    x = rng.binomial(1, exposure_share, n_subjects)
+    errors = _exchangeable(rng, n_subjects, len(time), 0.3)
     z = (np.abs(shifts[x] + errors + noise * rng.standard_normal(errors.shape)) > limit).astype(int)
     subject, visit = np.nonzero(rng.random(z.shape) < chance[z])
     z = z[subject, visit]

@@ -13,7 +13,8 @@ from visitwise._numerics.arrays import FloatArray
 from visitwise._tables.messages import check_option
 from visitwise._tables.outcomes import event_array
 
-_STEP, _N_STEPS = 0.1, 350
+_STEP = 0.1
+_N_STEPS = 350
 _DIFFUSION = np.array([[0.2, 0.1], [0.1, 0.2]])
 _RATES = np.array([0.5, 0.4])
 _LOG_HAZARD_RATIOS = np.array([[0.3, 0.2, 0.05, 1.0], [-0.3, 0.0, 0.0, -0.5]])
@@ -88,11 +89,13 @@ def make_marker_survival(
         [_baseline(drift, cause, s) for cause, s in enumerate([event_share, competing_share])]
     )
     cohort = _Cohort(n_subjects, drift, heavy_tails, rng)
-    end, code = cohort.censoring.copy(), np.zeros(n_subjects, dtype=int)
+    end = cohort.censoring.copy()
+    code = np.zeros(n_subjects, dtype=int)
     last = np.zeros((n_subjects, 2))  # each marker's deviation when it was last measured
     visits = []
     for k in range(_N_STEPS):
-        time, signal = k * _STEP, np.tanh(last)
+        time = k * _STEP
+        signal = np.tanh(last)
         comes = (end > time) & (
             (rng.random(n_subjects) < _STEP * visit_rate * np.exp(signal.mean(axis=1) / 2)) | (k == 0)
         )
@@ -121,7 +124,9 @@ class _Cohort:
     """Covariates, censoring times, and the markers' current deviations from their means."""
 
     def __init__(self, n_subjects: int, drift: str, heavy_tails: bool, rng: np.random.RandomState) -> None:
-        self.reverts, self.heavy_tails, self.rng = drift == "mean-reverting", heavy_tails, rng
+        self.reverts = drift == "mean-reverting"
+        self.heavy_tails = heavy_tails
+        self.rng = rng
         self.covariates = np.column_stack(
             [rng.uniform(-20, 20, n_subjects), rng.choice([-0.5, 0.5], n_subjects)]
         )
@@ -139,7 +144,8 @@ class _Cohort:
 
     def advance(self, time: float) -> FloatArray:
         """Take one step, and give each cause's relative hazard in the middle of it."""
-        before, shocks = self.deviation, self.rng.standard_normal(self.deviation.shape) @ self.factor.T
+        before = self.deviation
+        shocks = self.rng.standard_normal(self.deviation.shape) @ self.factor.T
         if self.heavy_tails:
             shocks /= np.sqrt(self.rng.chisquare(3, (len(shocks), 1)))
         self.deviation = before * self.kept + shocks
@@ -152,7 +158,8 @@ def _baseline(drift: str, cause: int, share: float) -> float:
     """Find the baseline hazard that gives a share of events, in a fixed pilot cohort."""
     if share == 0:
         return 0.0
-    pilot, exposure = _Cohort(5000, drift, False, np.random.RandomState(0)), np.zeros(5000)
+    pilot = _Cohort(5000, drift, False, np.random.RandomState(0))
+    exposure = np.zeros(5000)
     for time in _STEP * np.arange(_N_STEPS):
         exposure += pilot.advance(time)[:, cause] * np.clip(pilot.censoring - time, 0, _STEP)
     return float(

@@ -25,7 +25,8 @@ class Visits:
 
     def __init__(self, whole: VisitTable) -> None:
         is_visit = find_visits(whole)
-        self.whole, self._rows = whole, np.flatnonzero(is_visit)
+        self.whole = whole
+        self._rows = np.flatnonzero(is_visit)
         self.table = whole if is_visit.all() else whole.select(is_visit)
         assert self.table.y is not None
         self.y = self.table.y

@@ -63,7 +63,9 @@ def _sources_digest(path: Path) -> str:
     The fingerprint is part of the cache's name. numba itself watches only the kernel's own file, and unpickles
     an old index before it sees that it is stale, which fails if a class has since been renamed.
     """
-    digest, seen, waiting = 0, set(), [path]
+    digest = 0
+    seen = set()
+    waiting = [path]
     while waiting:
         if (file := waiting.pop()) not in seen:
             seen.add(file)

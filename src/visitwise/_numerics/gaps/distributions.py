@@ -73,7 +73,8 @@ class _StudentT3(Distribution):
 
     def tail(self, w: FloatArray) -> Tail:
         angle = 2 * np.arctan2(1, w)
-        mass, ratio = _less_sine(angle), 1 / (1 + w**2)
+        mass = _less_sine(angle)
+        ratio = 1 / (1 + w**2)
         return Tail.of(w, 2 * ratio / mass, (angle + np.sin(angle)) / mass, 4 * ratio**2 / mass)
 
     def log_density(self, w: FloatArray) -> FloatArray:

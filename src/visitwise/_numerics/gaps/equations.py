@@ -52,8 +52,8 @@ def find_start(model: GapModel, y: FloatArray, further: FloatArray) -> Start:
     else:
         # A variance in proportion to the mean needs positive means; a flat fit has them.
         flat = np.r_[ones * y.mean(), further]
-        for _ in range(20 if model.variance == "proportional" else 0):
-            if mean.value(theta).min() > 0.1 * y.mean():
+        for _ in range(20):
+            if model.variance != "proportional" or mean.value(theta).min() > 0.1 * y.mean():
                 break
             theta = (theta + flat) / 2
         if isinstance(mean, ShrinkageMean) and mean.lag.max() > _LONG_HISTORY:
@@ -168,7 +168,8 @@ class GapEquations:
         )
 
     def _evaluate(self, block: _Block, point: FloatArray, imputed: bool) -> Evaluation:
-        (model, y, censored, subject), steps = block, _STEP * self.start.units
+        model, y, censored, subject = block
+        steps = _STEP * self.start.units
         theta, sigma = point[:-1], np.exp(point[-1])
         mean, scale = model.moments(theta)
         if model.variance == "proportional" and mean.min() <= 0:
@@ -178,7 +179,10 @@ class GapEquations:
             f = np.divide(f, scale[:, None], out=None if f is model.mean.design else f)
         w = (y - mean) / (sigma * scale)
 
-        first, second, first_slope, second_slope = w.copy(), w * w, np.ones(len(w)), 2 * w
+        first = w.copy()
+        second = w * w
+        first_slope = np.ones(len(w))
+        second_slope = 2 * w
         tail = self.distribution.tail(w[censored])
         for values, beyond in zip((first, second, first_slope, second_slope), tail, strict=True):
             values[censored] = beyond
@@ -188,7 +192,8 @@ class GapEquations:
 
         information = np.zeros((len(point), len(point)))
         if imputed:
-            information[:-1, :-1], information[-1, -1] = lever.T @ f / sigma, 2 * weight.value.sum()
+            information[:-1, :-1] = lever.T @ f / sigma
+            information[-1, -1] = 2 * weight.value.sum()
         else:
             # Through the residuals: −∂w/∂θ = f/σ + w ∂logV/∂θ, and −∂w/∂logσ = w.
             response = np.empty((len(w), len(point)), order="F")
@@ -226,7 +231,8 @@ class GapEquations:
         if isinstance(self.model.mean, ShrinkageMean):
             # Near its bounds ρ has false roots: at 1 the first gap's variance is infinite, and at the
             # lower one the longest history outweighs all others.
-            lowest, rho = self.model.mean.lowest, self.origin[-2] + self.units[-2] * solution.params[-2]
+            lowest = self.model.mean.lowest
+            rho = self.origin[-2] + self.units[-2] * solution.params[-2]
             if not solution.converged or not lowest / 2 < rho < 0.99:
                 solution = self._walk_rho(lowest)
                 n_steps += solution.n_iter

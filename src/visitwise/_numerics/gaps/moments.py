@@ -171,7 +171,8 @@ class GapModel:
 
     def weights(self, theta: FloatArray, steps: FloatArray) -> Curve:
         """Give b and its slope."""
-        weight, n_terms = self.weight, self.mean.design.shape[1]
+        weight = self.weight
+        n_terms = self.mean.design.shape[1]
         if weight is None:
             return Curve(np.ones(len(self.mean.design)))
 

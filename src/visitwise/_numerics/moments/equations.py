@@ -58,11 +58,14 @@ class MomentEquations:
 
     def solve(self, start: FloatArray, *, modelled: bool) -> Solution:
         """Fit the mean and then the covariance by least squares; if `modelled`, go on from there."""
-        params, unsettled, n_iter = start.copy(), np.zeros(len(start), dtype=bool), 0
+        params = start.copy()
+        unsettled = np.zeros(len(start), dtype=bool)
+        n_iter = 0
         stages = [(slice(0, self.n_mean), "mean"), (slice(self.n_mean, None), "covariance")]
         for free, stage in stages + ([(slice(None), "both")] if modelled else []):
             found = self._solve_stage(params, free, stage)
-            params[free], unsettled[free], n_iter = found.params, found.unsettled, n_iter + found.n_iter
+            params[free], unsettled[free] = found.params, found.unsettled
+            n_iter = n_iter + found.n_iter
         return Solution(params, found.evaluation, n_iter, unsettled)
 
     def scores(self, params: FloatArray, *, modelled: bool) -> tuple[FloatArray, FloatArray]:
@@ -96,7 +99,8 @@ class MomentEquations:
         return Solution(found.params * size, found.evaluation, found.n_iter, found.unsettled)
 
     def _terms(self, params: FloatArray, stage: str, modelled: bool) -> list["_Term"]:
-        means, entries = self.mean(params), pairs(self.y.shape[1])
+        means = self.mean(params)
+        entries = pairs(self.y.shape[1])
         covariances = [] if stage == "mean" else self.covariance(params)
         residuals = [
             np.where(w > 0, y - m.value, 0.0) for y, m, w in zip(self.y.T, means, self.weights.T, strict=True)

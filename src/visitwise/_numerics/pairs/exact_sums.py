@@ -70,7 +70,9 @@ def sum_pairs(y: FloatArray, eta: FloatArray, x: FloatArray, first: IntArray, st
         sides = np.ascontiguousarray(mine), np.ascontiguousarray(theirs)
         return _sum_tile(*sides, *limits, to_mine, to_theirs), to_mine, to_theirs
 
-    total, sums, work = 0.0, np.zeros((2 * len(x) + 1, len(y))), list(tiles())
+    total = 0.0
+    sums = np.zeros((2 * len(x) + 1, len(y)))
+    work = list(tiles())
     for (rows, partners), (part, to_mine, to_theirs) in zip(work, map_threads(sum_tile, work), strict=True):
         total += part
         sums[:, rows] += to_mine
@@ -93,7 +95,8 @@ def _sum_tile(
     to_theirs: FloatArray,
 ) -> float:
     """Each side holds the terms, then y, then η. Inner loops run over slices from 0, so they vectorise."""
-    n_terms, n_partners = len(mine) - 2, theirs.shape[1]
+    n_terms = len(mine) - 2
+    n_partners = theirs.shape[1]
     slope, weight = np.empty(_CHUNK), np.empty(_CHUNK)
     total = 0.0
     for left in range(0, n_partners, _CHUNK):
@@ -116,7 +119,8 @@ def _sum_tile(
                 weight[k] = gap * gap * small * large * large
             total += linear - np.log(product)
 
-            weights, own_weight = to_theirs[2 * n_terms, low:high], 0.0
+            weights = to_theirs[2 * n_terms, low:high]
+            own_weight = 0.0
             for k in range(high - low):
                 own_weight += weight[k]
                 weights[k] += weight[k]
@@ -127,11 +131,12 @@ def _sum_tile(
                 own_score, own_curvature = 0.0, 0.0
                 for k in range(high - low):
                     difference = own_x - x[k]
-                    pull, bend = slope[k] * difference, weight[k] * difference
+                    pull = slope[k] * difference
+                    second = weight[k] * difference
                     own_score += pull
-                    own_curvature += bend
+                    own_curvature += second
                     scores[k] += pull
-                    curvature[k] -= bend
+                    curvature[k] -= second
                 to_mine[term, j] += own_score
                 to_mine[n_terms + term, j] += own_curvature
     return total

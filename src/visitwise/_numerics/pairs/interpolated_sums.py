@@ -39,7 +39,9 @@ def _all_pairs(y: FloatArray, eta: FloatArray, x: FloatArray, n_cells: int) -> P
     if not far.any():
         return _convolve(y, eta, x, n_cells)
     order, n_far = np.argsort(~far, kind="stable"), int(far.sum())
-    y, eta, x = y[order], eta[order], x[:, order]
+    y = y[order]
+    eta = eta[order]
+    x = x[:, order]
     sums = sum_pairs(y, eta, x, np.arange(1, n_far + 1), np.full(n_far, len(y)))
     sums.add(_convolve(y[n_far:], eta[n_far:], x[:, n_far:], n_cells), slice(n_far, None))
     return PairSums(sums.log_likelihood, sums.by_row[:, np.argsort(order, kind="stable")])

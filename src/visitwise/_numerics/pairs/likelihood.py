@@ -53,10 +53,11 @@ class PairwiseLikelihood:
         sweep: str,
         on_fallback: Callable[[], None],
     ) -> None:
-        scaling, spread = Scaling.of(design, baseline=True), y.std() or 1.0
+        scaling = Scaling.of(design, baseline=True)
+        y_scale = y.std() or 1.0
         self.x = np.ascontiguousarray(scaling.apply(design).T)
-        self.y = (y - y.mean()) / spread
-        self.units = scaling.scale * spread
+        self.y = (y - y.mean()) / y_scale
+        self.units = scaling.scale * y_scale
         self.offsets, self.on_fallback = offsets, on_fallback
         self.interpolates = sweep == "interpolated" or (sweep == "auto" and len(y) > EXACT_ROWS)
 
@@ -94,7 +95,8 @@ class PairwiseLikelihood:
         T is asymptotically Σ λ χ²₁, where the λ are the eigenvalues of the tested block of the
         sandwich, corrected for leverage, relative to that block of the inverse information.
         """
-        params, block = fit.solution.params, np.ix_(tested, tested)
+        params = fit.solution.params
+        block = np.ix_(tested, tested)
         inverse = invert(fit.solution.evaluation.information, positive=True)
         precision = invert(inverse[block], positive=True)
         weights = np.linalg.eigvals(
@@ -174,7 +176,9 @@ class PairwiseLikelihood:
         row's part of Hᵢ is rr'/W, from its `curvature` r and `weight` W, plus W times the weighted
         covariance of its partners' terms. That is taken as common to all rows, and so fixed by ΣHᵢ = 2H.
         """
-        values, sums, first_rows = self._influence(top), top.extra, self.offsets[:-1]
+        values = self._influence(top)
+        sums = top.extra
+        first_rows = self.offsets[:-1]
         weight = np.maximum(sums.weight, 1e-6 * sums.weight.mean())
         root = sums.curvature.T / np.sqrt(weight)[:, None]
         common = (2 * top.information - root.T @ root) / weight.sum()
@@ -207,9 +211,11 @@ def _factors(x: FloatArray) -> Iterator[tuple[slice, FloatArray]]:
     for term, values in enumerate(x):
         on = values == values.max()
         if not (on | (values == values.min())).all():
-            first, total = term + 1, np.zeros(len(on))
+            first = term + 1
+            total = np.zeros(len(on))
         elif total[on].any():
-            first, total = term, on.astype(float)
+            first = term
+            total = on.astype(float)
         else:
             total = total + on
             if term > first:

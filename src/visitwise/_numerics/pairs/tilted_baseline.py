@@ -24,7 +24,8 @@ class TiltedBaseline:
 
     def mean(self, linear: FloatArray) -> FloatArray:
         """Give the mean of y at each η."""
-        centred, means = self.support - self.support.mean(), np.empty(len(linear))
+        centred = self.support - self.support.mean()
+        means = np.empty(len(linear))
         for top in range(0, len(linear), _BATCH):
             tilt = np.outer(linear[top : top + _BATCH] - self.linear_center, centred)
             means[top : top + _BATCH] = special.softmax(self.log_mass + tilt, axis=1) @ centred

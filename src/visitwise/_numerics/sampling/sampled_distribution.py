@@ -72,7 +72,7 @@ class Moments(NamedTuple):
 
 
 class _Rule(NamedTuple):
-    """Row j gives the nodes ``first[j]:stop[j]`` the log mass base + constant[j] + tilt[j]·u + bend·u²."""
+    """Row j gives the nodes ``first[j]:stop[j]`` the log mass base + constant[j] + tilt[j]·u + quadratic·u²."""
 
     nodes: FloatArray
     base: FloatArray
@@ -80,7 +80,7 @@ class _Rule(NamedTuple):
     stop: IntArray
     constant: FloatArray
     tilt: FloatArray
-    bend: float
+    quadratic: float
 
 
 def sampled_moments(
@@ -98,7 +98,7 @@ def sampled_moments(
 
     def integrate(top: int) -> FloatArray:
         rows = slice(top, top + _BATCH)
-        return _integrate(by_node, by_row[rows], rule.first[rows], rule.stop[rows], 1 / sigma, rule.bend)
+        return _integrate(by_node, by_row[rows], rule.first[rows], rule.stop[rows], 1 / sigma, rule.quadratic)
 
     sums = np.hstack(list(map_threads(integrate, range(0, len(mean), _BATCH))))
     powers, pulls = sums[1:5] / sums[0], sums[5:].reshape(3, 2, -1) / sums[0]
@@ -109,7 +109,8 @@ def sampled_moments(
 
 
 def _binary_rule(linear: FloatArray, mean: FloatArray) -> _Rule:
-    first, constant = np.zeros(len(mean), dtype=np.int64), mean * linear - np.logaddexp(0, linear)
+    first = np.zeros(len(mean), dtype=np.int64)
+    constant = mean * linear - np.logaddexp(0, linear)
     return _Rule(np.arange(2.0), np.zeros(2), first, first + 2, constant, linear, 0.0)
 
 
@@ -143,9 +144,12 @@ def _gaussian_rule(mean: FloatArray, sigma: float, selection: Selection) -> _Rul
 def _refine(left: FloatArray, cell: float, selection: Selection) -> tuple[FloatArray, FloatArray]:
     """Halve the panels on which h has a kink or a jump, or on which some row's λ is steep."""
     slopes = np.array([selection.slope.min(), selection.slope.max()])
-    steepest, saturated = np.abs(slopes).max(), selection.log_range - np.log(_TOLERANCE)
+    steepest = np.abs(slopes).max()
+    saturated = selection.log_range - np.log(_TOLERANCE)
     lowest, highest = selection.level.min(), selection.level.max()
-    budget, width, panels = _MAX_PANELS_PER_CELL * len(left), cell, []
+    budget = _MAX_PANELS_PER_CELL * len(left)
+    width = cell
+    panels = []
     while len(left):
         probes = selection.origin + left[:, None] + width * (_PROBES + 1) / 2
         h = selection.transform(probes.ravel()).reshape(probes.shape)
@@ -172,7 +176,12 @@ def _refine(left: FloatArray, cell: float, selection: Selection) -> tuple[FloatA
 
 @kernel()
 def _integrate(
-    by_node: FloatArray, by_row: FloatArray, first: IntArray, stop: IntArray, precision: float, bend: float
+    by_node: FloatArray,
+    by_row: FloatArray,
+    first: IntArray,
+    stop: IntArray,
+    precision: float,
+    quadratic: float,
 ) -> FloatArray:
     """Sum ρ·uᵏ for k = 0 to 4, then (∂ρ/∂a, ∂ρ/∂b)·uᵏ for k = 0 to 2, against each row's distribution."""
     sums = np.empty((11, len(by_row)))
@@ -183,7 +192,7 @@ def _integrate(
         m0 = m1 = m2 = m3 = m4 = a0 = a1 = a2 = b0 = b1 = b2 = 0.0
         for k in range(high - low):
             u = (y[k] - mean) * precision
-            mass = exp_minus(-(base[k] + constant + u * (tilt + bend * u)))
+            mass = exp_minus(-(base[k] + constant + u * (tilt + quadratic * u)))
             logit = level + slope * h[k]
             small = exp_minus(abs(logit))
             large = 1 / (1 + small)

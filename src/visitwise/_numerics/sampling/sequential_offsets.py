@@ -104,7 +104,9 @@ class _Equations:
     """The equations in the change from the uncorrected fit, then in log σ; both are in units of its σ."""
 
     def __init__(self, naive: GLMFit, y: FloatArray, family: Family, selection: Selection) -> None:
-        self.standard, self.family, self.gaussian = naive.standard, family, family.name == "gaussian"
+        self.standard = naive.standard
+        self.family = family
+        self.gaussian = family.name == "gaussian"
         self.unit = float(np.sqrt(np.mean((y - naive.mean) ** 2))) if self.gaussian else 1.0
         # Far from zero, the last small steps of the mean would be lost to rounding.
         origin = float(y.mean()) if self.gaussian else 0.0
@@ -123,7 +125,8 @@ class _Equations:
         return solve(lambda params: self.evaluate(params, working), start, tolerance=tolerance, max_step=2.0)
 
     def evaluate(self, params: FloatArray, working: WorkingCorrelation) -> Evaluation:
-        standard, sigma = self.standard, self.sigma(params)
+        standard = self.standard
+        sigma = self.sigma(params)
         linear = self.linear + standard @ (self.unit * params[: standard.shape[1]])
         rows = self.family.terms(self.y, linear)
         if self.family.name == "poisson" and not rows.mean.max() < 100 * (self.y.max() + 10):
@@ -133,14 +136,14 @@ class _Equations:
         moments = Moments(*(part.take(self.pattern, axis=-1) for part in by_pattern))
         u = rows.score / sigma
         residuals = np.array([u, u**2]) - moments.mean
-        spread = np.sqrt(np.maximum(moments.covariance[0, 0], 1e-300))
-        pearson = residuals[0] / spread
+        deviation = np.sqrt(np.maximum(moments.covariance[0, 0], 1e-300))
+        pearson = residuals[0] / deviation
         alpha = working.estimate(pearson, standard.shape[1])
 
         # The sampled distribution is an exponential family too: its scores are x·u and u², less their means, and
         # the means' derivatives are covariances with them. A working correlation mixes the first only.
         right = [standard * (self.unit / sigma), np.ones((len(u), 1))][: 1 + self.gaussian]
-        left = [working.precondition(right[0], spread, alpha), *right[1:]]
+        left = [working.precondition(right[0], deviation, alpha), *right[1:]]
         score = np.concatenate([residuals[i] @ part for i, part in enumerate(left)])
         information = np.block(
             [

@@ -31,10 +31,12 @@ class InterpolatedExposure(Exposure):
     def products(self, coef: FloatArray, by_time: FloatArray) -> FloatArray:
         """Give Σₜ by_time(t) Σ r z z'."""
         sums, own = self._moments(coef, by_time)
-        fixed, result = self._with_ones[:, 1:], np.empty((len(coef), len(coef)))
+        fixed = self._with_ones[:, 1:]
+        result = np.empty((len(coef), len(coef)))
         result[np.ix_(~self.moves, ~self.moves)] = weighted_products(fixed, sums[:, 0], fixed)
         result[np.ix_(~self.moves, self.moves)] = cross = fixed.T @ sums[:, 1:]
-        result[np.ix_(self.moves, ~self.moves)], result[np.ix_(self.moves, self.moves)] = cross.T, own
+        result[np.ix_(self.moves, ~self.moves)] = cross.T
+        result[np.ix_(self.moves, self.moves)] = own
         return result
 
     def integrals(self, coef: FloatArray, by_time: FloatArray) -> FloatArray:

@@ -81,7 +81,9 @@ def sweep(
     sums : ndarray of shape (n_times, n_columns)
     """
     n_factors, n_nodes = factors.shape[1], rate.shape[1]
-    total, error, change = state[0], state[1], np.empty(state.shape[1])
+    total = state[0]
+    error = state[1]
+    change = np.empty(state.shape[1])
     for i in range(len(times)):
         if start < times[i]:
             pass_times(start, times[i], basis, state, by_panel, depth, sums)

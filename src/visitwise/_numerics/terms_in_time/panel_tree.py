@@ -243,7 +243,9 @@ class PanelTree:
                 "The terms in time",
                 "Round the times, such as to whole days.",
             )
-            level, kept, failed = self._level(depth), [], [spans[:, :0]]
+            level = self._level(depth)
+            kept = []
+            failed = [spans[:, :0]]
             for stretches in level.batches:
                 good = self._is_accurate(level, stretches, coef, terms=False)
                 kept.append(stretches.select(good))

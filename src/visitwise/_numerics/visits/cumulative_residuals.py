@@ -15,7 +15,8 @@ from visitwise._numerics.hazards.cox import CoxFit
 
 _STEP = 1e-7
 # The omnibus check is a supremum over this many times and covariate vectors.
-_N_PERIODS, _N_CORNERS = 10, 30
+_N_PERIODS = 10
+_N_CORNERS = 30
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,8 @@ class CumulativeResiduals:
 
     def _sums(self, weights: FloatArray, coef: FloatArray) -> list[FloatArray]:
         events = self.fit.likelihood
-        exposure, n_times = events.exposure.weighted(weights), len(self.so_far)
+        exposure = events.exposure.weighted(weights)
+        n_times = len(self.so_far)
         total, moment = exposure.totals(coef)
         counted = weights[events.interval] * events.event_weights
         increments = sum_by_group(counted, events.time, n_times) / total

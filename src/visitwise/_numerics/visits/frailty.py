@@ -129,7 +129,8 @@ class CenteredTerms:
 
     def derivatives(self, residual: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Differentiate Σ (D − D̄) e at fixed e, for each subject: in their weight within D̄, in log w, and in c."""
-        (total, center), zero = self._means, np.zeros(self.at_visits.shape[1])
+        total, center = self._means
+        zero = np.zeros(self.at_visits.shape[1])
         per_risk = sum_by_group(residual, self.time, len(total)) / total
         own = self.at_risk.centered_integrals(zero, per_risk, np.zeros_like(center))
         at_risk = (
@@ -160,12 +161,14 @@ def solve_frailty_equation(
     values, deviation = np.hstack([p.values for p in parts]), np.hstack([p.deviation for p in parts])
     # Centring e is the same as centring D − D̄, which also accounts for the estimation of e's mean.
     deviation -= deviation.mean(axis=0)
-    values, y = values - values.mean(axis=0), y - y.mean()
+    values = values - values.mean(axis=0)
+    y = y - y.mean()
     bread = invert(deviation.T @ values)
     coef = bread @ (y @ deviation)
     residual = y - values @ coef
 
-    visitor, n_subjects, n_fixed = fixed.subject[fixed.interval], len(fixed.factor), fixed.values.shape[1]
+    visitor = fixed.subject[fixed.interval]
+    n_subjects, n_fixed = len(fixed.factor), fixed.values.shape[1]
     by_weight, by_log_rate, by_excess = map(
         np.hstack, zip(*(p.derivatives(residual) for p in parts), strict=True)
     )

@@ -37,7 +37,8 @@ class LogWeights:
         near = (self.values >= ranked[low]) & (self.values <= ranked[high])
         spacing = (ranked[high] - ranked[low]) / max(high - low, 1)
         if (tied := self.values == ranked[rank]).sum() > reach:  # the cap stays with a common weight
-            near, spacing = tied, 0.0
+            near = tied
+            spacing = 0.0
         capped = (self.values > cap).astype(float)
         gradient = np.where(capped[:, None] > 0, self.gradient[near].mean(axis=0), self.gradient)
         moved = self._extend(

@@ -93,7 +93,8 @@ class IdentityEquation(CenteredEquation):
 
     def risk_set_scores(self, coef: FloatArray, parts: Centering) -> FloatArray:
         """Give what each interval adds by being at risk."""
-        zero, on_level = np.zeros(len(coef)), self._per_unit_at_risk(parts.deviation, parts.total)
+        zero = np.zeros(len(coef))
+        on_level = self._per_unit_at_risk(parts.deviation, parts.total)
         scores = self._through_means(zero, zero, parts, on_level)
         return scores + self.at_risk.linear_integrals(coef, on_level)
 
@@ -136,7 +137,8 @@ class TildeEquation(CenteredEquation):
         """Give U and its exact derivative."""
         total, center, deviation = self._plain_means
         filled_total, filled_moment = self.filled.totals(-coef)
-        level, own = filled_total / total, self.y * np.exp(-(self.covariates @ coef))
+        level = filled_total / total
+        own = self.y * np.exp(-(self.covariates @ coef))
         residual = own - level[self.time]
         slope = self.covariates * own[:, None] - (filled_moment / total[:, None]).take(self.time, axis=0)
         weighted = deviation.T * self.weights

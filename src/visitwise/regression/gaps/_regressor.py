@@ -267,7 +267,8 @@ class GapTimeRegressor(InferenceMixin, VisitEstimator):
         """
         if not isinstance(quantile, Real) or not 0 < float(quantile) < 1:
             raise ValueError(f"quantile must lie between 0 and 1, such as 0.5; got {quantile!r}.")
-        forecast, distribution = self._forecast(X), self._specification.distribution
+        forecast = self._forecast(X)
+        distribution = self._specification.distribution
         so_far = self._read_waited(waited, forecast)
         log_p = distribution.log_survival(self._standardise(so_far, forecast)) + np.log1p(-quantile)
         end = forecast.mean + forecast.deviation * distribution.invert_log_survival(log_p)

@@ -25,7 +25,8 @@ class MomentFormulas:
     """A `MomentRegressor`'s arguments, parsed."""
 
     def __init__(self, model: Any, frame: pd.DataFrame) -> None:
-        self.model, outcomes = model, model.outcomes_
+        self.model = model
+        outcomes = model.outcomes_
         parse = partial(Formula.parse, frame=frame, time_col=model.time_col)
 
         def optional(argument: str, terms: Any, **options: Any) -> Formula | None:
@@ -60,7 +61,8 @@ class MomentFormulas:
 
     def learn(self, table: VisitTable, rows: IntArray, counted: BoolArray) -> tuple[MomentModel, MomentModel]:
         """Learn the mean and the covariance; `counted` marks the outcomes that count at each of the rows."""
-        outcomes, size = self.model.outcomes_, len(self.model.outcomes_)
+        outcomes = self.model.outcomes_
+        size = len(self.model.outcomes_)
         mean: MomentModel
         if isinstance(self.model.mean, MomentFunction):
             mean = FunctionMoments.learn(

@@ -138,7 +138,8 @@ class FunctionMoments:
         cls, given: MomentFunction, design: Design, shape: tuple[int, ...], mean: "MomentModel | None" = None
     ) -> "FunctionMoments":
         """Check the description. `shape` is that of one row's value; a covariance is given the `mean`."""
-        argument, start = design.formula.argument, given.start
+        argument = design.formula.argument
+        start = given.start
         numbers = isinstance(start, Mapping) and all(
             isinstance(v, Real) and np.isfinite(float(v)) for v in start.values()
         )
@@ -189,7 +190,8 @@ class FunctionMoments:
         return lambda params: differentiate(values, params[: len(self.visible)], self.sizes)
 
     def _flatten(self, result: FloatArray, n_rows: int) -> FloatArray:
-        argument, shape = self.design.formula.argument, (n_rows, *self.shape)
+        argument = self.design.formula.argument
+        shape = (n_rows, *self.shape)
         if result.shape == (n_rows,) and self.shape[0] == 1:
             result = result.reshape(shape)
         try:

@@ -159,15 +159,18 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         frame = self._read_frame(X, fitting=True)
         self._check_arguments()
         values = read_outcome(y, frame, self.id_col, several=True)
-        self.outcomes_, self._flat = outcome_names(y, values.shape[1]), np.asarray(y).ndim == 1
+        self.outcomes_ = outcome_names(y, values.shape[1])
+        self._flat = np.asarray(y).ndim == 1
         formulas = MomentFormulas(self, frame)
         followup, rates = self._read_training(frame, values, formulas.columns)
-        table, (used, counted) = followup.table, self._counted(followup)
+        table = followup.table
+        used, counted = self._counted(followup)
         rows = followup.visits[used]
         if self.condition_on_first and formulas.lags_time:
             warn_if_gaps_differ(table, rows, counted)
 
-        by_visits, self._survival = self._fit_weights(followup, rates), None
+        by_visits = self._fit_weights(followup, rates)
+        self._survival = None
         weights = by_visits.values
         if formulas.survival is not None:
             by_survival = fit_survival_weights(
@@ -178,7 +181,8 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         weights = (weights[used] * self._own_weights(followup, rows))[:, None] * counted
 
         self._mean, self._covariance = formulas.learn(table, rows, weights > 0)
-        self.terms_, modelled = self._mean.names + self._covariance.names, self.working_variance == "model"
+        self.terms_ = self._mean.names + self._covariance.names
+        modelled = self.working_variance == "model"
         assert table.y is not None
         equations = MomentEquations(
             self._mean.bind(table, rows),
@@ -202,7 +206,8 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         self._params, self.n_iter_ = solution.params, solution.n_iter
         self._params_covariance = sandwich(influence(by_subject, information, by_visits.earlier(scores)))
         to_user = linalg.block_diag(self._mean.to_user, self._covariance.to_user)
-        self.coef_, self.covariance_ = to_user @ self._params, to_user @ self._params_covariance @ to_user.T
+        self.coef_ = to_user @ self._params
+        self.covariance_ = to_user @ self._params_covariance @ to_user.T
         self._finish_fit(table, self._recorded_end(followup))
         return self
 
@@ -229,7 +234,8 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         check_is_fitted(self)
         size = len(self.outcomes_)
         entries = self._at_rows(self._covariance, X, pairs(size))
-        matrices, (j, k) = np.empty((len(entries), size, size)), np.array(pairs(size)).T
+        matrices = np.empty((len(entries), size, size))
+        j, k = np.array(pairs(size)).T
         matrices[:, j, k] = matrices[:, k, j] = entries
         return matrices
 
@@ -246,7 +252,8 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
         check_is_fitted(self)
         others = [part.columns for part in (self._weight, self._survival and self._survival.design) if part]
         followup, weights = self._read_scored(X, y, sum(others, self._mean.columns))
-        table, (used, counted) = followup.table, self._counted(followup)
+        table = followup.table
+        used, counted = self._counted(followup)
         rows = followup.visits[used]
         if self._survival is not None:
             weights *= self._survival.at_visits(followup)
@@ -275,7 +282,8 @@ class MomentRegressor(InferenceMixin, WeightedRegressor):
             Like `summary`, indexed by pair; with `X`, by the row's position and the pair.
         """
         check_is_fitted(self)
-        entries, model = pairs(len(self.outcomes_)), self._covariance
+        entries = pairs(len(self.outcomes_))
+        model = self._covariance
         if len(entries) == 1:
             raise ValueError("The model has one outcome, so there is no correlation. Give y several columns.")
         if X is not None:

@@ -85,7 +85,9 @@ class _Periods:
         low = row_step.min()
         width = max(row_step.max(), last.max()) - low + 1
         row = np.searchsorted(table.subject * width + row_step, subject * width + step, side="right") - 1
-        values, after, later = formula.values(table), formula.values(table, after=True), row_step[row] < step
+        values = formula.values(table)
+        after = formula.values(table, after=True)
+        later = row_step[row] < step
         for alias in values:
             values[alias] = values[alias][row]
             values[alias][later] = after[alias][row[later]]
@@ -174,7 +176,8 @@ def fit_survival_weights(
 
     used = np.flatnonzero(np.isin(periods.step, steps))
     design = without_time_trend(Design.learn(formula, periods.values, used, intercept=False))
-    matrix, step = design.evaluate(periods.values, used), np.searchsorted(steps, periods.step[used])
+    matrix = design.evaluate(periods.values, used)
+    step = np.searchsorted(steps, periods.step[used])
     scaling = Scaling.of(matrix, baseline=True)
     model = GroupedHazard(scaling.apply(matrix), step, len(steps), died[used], share[used])
     within = (
@@ -190,7 +193,8 @@ def fit_survival_weights(
 
     subject = periods.subject[used]
     on_coef = sum_by_group(model.coefficient_influence(solution), subject, table.n_subjects) / scaling.scale
-    baseline, coef = solution.params[: len(steps)], solution.params[len(steps) :] / scaling.scale
+    baseline = solution.params[: len(steps)]
+    coef = solution.params[len(steps) :] / scaling.scale
     rule = SurvivalWeighting(
         design, grid, steps, baseline, scaling.center, coef, sandwich(on_coef), since_last_visit
     )

@@ -246,7 +246,7 @@ class PairwiseLikelihoodRegressor(FormulaRegressor):
                 "The ratio test needs a maximum, and on these data these estimates do not settle: "
                 f"{messages.some(np.array(self.terms_)[fit.solution.unsettled])}. Remove or merge them."
             )
-        # The errors count too: data that say nothing about a term leave its estimate where it started.
+        # The standard errors count too: data that say nothing about a term leave its estimate where it started.
         se = np.sqrt(np.diag(self.covariance_))
         if (np.abs([fit.solution.params * to_user - self.coef_, fit.se * to_user - se]) > 0.02 * se).any():
             raise ValueError(

@@ -173,13 +173,15 @@ class SequentialOffsetRegressor(FormulaRegressor):
         auxiliary = self._fit_auxiliary(visits, formulas[1:], z, ratio)
         _warn_if_strata_hidden(ratio, design, auxiliary)
         fit = fit_outcome(design, visits.y, self._family, working, auxiliary)
-        gaussian, n_terms = self.family == "gaussian", len(self.terms_)
+        gaussian = self.family == "gaussian"
+        n_terms = len(self.terms_)
         warn_unconverged(fit.solution, self.terms_ + ["dispersion"] * gaussian, "outcome model")
         if self.family == "poisson" and (ratio != 1).any():
             _warn_if_overdispersed(fit.pearson, visits.table)
 
         covariance = sandwich(fit.influence)
-        self.coef_, self.covariance_ = fit.coef, covariance[:n_terms, :n_terms]
+        self.coef_ = fit.coef
+        self.covariance_ = covariance[:n_terms, :n_terms]
         self.dispersion_ = fit.sigma**2
         self.dispersion_se_ = 2 * self.dispersion_ * float(np.sqrt(covariance[-1, -1])) if gaussian else 0.0
         self.correlation_, self.n_iter_ = fit.correlation, fit.solution.n_iter

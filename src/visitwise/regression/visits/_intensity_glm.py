@@ -180,9 +180,11 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         weights = self._fit_weights(followup, rates, stabilizer, self.truncate, propensity)
         del rates, stabilizer  # their risk sets would double the peak memory
 
-        matrix, by_time = design.matrix(table, visits), time_weights(self.time_weight, followup)
+        matrix = design.matrix(table, visits)
+        by_time = time_weights(self.time_weight, followup)
         check_rank(matrix if by_time.all() else matrix[by_time > 0], design.names, "formula")
-        outcome, offset = visit_outcomes(followup), self._offset_at(table, visits)
+        outcome = visit_outcomes(followup)
+        offset = self._offset_at(table, visits)
         fit = fit_glm(matrix, outcome, self._family, weights=weights.values * by_time, offset=offset)
         warn_unconverged(fit.solution, design.names, "outcome model")
 

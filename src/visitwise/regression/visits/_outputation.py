@@ -156,7 +156,8 @@ class MultipleOutputationRegressor(MetaEstimatorMixin, InferenceMixin, WeightedR
                 f"The largest weight is {weights.max():.0f} times the mean, so each copy keeps only "
                 f"{self.kept_share_:.1%} of the visits. Set truncate=0.99, or raise n_outputations."
             )
-        features, outcome = self._features(followup.table, followup.visits), visit_outcomes(followup)
+        features = self._features(followup.table, followup.visits)
+        outcome = visit_outcomes(followup)
         self.estimators_ = Parallel(self.n_jobs)(
             delayed(_fit_copy)(self.estimator, features, outcome, chance, seed)
             for seed in draw_seeds(check_random_state(self.random_state), self.n_outputations)
@@ -224,10 +225,8 @@ class MultipleOutputationRegressor(MetaEstimatorMixin, InferenceMixin, WeightedR
         coef = np.array([part.values for part in parts])
         renamed = with_accepted_names(self.estimator, pd.DataFrame(columns=self._design.names)).columns
         own_names = dict(zip(renamed, self._design.names, strict=True))
-        self.terms_, self.coef_ = (
-            [own_names.get(name, name) for name in parts[0].values.index],
-            coef.mean(axis=0),
-        )
+        self.terms_ = [own_names.get(name, name) for name in parts[0].values.index]
+        self.coef_ = coef.mean(axis=0)
         if any(part.covariance is None for part in parts):
             return
         # A copy's variance is that of the limit of the mean plus the thinning's; 1/M of the latter remains.
@@ -237,7 +236,7 @@ class MultipleOutputationRegressor(MetaEstimatorMixin, InferenceMixin, WeightedR
             self.covariance_[lost] = self.covariance_[:, lost] = np.nan
             messages.warn(
                 f"The pooled variance of {messages.some(np.array(self.terms_)[lost])} is negative, so its "
-                "error is NaN. Raise n_outputations, set truncate, or use subject_bootstrap."
+                "standard error is NaN. Raise n_outputations, set truncate, or use subject_bootstrap."
             )
 
 

@@ -30,7 +30,8 @@ _KEPT_VALUES = 20_000_000
 # From about this many cells on, a fit takes minutes.
 _SLOW_CELLS = 100_000_000
 # Exact sums cost little up to this many cells, and no more than interpolation up to so many for each piece.
-_EXACT_CELLS, _EXACT_CELLS_PER_PIECE = 500_000, 10
+_EXACT_CELLS = 500_000
+_EXACT_CELLS_PER_PIECE = 10
 # Functions that never turn back, and others that have no jump.
 _MONOTONE = {"I", "center", "exp", "expm1", "log", "log10", "log1p", "log2", "scale", "sqrt", "tanh"}
 _SPLINES = {"bs", "cc", "cr", "cs", "poly"}
@@ -76,7 +77,8 @@ class Pieces:
         slots = np.flatnonzero(breaks)
         row, is_after = slots >> 1, (slots & 1).astype(bool)
 
-        subject, (before, exact), window = table.subject[row], followup.position, followup.at_risk
+        subject = table.subject[row]
+        (before, exact), window = followup.position, followup.at_risk
         opens = np.r_[True, subject[1:] != subject[:-1]]
         first = np.where(opens, 0, before[row] + (is_after & exact[row]))
         first = np.clip(first, window.first[subject], window.last[subject])
@@ -138,9 +140,12 @@ class Pieces:
         times, time = np.unique(table.time[rows], return_inverse=True)
         time += len(self.times)
         event_piece, event_time = np.empty((2, len(is_event)), dtype=np.int64)
-        event_piece[is_event], event_piece[~is_event] = self.event_piece, len(self) + np.arange(len(rows))
-        event_time[is_event], event_time[~is_event] = self.event_time, time
-        at, times = formula.values(table), np.r_[self.times, times]
+        event_piece[is_event] = self.event_piece
+        event_piece[~is_event] = len(self) + np.arange(len(rows))
+        event_time[is_event] = self.event_time
+        event_time[~is_event] = time
+        at = formula.values(table)
+        times = np.r_[self.times, times]
         return Pieces(
             self.ids,
             np.r_[self.subject, table.subject[rows]],
@@ -219,11 +224,13 @@ class _MovingBlocks:
 
     def terms(self, index: IntArray, time: FloatArray, finite: bool = True) -> FloatArray:
         """Give the standardised terms in time of some pieces, at a time for each."""
-        moves, terms = self.design.uses_time, self.pieces._evaluate(self.in_time, index, time, finite)
+        moves = self.design.uses_time
+        terms = self.pieces._evaluate(self.in_time, index, time, finite)
         return (terms - self.scaling.center[moves]) / self.scaling.scale[moves]
 
     def __iter__(self) -> Iterator[Block]:
-        moves, sets = self.design.uses_time, self.pieces.sets
+        moves = self.design.uses_time
+        sets = self.pieces.sets
         for chosen in batches(self.n_cells, _BLOCK_CELLS):
             first, n_cells = self.first[chosen], self.n_cells[chosen]
             owner, cell_time = expand_ranges(first, n_cells)
@@ -254,10 +261,12 @@ def _rough_terms(design: Design) -> list[str]:
 
     A single step is safe: the first and last time of a stretch lie on either side of it.
     """
-    rough, time = [], design.formula.time_alias
+    rough = []
+    time = design.formula.time_alias
     for name, column in zip(design.names, design.kept, strict=True) if design.spec is not None else ():
         text = ":".join(part for part in design.spec.column_names[column].split(":") if time in part)
-        functions, n_steps = set(re.findall(r"(\w+)\(", text)), len(re.findall("[<>]", text))
+        functions = set(re.findall(r"(\w+)\(", text))
+        n_steps = len(re.findall("[<>]", text))
         if n_steps:
             safe = n_steps == 1 and functions <= _MONOTONE | {"C"} and "**" not in text
             safe = safe and text.count(str(time)) == 1

@@ -51,7 +51,8 @@ class RiskSetData:
 
     def equation(self, kind: type[CenteredEquation], y: FloatArray, weights: FloatArray) -> CenteredEquation:
         """Assemble an equation; terms that are flat within risk sets are an error."""
-        pieces, standard = self.pieces, self.scaling.apply(self.at_visits)
+        pieces = self.pieces
+        standard = self.scaling.apply(self.at_visits)
         exposure = pieces.exposure(self.design, self.scaling, self.middle)
         flat = PartialLikelihood(exposure, pieces.event_piece, pieces.event_time, standard).flat_terms()
         refuse_dependent(flat, self.design.names, "formula", len(y))

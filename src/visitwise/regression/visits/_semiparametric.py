@@ -246,17 +246,21 @@ class SemiparametricRegressor(InferenceMixin, WeightedRegressor, SmoothedTrendEs
         table, outcome = followup.table, visit_outcomes(followup)
         # Under the identity link the solver's parameters are in standard deviations of y.
         unit = float(outcome.std() or 1.0) if self.link == "identity" else 1.0
-        equation, to_user = data.equation(kind, outcome / unit, weighted), unit / data.scaling.scale
+        equation = data.equation(kind, outcome / unit, weighted)
+        to_user = unit / data.scaling.scale
         equation.refine(start / to_user)
         max_step = 2.0 if self.link == "log" else np.inf
         solution = solve(equation.evaluate, start / to_user, max_step=max_step, adapt=equation.refine)
 
         parts = solution.evaluation.extra
-        own, at_risk = equation.visit_scores(parts), equation.risk_set_scores(solution.params, parts)
+        own = equation.visit_scores(parts)
+        at_risk = equation.risk_set_scores(solution.params, parts)
         scores = sum_by_group(own, table.subject[followup.visits], table.n_subjects)
         scores += sum_by_group(at_risk, data.pieces.subject, table.n_subjects)
         earlier = weights.earlier(own) + data.earlier(at_risk)
-        self.terms_, self.coef_, self.n_iter_ = data.design.names, solution.params * to_user, solution.n_iter
+        self.terms_ = data.design.names
+        self.coef_ = solution.params * to_user
+        self.n_iter_ = solution.n_iter
         self.covariance_ = sandwich(influence(scores, solution.evaluation.information, earlier) * to_user)
         self._center = data.scaling.center
         return solution

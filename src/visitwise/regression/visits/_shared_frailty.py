@@ -203,7 +203,9 @@ class SharedFrailtyRegressor(RegressorMixin, InferenceMixin, SmoothedTrendEstima
         rate = ones if counts is None else counts.rate
         fixed, scaling = _center_terms(followup, self._design, rate, ones, baseline=True)
         _check_rank([fixed], self._design.names, "formula")
-        random, names, to_user = None, list(self._design.names), scaling.to_user
+        random = None
+        names = list(self._design.names)
+        to_user = scaling.to_user
         if counts is not None and counts.variance > 0:
             # A small σ² makes b small, so it is standardised too.
             unit = float(counts.excess.std()) or 1.0
@@ -212,7 +214,9 @@ class SharedFrailtyRegressor(RegressorMixin, InferenceMixin, SmoothedTrendEstima
             _check_rank([fixed, random], names, "formula and random_formula")
             to_user = block_diag(to_user, own.to_user)
         coef, influence = solve_frailty_equation(fixed, random, outcome, counts)
-        self.terms_, self.coef_, self.covariance_ = names, to_user @ coef, sandwich(influence @ to_user.T)
+        self.terms_ = names
+        self.coef_ = to_user @ coef
+        self.covariance_ = sandwich(influence @ to_user.T)
         self._center = scaling.center
         return outcome - np.hstack([part.values for part in (fixed, random) if part]) @ coef
 
@@ -261,7 +265,8 @@ def _center_terms(
     at_risk = pieces.exposure(design, scaling, middle).weighted(
         np.where(is_baseline, 1, rate[pieces.subject])
     )
-    standard, where = scaling.apply(at_visits), (pieces.event_piece, pieces.event_time)
+    standard = scaling.apply(at_visits)
+    where = (pieces.event_piece, pieces.event_time)
     return CenteredTerms(at_risk, pieces.subject, is_baseline, factor, standard, *where), scaling
 
 

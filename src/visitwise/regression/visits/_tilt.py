@@ -17,9 +17,7 @@ from visitwise._tables.followup import FollowUp
 _LOG_LARGEST = np.log(np.finfo(float).max)
 # With a smaller effective share of the visits than this, a few extreme outcomes decide the fit.
 _FEW = 0.05
-_HOW = (
-    "It is a log rate ratio for one unit of y: choose one nearer to zero, such as log(2) / the spread of y."
-)
+_HOW = "It is a log rate ratio for one unit of y: choose one nearer to zero, such as log(2) / y.std()."
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,8 @@ from visitwise._tables.formula import Formula, Terms
 from visitwise._tables.visits import VisitTable
 
 # Overlap is poor if over this share of the subjects have less than this chance of one of the arms.
-_MANY, _RARE = 0.1, 0.01
+_MANY = 0.1
+_RARE = 0.01
 _NO_OVERLAP = (
     "Weights cannot stand in for subjects whom one arm lacks. Keep those who could have had either treatment, or "
     "merge rare levels."
@@ -93,10 +94,8 @@ class FittedPropensity(NamedTuple):
 def fit_propensity(treatment: Treatment, table: VisitTable) -> FittedPropensity:
     """Fit the logistic model to all subjects, those who never came included."""
     arms = _read_arms(table, treatment.column)
-    treated, design = (
-        _is_treated(table, treatment.column, arms),
-        Design.learn(treatment.formula, table, table.first_rows),
-    )
+    treated = _is_treated(table, treatment.column, arms)
+    design = Design.learn(treatment.formula, table, table.first_rows)
     matrix = design.matrix(table, table.first_rows)
     if not design.names:
         raise ValueError("treatment_formula has no term. Give the confounders.")
@@ -158,16 +157,16 @@ def _check_overlap(
 
 
 def _balance(matrix: FloatArray, design: Design, treated: BoolArray, weights: FloatArray) -> pd.DataFrame:
-    """Give the arms' standardised mean differences. Both use the unweighted spread, so only the means change."""
+    """Give the arms' standardised mean differences. Both use the unweighted standard deviation."""
     real = [j for j, source in enumerate(design.sources) if source]
     terms = matrix[:, real]
-    spread = np.sqrt(
+    deviation = np.sqrt(
         sum(terms[arm].var(axis=0, ddof=min(1, arm.sum() - 1)) for arm in (treated, ~treated)) / 2
     )
 
     def difference(weights: FloatArray) -> FloatArray:
         first, second = (np.average(terms[arm], axis=0, weights=weights[arm]) for arm in (~treated, treated))
-        return (second - first) / spread
+        return (second - first) / deviation
 
     index = pd.Index([design.names[j] for j in real], name="term")
     return pd.DataFrame({"before": difference(np.ones(len(weights))), "after": difference(weights)}, index)

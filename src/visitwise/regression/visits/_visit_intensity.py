@@ -134,7 +134,8 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
         self._tilt = tilt
         rates = fit_rates(followup, formula, self.ties, event_weights(tilt, followup))
         cox = rates.cox
-        self.terms_, self.coef_, self.center_ = rates.design.names, cox.coef, cox.center
+        self.terms_ = rates.design.names
+        self.coef_, self.center_ = cox.coef, cox.center
         self.covariance_ = sandwich(rates.influence / cox.scaling.scale)
         self.log_likelihood_, self.n_iter_ = cox.log_likelihood, cox.solution.n_iter
         self._log_rate = rates.log_rate
@@ -246,9 +247,11 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
         """
         check_option("kind", kind, ("martingale", "score", "schoenfeld"))
         followup = self._read(X, y)
-        table, (likelihood, pieces, scale) = followup.table, self._likelihood(followup)
+        table = followup.table
+        likelihood, pieces, scale = self._likelihood(followup)
         coef = self.coef_ * scale
-        means, visitor = likelihood.evaluate(coef).extra, table.subject[followup.events]
+        means = likelihood.evaluate(coef).extra
+        visitor = table.subject[followup.events]
         if kind == "martingale":
             expected = sum_by_group(likelihood.expected(coef, means), pieces.subject, table.n_subjects)
             observed = sum_by_group(likelihood.event_weights, visitor, table.n_subjects)
@@ -318,7 +321,8 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
 
     def _residual_sums(self, X: Any, y: Any, n_simulations: int) -> CumulativeResiduals:
         check_scalar(n_simulations, "n_simulations", Integral, min_val=1)
-        followup, design = self._read(X, y), self._log_rate.design
+        followup = self._read(X, y)
+        design = self._log_rate.design
         rates = Rates.of(
             design, Pieces.cut(followup, design.formula), "breslow", event_weights(self._tilt, followup)
         )
@@ -351,10 +355,10 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
         design = self._log_rate.design
         pieces = Pieces.cut(followup, design.formula)
         # The interpolation's tolerance is for terms of order one, which the user's need not be.
-        spread = (
+        scale = (
             Scaling.of(pieces.covariates(design)[1], baseline=True).scale if design.uses_time.any() else 1.0
         )
-        scaling = Scaling(self.center_, np.ones(len(self.coef_)) * spread, None)
+        scaling = Scaling(self.center_, np.ones(len(self.coef_)) * scale, None)
         likelihood = build_likelihood(
             design, pieces, self.ties, scaling, event_weights(self._tilt, followup)
         )[0]

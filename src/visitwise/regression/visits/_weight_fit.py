@@ -118,7 +118,9 @@ def fit_weights(
     )
     if rates is None and tilt is None and propensity is None:
         return FittedWeights(rule, np.ones(len(followup.visits)), followup.is_event)
-    log_weights, log_cap, shift = _log_ratio(followup, rates, stabilizer, tilt), np.inf, 0.0
+    log_weights = _log_ratio(followup, rates, stabilizer, tilt)
+    log_cap = np.inf
+    shift = 0.0
     if truncate is not None and propensity is None:
         log_weights, log_cap = log_weights.truncate(truncate)
     if rates or tilt:
@@ -129,7 +131,8 @@ def fit_weights(
             replace(rule, log_cap=log_cap, log_mean=shift), values, followup.is_event, log_weights
         )
 
-    subject, by_subject = followup.table.subject[followup.visits], propensity.log_weights
+    subject = followup.table.subject[followup.visits]
+    by_subject = propensity.log_weights
     product = LogWeights(
         _with_baseline(log_weights.values, followup) + by_subject.values[subject],
         np.hstack([_with_baseline(log_weights.gradient, followup), by_subject.gradient[subject]]),
@@ -146,7 +149,8 @@ def _log_ratio(
     followup: FollowUp, rates: Rates | None, stabilizer: Rates | None, tilt: Tilt | None
 ) -> LogWeights:
     """Give δ'X − γ'Z − φY at the visits after the start. φ is assumed, so it adds no uncertainty."""
-    table, parts = followup.table, [(sign, part) for sign, part in ((-1, rates), (1, stabilizer)) if part]
+    table = followup.table
+    parts = [(sign, part) for sign, part in ((-1, rates), (1, stabilizer)) if part]
     gradient = np.hstack(
         [
             np.zeros((len(followup.events), 0)),

@@ -86,7 +86,8 @@ class WeightedRegressor(RegressorMixin, FollowUpEstimator):
     ) -> FittedWeights:
         check_truncate(truncate)
         weights = fit_weights(followup, rates, stabilizer, truncate, self._tilt, propensity)
-        self._weighting, self.effective_sample_size_ = weights.rule, effective_sample_size(weights.values)
+        self._weighting = weights.rule
+        self.effective_sample_size_ = effective_sample_size(weights.values)
         # Stabilised weights depend on the outcome's formula, so scores under them could not be compared.
         self._score_weighting = weights.rule
         if rates and stabilizer:

@@ -19,7 +19,8 @@ N_FOLDS = 5
 # The simple learner's kinds of feature, and their ridge penalties: a prior standard deviation of 1/4, and 1 for the
 # drift with the landmark.
 _SIMPLE = {"value": 16.0, "last": 16.0, "covariate": 16.0, "label": 16.0, "missing": 16.0, "landmark": 1.0}
-_MOST_TREES, _PATIENCE = 1000, 80
+_MOST_TREES = 1000
+_PATIENCE = 80
 
 
 @dataclass(frozen=True)
@@ -86,12 +87,16 @@ def fit_additive(
         kind = np.unique(kinds, return_inverse=True)[1]
         coef, ridge = shrunken_cox(likelihood, sample.repeats, np.r_[kind, kind + kind.max(initial=0) + 1])
 
+    learner = replace(learner, mean=mean, coef=coef)
+
     # One Newton step from the whole fit is as good as a refit without a fold.
     scores = terms @ coef
-    for k in range(0 if fold is None else N_FOLDS):
+    if fold is None:
+        return learner, scores
+    for k in range(N_FOLDS):
         without = replace(sample.only(np.asarray(fold != k)).likelihood(terms), ridge=ridge).evaluate(coef)
         scores[fold == k] += terms[fold == k] @ np.linalg.solve(without.information, without.score)
-    return replace(learner, mean=mean, coef=coef), scores
+    return learner, scores
 
 
 def fit_trees(
@@ -128,12 +133,11 @@ def fit_trees(
         "num_threads": _threads(z),
         "verbose": -1,
     }
-    inputs, ratio = _tree_inputs(z), round_to_bits(observed[exposed] / sample.repeats / weights, 10)
+    inputs = _tree_inputs(z)
+    ratio = round_to_bits(observed[exposed] / sample.repeats / weights, 10)
     folds = [(np.flatnonzero(fold[exposed] != k), np.flatnonzero(fold[exposed] == k)) for k in range(N_FOLDS)]
-    data, stopping = (
-        lightgbm.Dataset(inputs[exposed], ratio, weight=weights, params=settings),
-        lightgbm.early_stopping(_PATIENCE, verbose=False),
-    )
+    data = lightgbm.Dataset(inputs[exposed], ratio, weight=weights, params=settings)
+    stopping = lightgbm.early_stopping(_PATIENCE, verbose=False)
     if not any(data.construct().feature_num_bin(j) for j in range(z.shape[1])):
         return Trees([]), scores
     fitted = lightgbm.cv(settings, data, _MOST_TREES, folds, callbacks=[stopping], return_cvbooster=True)[

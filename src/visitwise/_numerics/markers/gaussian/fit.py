@@ -32,7 +32,8 @@ _BATCH_VALUES = 1_000_000
 _PILOT_SUBJECTS = 2000
 # With more parameters than this, the information costs as much as dozens of gradients. The search then takes rounds of
 # quasi-Newton steps, and works the information out once a round.
-_MANY_PARAMETERS, _ROUNDS = 150, (30, 100, 400, 200, 200)
+_MANY_PARAMETERS = 150
+_ROUNDS = (30, 100, 400, 200, 200)
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,8 @@ def gradient(space: StateSpace, params: FloatArray, data: Histories) -> tuple[fl
 
     def one_batch(subjects: slice) -> tuple[float, FloatArray]:
         offsets = data.offsets[subjects.start : subjects.stop + 1]
-        rows, work = data.rows(coef, slice(offsets[0], offsets[-1])), workspace(model, 0, tangents=False)
+        rows = data.rows(coef, slice(offsets[0], offsets[-1]))
+        work = workspace(model, 0, tangents=False)
         tape = blank_tape(np.diff(offsets).max(), space.n_markers, len(model.initial))
         slopes = Slopes(
             np.zeros(coef.shape),
@@ -166,12 +168,14 @@ def fit_process(
     params: FloatArray
     values: FloatArray = np.zeros((len(data.offsets) - 1, space.n_params))
     if space.replace == REPLACE_ALL:
-        params, top = np.zeros(space.n_params), -np.inf
+        params = np.zeros(space.n_params)
+        top = -np.inf
         solution = Solution(params, Evaluation(np.zeros(0), np.zeros((0, 0))), 0, np.zeros_like(free))
     else:
         solution = _maximise(space, data, free, remember)
         at_top = solution.evaluation
-        params, top = space.natural(solution.params), float(at_top.objective or 0.0)
+        params = space.natural(solution.params)
+        top = float(at_top.objective or 0.0)
         scores, jacobian = at_top.extra
         values = influence(scores @ jacobian, at_top.information) @ jacobian.T
     if space.replace != REPLACE_NONE and not space.reverts:
@@ -242,15 +246,14 @@ class _PilotInformation:
 
     def __init__(self, space: StateSpace, data: Histories, pilot: Histories) -> None:
         self.space, self.data, self.pilot = space, data, pilot
-        self.anchor, self.information = np.full(space.n_params, np.inf), np.zeros((0, 0))
+        self.anchor = np.full(space.n_params, np.inf)
+        self.information = np.zeros((0, 0))
 
     def __call__(self, params: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         if (np.abs(params - self.anchor) > 0.02 + 0.05 * np.abs(params)).any():
             information = log_likelihood(self.space, params, self.pilot, tangents=True)[2]
-            self.anchor[:], self.information = (
-                params,
-                information * self.data.size / self.pilot.size,
-            )
+            self.anchor[:] = params
+            self.information = information * self.data.size / self.pilot.size
         value, score = gradient(self.space, params, self.data)
         return value, score[None], self.information
 
@@ -300,7 +303,8 @@ def _fit_levels(
     space: StateSpace, data: Histories, levels: BoolArray, params: FloatArray, values: FloatArray
 ) -> None:
     """Fill in, in `params` and the influence `values`, the distribution of a marker before its first measurement."""
-    n_subjects, subject = len(values), data.subject
+    n_subjects = len(values)
+    subject = data.subject
     residuals = np.zeros((n_subjects, space.n_markers))
     variances = np.zeros(space.n_markers)
     for k, own in enumerate(np.arange(space.parts["mean"].stop).reshape(space.n_markers, -1)):

@@ -23,10 +23,15 @@ from visitwise._numerics.compiled.vectors import add_scaled, aligned_zeros, padd
 REPLACE_NONE, REPLACE_FIRST, REPLACE_ALL = 0, 1, 2
 # A standardised measurement with less variance than this was already known, and replaces the state too.
 NO_VARIANCE = 1e-14
+ABSENT = -1
 
 
 class Dynamics(NamedTuple):
-    """A process at one value of its parameters. An `*_index` locates a covariance parameter, or is -1."""
+    """A process at one value of its parameters.
+
+    An `*_index` locates covariance parameters among the derivatives. It is `ABSENT` for a process that has none such:
+    one that does not diffuse, does not revert, or has no noise.
+    """
 
     initial: FloatArray
     initial_tangent: FloatArray
@@ -88,7 +93,8 @@ def unpadded(model: Dynamics, n_terms: int) -> IntArray:
 @kernel(inline=True, allocates=False)
 def reset(model: Dynamics, w: Work) -> None:
     """Start a new subject."""
-    tangents, w.last_visit[0] = len(w.dv) > 0, np.nan
+    tangents = len(w.dv) > 0
+    w.last_visit[0] = np.nan
     for k in range(len(w.seen)):
         w.seen[k] = False
     for i in range(len(w.m)):
@@ -110,8 +116,9 @@ def look_ahead(model: Dynamics, w: Work, time: float) -> float:
     if model.log_unit > 0:
         gap = np.log1p(gap * model.log_unit)
     blocks, d = w.load.shape
+    reverts = model.rate_index != ABSENT
     for k in range(d):
-        w.faded[k] = -np.expm1(-model.rates[k] * gap) if model.rate_index >= 0 else 0.0
+        w.faded[k] = -np.expm1(-model.rates[k] * gap) if reverts else 0.0
         w.load[0, k] = 1 - w.faded[k]
         for b in range(1, blocks):
             w.load[b, k] = time if model.slope and b == blocks - 1 else 1.0
@@ -131,11 +138,19 @@ def integrated_decay(rates: float, faded_i: float, faded_j: float, gap: float) -
 def advance(model: Dynamics, w: Work, rows: Rows, row: int) -> float:
     """Move the state to a row's time, and return the gap on the process's clock.
 
+    With the rates a, the diffusion D, and A = diag(exp(−a · gap)), the first block moves by
+
+        m ← A m,    P ← A P A' + Q,    Qᵢⱼ = Dᵢⱼ ∫ exp(−(aᵢ + aⱼ) u) du over the gap.
+
+    A process that does not revert has A = I and Q = D · gap. One that does not diffuse has Q = 0.
     A row without markers is no visit, and gives NaN: the log clock must not see it.
     """
-    m, P, dm, dP, load = w.m, w.P, w.dm, w.dP, w.load
+    m, P, dm, dP = w.m, w.P, w.dm, w.dP
     s, d, n_cov = len(m), len(w.seen), dP.shape[2]
-    tangents, measured = len(w.dv) > 0, False
+    reverts = model.rate_index != ABSENT
+    diffuses = model.diffusion_index[0, 0] != ABSENT
+    tangents = len(w.dv) > 0
+    measured = False
     for k in range(d):
         measured |= not np.isnan(rows.deviation[row, k])
     if not measured:
@@ -143,42 +158,49 @@ def advance(model: Dynamics, w: Work, rows: Rows, row: int) -> float:
     gap = look_ahead(model, w, rows.time[row])
     w.last_visit[0] = rows.time[row]
 
-    if model.rate_index >= 0:
+    if reverts:  # A m and A P A'. Their derivatives are scaled alike, and gain ∂Aᵢᵢ/∂aᵢ = −gap Aᵢᵢ.
         for i in range(d):
-            kept, rate = load[0, i], model.rate_index + i
+            kept = w.load[0, i]
             m[i] *= kept
             for j in range(s):
                 P[i, j] *= kept
                 P[j, i] *= kept
             if tangents:
+                rate = model.rate_index + i
                 scale(dm[i], kept)
                 scale(dP[i], kept)
                 for j in range(s):
                     scale(dP[j, i], kept)
                     dP[i, j, rate] -= gap * P[i, j]
                 dm[i, dm.shape[1] - n_cov + rate] -= gap * m[i]
-            load[0, i] = 1.0
-    if model.diffusion_index[0, 0] >= 0 and model.rate_index < 0 and not tangents:
-        for i in range(d):  # the same without branches, which would keep it from vector instructions
-            for j in range(d):
-                P[i, j] += model.diffusion[i, j] * gap
-    elif model.diffusion_index[0, 0] >= 0:
+            w.load[0, i] = 1.0
+    if diffuses and not reverts and not tangents:  # + D · gap, in a loop that vector instructions can run
         for i in range(d):
             for j in range(d):
-                amount, by_rate = integrated_decay(
-                    model.rates[i] + model.rates[j], w.faded[i], w.faded[j], gap
-                )
+                P[i, j] += model.diffusion[i, j] * gap
+    elif diffuses:  # + Q, and its derivatives in D and in a
+        for i in range(d):
+            for j in range(d):
+                rates = model.rates[i] + model.rates[j]
+                amount, by_rate = integrated_decay(rates, w.faded[i], w.faded[j], gap)
                 P[i, j] += model.diffusion[i, j] * amount
                 if tangents:
                     dP[i, j, model.diffusion_index[i, j]] += amount / 2
-                    if model.rate_index >= 0:
+                    if reverts:
                         dP[i, j, model.rate_index + i] += model.diffusion[i, j] * by_rate
     return gap
 
 
 @kernel(inline=True, allocates=False)
 def observe(model: Dynamics, w: Work, rows: Rows, row: int, k: int) -> tuple[float, float, bool]:
-    """Take in marker k. Return its innovation v, v's variance F, and whether it enters the likelihood."""
+    """Take in marker k. Return its innovation v, v's variance F, and whether it enters the likelihood.
+
+    With h the marker's loads on the state,
+
+        v = deviation − h'm,    M = P h,    F = h'M + noise,    K = M / F,    m ← m + K v,    P ← P − K F K'.
+
+    A measurement that replaces the state has the k-th unit vector for K.
+    """
     m, P, K, M, load = w.m, w.P, w.gain, w.cross, w.load
     s, (blocks, d) = len(m), load.shape
     v, F = rows.deviation[row, k], model.noise[k]
@@ -207,7 +229,10 @@ def observe(model: Dynamics, w: Work, rows: Rows, row: int, k: int) -> tuple[flo
 def observe_tangents(model: Dynamics, w: Work, rows: Rows, row: int, k: int, pull: float) -> None:
     """Differentiate the last `observe`; `pull` is v / F, or 0 where the gain was fixed."""
     dm, dP, dv, dF, dM, K, load = w.dm, w.dP, w.dv, w.dF, w.dM, w.gain, w.load
-    s, n_mean, n_terms, (blocks, d) = len(K), len(dv) - len(dF), rows.design.shape[1], load.shape
+    s = len(K)
+    n_mean = len(dv) - len(dF)
+    n_terms = rows.design.shape[1]
+    blocks, d = load.shape
     set_scaled(dv, -1.0, dm[k])
     for i in range(s):
         set_sum(dM[i], dP[i, k], dP[k, i])
@@ -222,7 +247,7 @@ def observe_tangents(model: Dynamics, w: Work, rows: Rows, row: int, k: int, pul
     scale(dF, 0.0)
     for b in range(blocks):
         add_scaled(dF, load[b, k], dM[b * d + k])
-    if model.noise_index >= 0:
+    if model.noise_index != ABSENT:
         dF[model.noise_index + k] += 1.0
 
     # With du = dM − K dF / 2, the gain's derivative is (du − K dF / 2) / F.

@@ -9,6 +9,7 @@ from visitwise._numerics.compiled.kernels import kernel
 from visitwise._numerics.compiled.vectors import add_scaled, scale, set_scaled
 from visitwise._numerics.hazards.forecast_moments import Method
 from visitwise._numerics.markers.gaussian.kalman import (
+    ABSENT,
     NO_VARIANCE,
     Dynamics,
     Rows,
@@ -87,6 +88,7 @@ def likelihood_pass(
 @kernel(allocates=False)
 def _catch_up(model: Dynamics, w: Work, rows: Rows, queries: Queries, q: int) -> None:
     """Filter the rows that query q has and the query before it lacked."""
+    tangents = len(w.dv) > 0
     start = queries.first[q]
     if q > 0 and queries.first[q - 1] == start:
         start = queries.stop[q - 1]
@@ -97,7 +99,7 @@ def _catch_up(model: Dynamics, w: Work, rows: Rows, queries: Queries, q: int) ->
         for k in range(len(w.seen)):
             if not np.isnan(rows.deviation[row, k]):
                 v, F, counts = observe(model, w, rows, row, k)
-                if len(w.dv):
+                if tangents:
                     observe_tangents(model, w, rows, row, k, v / F if counts and F > NO_VARIANCE else 0.0)
 
 
@@ -120,13 +122,14 @@ def forecast_pass(
     """Add the forecast deviations to `mean`, and fill `covariance`, a lower triangle by rows, if it has room."""
     m, P, load, faded = w.m, w.P, w.load, w.faded
     blocks, d = load.shape
+    means_only = covariance.shape[1] == 0
     for q in range(len(queries.time)):
         if q == 0 or queries.stop[q] != queries.stop[q - 1] or queries.first[q] != queries.first[q - 1]:
             _catch_up(model, w, rows, queries, q)
         gap = look_ahead(model, w, queries.time[q])
         for k in range(d):
             mean[q, k] += _loaded(load, m, k)
-        if covariance.shape[1] == 0:
+        if means_only:
             continue
         n = 0
         for k in range(d):
@@ -155,57 +158,77 @@ def sensitivity_pass(
 ) -> None:
     """Add to `out` the derivatives of a hazard's η and z in the parameters, as far as they pass through the state.
 
-    With forecasts (μ, Σ) and `coef` κ, η and z are those of `forecast_moments` for the `Method`.
+    With L the loads of `look_ahead` and Q as in `advance`, a forecast is μ = L m and Σ = L P L' + Q. With `coef` κ:
+
+        LANDMARK              η = κ'μ             z = μ
+        EXPECTED_HAZARD       η = κ'μ + ½ κ'Σκ    z = μ
+        PARTIAL_LIKELIHOOD    η = κ'μ + ½ κ'Σκ    z = μ + Σκ
+
+    So each query needs ∂μ, and the last two methods ∂(Σκ) too.
     """
     by_query, weighted, steady = out
-    in_hazard, in_terms = method != Method.LANDMARK.value, method == Method.PARTIAL_LIKELIHOOD.value
+    variance_in_hazard = method != Method.LANDMARK.value
+    variance_in_terms = method == Method.PARTIAL_LIKELIHOOD.value
+    reverts = model.rate_index != ABSENT
+    diffuses = model.diffusion_index[0, 0] != ABSENT
     m, P, dm, dP, load, faded = w.m, w.P, w.dm, w.dP, w.load, w.faded
-    (blocks, d), (s, n_all), n_cov = load.shape, dm.shape, dP.shape[2]
-    n_mean, change, spread = n_all - n_cov, w.dF, w.dM
-    # These states weigh the same in every forecast, so their part is summed once for each row.
-    first_steady, last_steady = d if model.rate_index >= 0 else 0, s - d if model.slope else s
+    blocks, d = load.shape
+    s = len(m)
+    n_mean = dm.shape[1] - dP.shape[2]
+    by_state = w.dM  # ∂P L'κ
+    change = w.dF  # one marker's row of ∂(Σκ)
+    # These states have a load of one in every forecast, so their part is summed once for each row.
+    first_steady = d if reverts else 0
+    last_steady = s - d if model.slope else s
     for q in range(len(queries.time)):
         if q == 0 or queries.stop[q] != queries.stop[q - 1] or queries.first[q] != queries.first[q - 1]:
             _catch_up(model, w, rows, queries, q)
-            for i in range(s if in_terms else 0):
-                for j in range(i):
-                    scale(dP[i, j], 0.5)
-                    add_scaled(dP[i, j], 0.5, dP[j, i])
-                    set_scaled(dP[j, i], 1.0, dP[i, j])
-            scale(steady, 0.0)
-            for j in range(first_steady, last_steady if in_hazard else 0):
-                add_scaled(steady, 2 * coef[j % d], dP[j])
+            if variance_in_terms:  # ∂P = dP + dP'. Only within κ'Σκ may 2 dP stand for it unsymmetrised.
+                for i in range(s):
+                    for j in range(i):
+                        scale(dP[i, j], 0.5)
+                        add_scaled(dP[i, j], 0.5, dP[j, i])
+                        set_scaled(dP[j, i], 1.0, dP[i, j])
+            if variance_in_hazard:
+                scale(steady, 0.0)
+                for j in range(first_steady, last_steady):
+                    add_scaled(steady, 2 * coef[j % d], dP[j])
+
+        # ∂μ = L ∂m + ∂L m, where L depends on the rates alone.
         gap = look_ahead(model, w, queries.time[q])
         for k in range(d):
             for b in range(blocks):
                 add_scaled(weighted[k], weights[q] * load[b, k], dm[b * d + k])
                 add_scaled(by_query[q], coef[k] * load[b, k], dm[b * d + k])
-            if model.rate_index >= 0:
+            if reverts:
                 by_rate = -gap * load[0, k] * m[k]
                 weighted[k, n_mean + model.rate_index + k] += weights[q] * by_rate
                 by_query[q, n_mean + model.rate_index + k] += coef[k] * by_rate
-        if not in_hazard:
+        if not variance_in_hazard:
             continue
 
-        # spread = (dP + dP') z, where κ'μ = z'state. It is 2 dP' z once dP is symmetric, which z' spread
-        # alone does not need.
-        set_scaled(spread, 1.0, steady)
+        # ∂(Σκ) = L ∂P L'κ + (∂Q + ∂L P L' + L P ∂L') κ.
+        set_scaled(by_state, 1.0, steady)
         for b in range(blocks):
-            for k in range(0 if first_steady <= b * d < last_steady else d):
-                add_scaled(spread, 2 * coef[k] * load[b, k], dP[b * d + k])
+            if not first_steady <= b * d < last_steady:
+                for k in range(d):
+                    add_scaled(by_state, 2 * coef[k] * load[b, k], dP[b * d + k])
         for k in range(d):
             scale(change, 0.0)
             for b in range(blocks):
-                add_scaled(change, load[b, k], spread[b * d + k])
-            for j in range(d if model.diffusion_index[0, 0] >= 0 else 0):
-                amount, by_rate = integrated_decay(model.rates[k] + model.rates[j], faded[k], faded[j], gap)
-                change[model.diffusion_index[k, j]] += coef[j] * amount
-                if model.rate_index >= 0:
-                    via_k = via_j = model.diffusion[k, j] * by_rate
-                    for b in range(blocks):
-                        via_k -= gap * load[0, k] * load[b, j] * P[k, b * d + j]
-                        via_j -= gap * load[0, j] * load[b, k] * P[j, b * d + k]
-                    change[model.rate_index + k] += coef[j] * via_k
-                    change[model.rate_index + j] += coef[j] * via_j
+                add_scaled(change, load[b, k], by_state[b * d + k])
+            if diffuses:
+                for j in range(d):
+                    rates = model.rates[k] + model.rates[j]
+                    amount, by_rate = integrated_decay(rates, faded[k], faded[j], gap)
+                    change[model.diffusion_index[k, j]] += coef[j] * amount
+                    if reverts:
+                        via_k = via_j = model.diffusion[k, j] * by_rate
+                        for b in range(blocks):
+                            via_k -= gap * load[0, k] * load[b, j] * P[k, b * d + j]
+                            via_j -= gap * load[0, j] * load[b, k] * P[j, b * d + k]
+                        change[model.rate_index + k] += coef[j] * via_k
+                        change[model.rate_index + j] += coef[j] * via_j
             add_scaled(by_query[q, n_mean:], coef[k] / 2, change)
-            add_scaled(weighted[k, n_mean:], weights[q] * in_terms, change)
+            if variance_in_terms:
+                add_scaled(weighted[k, n_mean:], weights[q], change)

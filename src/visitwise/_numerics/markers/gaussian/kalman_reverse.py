@@ -11,6 +11,7 @@ import numpy as np
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.compiled.kernels import kernel
 from visitwise._numerics.markers.gaussian.kalman import (
+    ABSENT,
     NO_VARIANCE,
     Dynamics,
     Rows,
@@ -53,7 +54,9 @@ def gradient_pass(
     model: Dynamics, w: Work, rows: Rows, offsets: IntArray, weights: FloatArray, tape: Tape, slopes: Slopes
 ) -> float:
     """Return the weighted log-likelihood, and add its derivatives to `slopes`."""
-    s, d, total = len(w.m), len(w.seen), 0.0
+    s, d = len(w.m), len(w.seen)
+    reverts = model.rate_index != ABSENT
+    total = 0.0
     for subject in range(len(offsets) - 1):
         first, n_rows = offsets[subject], offsets[subject + 1] - offsets[subject]
         reset(model, w)
@@ -61,8 +64,9 @@ def gradient_pass(
             tape.gap[r] = advance(model, w, rows, first + r)
             for k in range(d):
                 tape.faded[r, k], tape.m[r, k] = w.faded[k], w.m[k]
-                for j in range(s if model.rate_index >= 0 else 0):
-                    tape.P[r, k, j] = w.P[k, j]
+                if reverts:
+                    for j in range(s):
+                        tape.P[r, k, j] = w.P[k, j]
             for k in range(d):
                 if np.isnan(rows.deviation[first + r, k]):
                     continue
@@ -95,7 +99,8 @@ def _undo_row(
     model: Dynamics, w: Work, rows: Rows, row: int, tape: Tape, r: int, weight: float, slopes: Slopes
 ) -> None:
     """Carry the derivatives back through a row's measurements, and then through the gap before it."""
-    m, P, by_cross, (blocks, d), s = w.m, w.P, w.cross, w.load.shape, len(w.m)
+    m, P, by_cross = w.m, w.P, w.cross
+    (blocks, d), s = w.load.shape, len(w.m)
     for k in range(d - 1, -1, -1):
         if np.isnan(rows.deviation[row, k]):
             continue
@@ -120,14 +125,17 @@ def _undo_row(
                 P[i, part] += load * by_cross[i] / 2
         for p in range(rows.design.shape[1]):
             slopes.mean[k, p] -= by_v * rows.design[row, p]
-        if model.noise_index >= 0:
+        if model.noise_index != ABSENT:
             slopes.covariance[model.noise_index + k] += by_F
 
     gap, faded = tape.gap[r], tape.faded[r]
-    if model.rate_index < 0:
-        for i in range(d if model.diffusion_index[0, 0] >= 0 else 0):
+    reverts = model.rate_index != ABSENT
+    diffuses = model.diffusion_index[0, 0] != ABSENT
+    if diffuses and not reverts:  # the step was P += D · gap
+        for i in range(d):
             for j in range(d):
                 slopes.diffusion[i, j] += P[i, j] * gap
+    if not reverts:
         return
     for i in range(d):
         by_rate = 0.0

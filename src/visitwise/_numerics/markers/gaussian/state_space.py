@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, lower_triangle, symmetric, triangle_index
-from visitwise._numerics.markers.gaussian.kalman import REPLACE_ALL, REPLACE_NONE, Dynamics
+from visitwise._numerics.markers.gaussian.kalman import ABSENT, REPLACE_ALL, REPLACE_NONE, Dynamics
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,9 @@ class StateSpace:
 
     def dynamics(self, params: FloatArray) -> Dynamics:
         """Spell out natural parameters for the filter."""
-        d, s, parts = self.n_markers, self.n_markers * self.n_blocks, self.parts
+        d = self.n_markers
+        s = self.n_markers * self.n_blocks
+        parts = self.parts
         position = {name: part.start - parts["mean"].stop for name, part in parts.items()}
         initial, tangent = np.zeros((s, s)), np.zeros((s, s, self.n_params - parts["mean"].stop))
         i, j = np.indices((self.n_free_states,) * 2) + s - self.n_free_states
@@ -69,7 +71,9 @@ class StateSpace:
         tangent[i, j, position["initial"] + triangle_index(self.n_free_states)] = 1.0
 
         diffusion = symmetric(params[parts["diffusion"]]) if self.diffuses else np.zeros((d, d))
-        diffusion_index = position["diffusion"] + triangle_index(d) if self.diffuses else np.full((d, d), -1)
+        diffusion_index = (
+            position["diffusion"] + triangle_index(d) if self.diffuses else np.full((d, d), ABSENT)
+        )
         rates = params[parts["rates"]].copy() if self.reverts else np.zeros(d)
         if self.reverts:
             # The process starts from its stationary covariance, Σᵢⱼ / (bᵢ + bⱼ).
@@ -86,8 +90,8 @@ class StateSpace:
             rates,
             params[parts["noise"]].copy() if self.noisy else np.zeros(d),
             diffusion_index,
-            position["rates"] if self.reverts else -1,
-            position["noise"] if self.noisy else -1,
+            position["rates"] if self.reverts else ABSENT,
+            position["noise"] if self.noisy else ABSENT,
             self.slope,
             self.log_unit,
             self.replace,
@@ -95,7 +99,8 @@ class StateSpace:
 
     def natural(self, working: FloatArray) -> FloatArray:
         """Turn the solver's parameters into natural ones."""
-        params, parts = working.copy(), self.parts
+        params = working.copy()
+        parts = self.parts
         for name in ("diffusion", "initial"):
             factor = np.tril(symmetric(working[parts[name]]))
             params[parts[name]] = (factor @ factor.T)[lower_triangle(len(factor))]

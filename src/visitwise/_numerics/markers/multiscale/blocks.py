@@ -15,7 +15,8 @@ def choose_blocks(scores: Iterable[FloatArray], subject: IntArray, weights: Floa
     means, changes = [], []
     for score in scores:
         rows = np.flatnonzero(~np.isnan(score))
-        owner, change = subject[rows], np.full(len(score), np.nan, dtype=np.float32)
+        owner = subject[rows]
+        change = np.full(len(score), np.nan, dtype=np.float32)
         repeated = np.diff(owner) == 0
         change[rows[1:][repeated]] = np.diff(score[rows])[repeated]
         counts = np.bincount(owner, minlength=len(weights))
@@ -40,9 +41,11 @@ def choose_blocks(scores: Iterable[FloatArray], subject: IntArray, weights: Floa
 def _gains(values: FloatArray, weights: FloatArray) -> FloatArray:
     """Give the log-likelihood that each pair of columns gains from its correlation, over the rows that have both."""
     d = values.shape[1]
-    center, (n, products, squares) = _column_means(values), np.zeros((3, d, d))
+    center = _column_means(values)
+    n, products, squares = np.zeros((3, d, d))
     for first in range(0, len(values), 20_000):
-        part, weight = values[first : first + 20_000] - center, weights[first : first + 20_000]
+        part = values[first : first + 20_000] - center
+        weight = weights[first : first + 20_000]
         known, part = (~np.isnan(part)).astype(float), np.nan_to_num(part)
         n += (known.T * weight) @ known
         products += (part.T * weight) @ part

@@ -31,9 +31,7 @@ class BlockModel(NamedTuple):
     stationary: FloatArray  # (components, markers, markers)
     initial: FloatArray  # G at a subject's first measurement, likewise
     rates: FloatArray  # of the mean-reverting states
-    outliers: (
-        FloatArray  # (markers, 3): the odds of an outlier; π; and π for a value beyond the marker's range
-    )
+    outliers: FloatArray  # (markers, 3): an outlier's odds; π; and π beyond the marker's range
 
 
 class Measurements(NamedTuple):
@@ -170,8 +168,11 @@ def _take_in(
     model: BlockModel, data: Measurements, first: int, stop: int, now: float, state: State, tape: Tape
 ) -> tuple[float, float]:
     """Filter some measurements of one subject from the time `now`. Give their log-likelihood and the last time."""
-    m, G, M, (n_components, b) = state.m, state.G, state.M, model.stationary.shape[:2]
-    s, taped, total = len(m), len(tape.gap) > 0, 0.0
+    m, G, M = state.m, state.G, state.M
+    n_components, b = model.stationary.shape[:2]
+    s = len(m)
+    taped = len(tape.gap) > 0
+    total = 0.0
     for n in range(first, stop):
         row, k = data.row[n], data.marker[n]
         gap, now = data.time[row] - now, data.time[row]
@@ -207,7 +208,8 @@ def _take_in(
 
         if taped:
             t = n - first
-            tape.gap[t], local = gap, tape.local[t]
+            tape.gap[t] = gap
+            local = tape.local[t]
             local[0], local[1], local[2], local[3], local[4], local[5] = a0, b0, third, fourth, w, trust
             for i in range(s):
                 tape.decay[t, i], tape.M[t, i] = state.decay[i], M[i]
@@ -216,7 +218,8 @@ def _take_in(
                 for i in range(s):
                     tape.G[t, c, i] = G[c * b + k, i]
         pull, loss = trust * a0, trust * (b0 - (1 - trust) * a0 * a0)
-        for i in range(s if is_taken_in else 0):
+        n_changed = s if is_taken_in else 0  # a measurement that is only forecast changes no state
+        for i in range(n_changed):
             m[i] += pull * M[i]
             own = loss * M[i]
             for j in range(s):
@@ -235,12 +238,13 @@ def likelihood_pass(
     scratch: FloatArray,
 ) -> None:
     """Fill in each subject's log-likelihood, and if the tape has room, add its gradient to their row of `slopes`."""
+    taped = len(tape.gap) > 0
     for subject in range(len(values)):
         first, stop = data.offsets[subject], data.offsets[subject + 1]
         if stop > first:
             _reset(model, state)
             values[subject] = _take_in(model, data, first, stop, data.start[subject], state, tape)[0]
-            if len(tape.gap) and np.isfinite(values[subject]):
+            if taped and np.isfinite(values[subject]):
                 _sweep_back(model, data, first, stop, state, tape, slopes[subject], scratch)
 
 
@@ -260,7 +264,8 @@ def _sweep_back(
     ``scaled[i]`` is the derivative in a factor on state i, which a decay is. It is the same before and after a gap,
     and a measurement changes it through the marker's own rows of G alone, so G itself need not be on the tape.
     """
-    by_m, by_G, by_M, (n_components, b) = state.m, state.G, state.M, model.stationary.shape[:2]
+    by_m, by_G, by_M = state.m, state.G, state.M
+    n_components, b = model.stationary.shape[:2]
     s, n_terms = len(by_m), model.coef.shape[1]
     at_stationary = model.coef.size
     at_initial = at_stationary + model.stationary.size
@@ -279,7 +284,8 @@ def _sweep_back(
         by_pull, by_loss, weight = 0.0, 0.0, data.emphasis[n] or 1.0
         for i in range(s):
             by_M[i] = 0.0
-        for i in range(s if data.emphasis[n] == 0 else 0):
+        n_changed = s if data.emphasis[n] == 0 else 0  # as in `_take_in`
+        for i in range(n_changed):
             along = 0.0
             for j in range(s):
                 along += by_G[i, j] * M[j]
@@ -334,7 +340,11 @@ def _sweep_back(
 @kernel(allocates=False)
 def forecast_pass(model: BlockModel, data: Measurements, state: State, no_tape: Tape, out: Forecasts) -> None:
     """Forecast the markers without their noise."""
-    m, G, decay, (n_components, b) = state.m, state.G, state.decay, model.stationary.shape[:2]
+    m, G, decay = state.m, state.G, state.decay
+    n_components, b = model.stationary.shape[:2]
+    wants_components = out.components.shape[2] > 0
+    wants_variance = out.variance.shape[1] > 0
+    wants_covariance = out.covariance.shape[1] > 0
     done, now = 0, 0.0
     for q in range(len(out.time)):
         subject = out.subject[q]
@@ -351,16 +361,18 @@ def forecast_pass(model: BlockModel, data: Measurements, state: State, no_tape: 
         for c in range(n_components - 1):
             for k in range(b):
                 out.mean[q, out.columns[k]] += decay[c * b + k] * m[c * b + k]
-            for k in range(b if out.components.shape[2] else 0):
-                out.components[q, c, out.columns[k]] = decay[c * b + k] * m[c * b + k]
-        for k in range(b if out.variance.shape[1] or out.covariance.shape[1] else 0):
-            for j in range(0 if out.covariance.shape[1] else k, k + 1):
+                if wants_components:
+                    out.components[q, c, out.columns[k]] = decay[c * b + k] * m[c * b + k]
+        if not (wants_variance or wants_covariance):
+            continue
+        for k in range(b):
+            for j in range(0 if wants_covariance else k, k + 1):
                 value = 0.0
                 for c in range(n_components - 1):
                     value += model.stationary[c, k, j]
                     for e in range(n_components - 1):
                         value += decay[c * b + k] * G[c * b + k, e * b + j] * decay[e * b + j]
-                if out.covariance.shape[1]:
+                if wants_covariance:
                     out.covariance[q, out.columns[k] * (out.columns[k] + 1) // 2 + out.columns[j]] = value
                 else:
                     out.variance[q, out.columns[k]] = value

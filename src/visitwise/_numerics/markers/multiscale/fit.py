@@ -30,7 +30,9 @@ from visitwise._numerics.solver import Evaluation, invert
 from visitwise._numerics.trust_region import maximise
 
 # A search runs on a sample of subjects with about this many measurements, and with at least this many subjects.
-_MARKER_SAMPLE, _BLOCK_SAMPLE, _LEAST_SUBJECTS = 20_000, 100_000, 300
+_MARKER_SAMPLE = 20_000
+_BLOCK_SAMPLE = 100_000
+_LEAST_SUBJECTS = 300
 # A block with more correlations than this takes the scores' outer product for its information, and not the Hessian.
 _MOST_FOR_HESSIAN = 40
 # Where a block's markers are near copies of each other, as three blood pressures are, the likelihood rewards
@@ -100,9 +102,9 @@ class Objective:
 
 
 def fit_marker(
-    shape: MarkerShape, data: Measurements, weights: FloatArray, remember: Remember, errors: bool
+    shape: MarkerShape, data: Measurements, weights: FloatArray, remember: Remember, standard_errors: bool
 ) -> StageFit:
-    """Fit one marker. Without `errors`, the estimates are those of the search's sample."""
+    """Fit one marker. Without `standard_errors`, the estimates are those of the search's sample."""
     center, deviation = shape.prior(_usual_gap(data, weights))
 
     def prior(params: FloatArray) -> tuple[float, FloatArray]:
@@ -113,11 +115,12 @@ def fit_marker(
 
     def search() -> tuple[FloatArray, FloatArray, int, bool]:
         chosen = _sample(data, _MARKER_SAMPLE)
-        sample, is_all = whole.on(chosen, scaled=True), len(chosen) == np.count_nonzero(np.diff(data.offsets))
+        sample = whole.on(chosen, scaled=True)
+        is_all = len(chosen) == np.count_nonzero(np.diff(data.offsets))
         params, n_iter, converged = _climb(
             sample, _marker_start(shape, data, weights, center), deviation**-2, [_FIRST_STEPS, 150]
         )
-        if not errors:
+        if not standard_errors:
             return params, np.zeros((0, 0)), n_iter, converged
         # The Hessian is needed for the standard errors, and with it a few steps reach the top of all the data.
         hessian = _symmetric(sample.hessian(params))
@@ -129,8 +132,8 @@ def fit_marker(
         found = maximise(evaluate, params, gain_tolerance=1e-9 if is_all else 1e-2, max_step=1.0, max_iter=15)
         return found.params, hessian, n_iter + found.n_iter, converged or found.converged
 
-    params, hessian, n_iter, converged = remember((shape, data, weights, errors), search)
-    if not errors:
+    params, hessian, n_iter, converged = remember((shape, data, weights, standard_errors), search)
+    if not standard_errors:
         return StageFit(params, np.zeros((len(weights), 0)), n_iter, converged)
     scores = _centered(whole.scores(params) * weights[:, None])
     return StageFit(params, scores @ invert(hessian, positive=True), n_iter, converged)
@@ -145,7 +148,8 @@ def fit_correlations(
 ) -> StageFit:
     """Fit a block's correlations, given its markers' own fits, on a sample of the subjects if they are many."""
     b, n_scales = len(shapes), shapes[0].n_scales
-    fixed, size = np.concatenate([marker.params for marker in markers]), n_correlations(b, n_scales)
+    fixed = np.concatenate([marker.params for marker in markers])
+    size = n_correlations(b, n_scales)
 
     def prior(params: FloatArray) -> tuple[float, FloatArray]:
         # The determinant is the product of 1 / the rows' squared lengths.
@@ -154,7 +158,8 @@ def fit_correlations(
         slope = (-2 * triangles / lengths)[:, *np.tril_indices(b, -1)]
         return -CORRELATION_PRIOR * float(np.log(lengths).sum()), CORRELATION_PRIOR * slope.ravel()
 
-    chosen, curvature = _sample(data, _BLOCK_SAMPLE), np.full(size, 2 * CORRELATION_PRIOR)
+    chosen = _sample(data, _BLOCK_SAMPLE)
+    curvature = np.full(size, 2 * CORRELATION_PRIOR)
     sample = Objective(shapes, fixed, data, weights, prior).on(chosen, scaled=False)
     # A large block's last steps only fit noise.
     steps = 100 if size <= _MOST_FOR_HESSIAN else 20
@@ -193,17 +198,21 @@ def _search_correlations(
     objective: Objective, curvature: FloatArray, steps: int
 ) -> tuple[FloatArray, float, int]:
     """Maximise the likelihood, unless that harms the forecasts. Give the estimates, the emphasis and the steps."""
-    start, doubled = np.zeros(len(curvature)), objective.emphasised(1.0).data
+    start = np.zeros(len(curvature))
+    doubled = objective.emphasised(1.0).data
 
     def of_forecasts(params: FloatArray) -> FloatArray:
         model = block_model(objective.shapes, objective.fixed, params)
         return log_likelihoods(model, doubled)[0] - log_likelihoods(model, objective.data)[0]
 
     params: FloatArray
-    params, n_iter, uncorrelated = start, 0, of_forecasts(start)
+    params = start
+    n_iter = 0
+    uncorrelated = of_forecasts(start)
     for more in (_FIRST_STEPS, steps):
         params, taken, _ = _climb(objective, params, curvature, [more])
-        gains, n_iter = of_forecasts(params) - uncorrelated, n_iter + taken
+        gains = of_forecasts(params) - uncorrelated
+        n_iter += taken
         # The harm must be beyond chance: 2.5 standard errors.
         if objective.weights @ gains < -2.5 * np.sqrt(objective.weights @ gains**2):
             params, taken, _ = _climb(objective.emphasised(_EMPHASIS), start, curvature * _EMPHASIS, [steps])
@@ -254,13 +263,12 @@ def _marker_start(
 ) -> FloatArray:
     """Start from least squares, with the noise at what the steps between measurements allow."""
     subject = np.repeat(np.arange(len(weights)), np.diff(data.offsets))
-    score, design, weight = (
-        Scores(data.low, data.high, data.far).middle,
-        data.design[data.row],
-        weights[subject],
-    )
+    score = Scores(data.low, data.high, data.far).middle
+    design = data.design[data.row]
+    weight = weights[subject]
     coef = np.linalg.solve((design.T * weight) @ design + np.eye(shape.n_terms), (weight * score) @ design)
-    residual, repeated = score - design @ coef, np.diff(subject) == 0
+    residual = score - design @ coef
+    repeated = np.diff(subject) == 0
     total = noise = max(float(np.average(residual**2, weights=weight)), 1e-6)
     if repeated.any():
         noise = float(np.average(np.diff(residual)[repeated] ** 2, weights=weight[1:][repeated]))

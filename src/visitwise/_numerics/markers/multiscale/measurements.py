@@ -39,7 +39,8 @@ def measurements(visits: Visits, columns: Sequence[FloatArray], links: Sequence[
     as_outlier[wide] = special.ndtr(high[wide] / OUTLIER_DEVIATION) - special.ndtr(
         low[wide] / OUTLIER_DEVIATION
     )
-    offsets, design = np.searchsorted(row, visits.offsets), np.ascontiguousarray(visits.design)
+    offsets = np.searchsorted(row, visits.offsets)
+    design = np.ascontiguousarray(visits.design)
     return Measurements(
         offsets,
         visits.start,
@@ -60,7 +61,8 @@ def of_subjects(data: Measurements, subjects: IntArray) -> Measurements:
     counts = np.diff(data.offsets)[subjects]
     kept = _take(data, expand_ranges(data.offsets[subjects], counts)[1])
     rows, row = np.unique(kept.row, return_inverse=True)
-    offsets, start = np.r_[0, np.cumsum(counts)], data.start[subjects]
+    offsets = np.r_[0, np.cumsum(counts)]
+    start = data.start[subjects]
     return kept._replace(
         offsets=offsets, start=start, row=row, time=data.time[rows], design=data.design[rows]
     )
@@ -82,7 +84,8 @@ def log_likelihoods(
     model: BlockModel, data: Measurements, *, gradient: bool = False
 ) -> tuple[FloatArray, FloatArray]:
     """Give each subject's log-likelihood of their normal scores, and with `gradient` its derivatives in the model."""
-    counts, state = np.diff(data.offsets), blank_state(model)
+    counts = np.diff(data.offsets)
+    state = blank_state(model)
     values = np.zeros(len(counts))
     slopes = np.zeros((len(counts), gradient * sum(part.size for part in model)))
     tape = blank_tape(model, gradient * counts.max(initial=0))

@@ -57,7 +57,9 @@ class MarkerShape:
 
     def read(self, params: Any) -> MarkerParameters:
         """Spell out the solver's parameters."""
-        coef, positive, c = params[..., : self.n_terms], np.exp(params[..., self.n_terms :]), self.n_scales
+        coef = params[..., : self.n_terms]
+        positive = np.exp(params[..., self.n_terms :])
+        c = self.n_scales
         deviation, rates, ratio = (
             positive[..., : c + 2],
             positive[..., c + 2 : 2 * c + 2],
