@@ -21,7 +21,7 @@ class Case:
     """One job. `make(n_subjects)` gives a tuple that starts with X, and `run(*made)` is timed.
 
     With `scales`, the job is also run at ten times the subjects. A peer is an `RCall`, or a function
-    like `run` that raises ImportError when its package is missing. The targets are for the usual size.
+    like `run` that raises ImportError when its package is missing.
     """
 
     name: str
@@ -30,8 +30,6 @@ class Case:
     n_subjects: int
     scales: bool = True
     peers: dict = field(default_factory=dict)
-    max_seconds: float | None = None
-    max_megabytes: float | None = None
 
 
 def external(name):

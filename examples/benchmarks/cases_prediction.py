@@ -1,21 +1,13 @@
-"""Trajectories and dynamic survival, on PBC and on a simulated hospital."""
+"""Prediction"""
 
-from functools import cache
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from _case import Case, RCall
 from sksurv.util import Surv
 
-from visitwise import (
-    Brownian,
-    CarryForward,
-    LandmarkSurvivalPredictor,
-    LinearMixed,
-    OrnsteinUhlenbeck,
-    StackedLandmarkPredictor,
-    TrajectoryModel,
-)
+import visitwise as vw
 from visitwise.datasets import load_pbc
 from visitwise.model_selection import cross_val_predict_risk
 
@@ -62,41 +54,53 @@ def make_hospital(n_subjects, event_share=0.03):
     return X, Surv.from_arrays(event[subject], end[subject])
 
 
-def scikit_survival_cox(X, y):
-    from sksurv.linear_model import CoxPHSurvivalAnalysis
+def wide_hospital(n_subjects, n_markers=10):
+    """The hospital's visits, with markers that share five factors.
 
-    return CoxPHSurvivalAnalysis().fit(X[MARKERS + COVARIATES], y)
-
-
-def half_with_events(n_subjects):
-    return make_hospital(n_subjects, 0.5)
-
-
-def with_one_long_history(n_subjects):
-    X, y = make_hospital(n_subjects)
-    extra = X.iloc[:5000].assign(id=-1, time=np.linspace(0, 20, 5000), **X.iloc[0][COVARIATES])
-    return pd.concat([X, extra]), np.r_[y, Surv.from_arrays([True] * 5000, [20.5] * 5000)]
-
-
-def predictor(process=None, method="landmark"):
-    return LandmarkSurvivalPredictor(
-        MARKERS, covariates=COVARIATES, process=process, method=method, horizon=3
+    A third are skewed, a tenth binary, and 80% missing.
+    """
+    X, _ = make_hospital(n_subjects)
+    rng, subject, gaps = (
+        np.random.default_rng(1),
+        X["id"].to_numpy(),
+        X.groupby("id")["time"].diff().to_numpy(),
     )
+    state, visit = (
+        rng.standard_normal((len(X), n_markers + 5), dtype=np.float32),
+        X.groupby("id").cumcount().to_numpy(),
+    )
+    for k in range(1, visit.max() + 1):
+        rows = np.flatnonzero(visit == k)
+        kept = np.exp(-gaps[rows, None] * np.linspace(0.1, 1.5, n_markers + 5))
+        state[rows] = kept * state[rows - 1] + np.sqrt(1 - kept**2) * state[rows]
+    state += rng.standard_normal((n_subjects, n_markers + 5), dtype=np.float32)[subject]
+    columns = {}
+    for k in range(n_markers):
+        score = (state[:, 5 + k] + 0.8 * state[:, k % 5] + 0.5 * rng.standard_normal(len(X))) / 2
+        values = (score > 0.5) if k % 10 == 9 else np.exp(score) if k % 3 == 0 else score
+        columns[f"m{k}"] = np.where(rng.random(len(X)) < 0.8, np.nan, values)
+    return (X[["id", "time", "age"]].join(pd.DataFrame(columns)),)
 
 
-def fitting(estimator):
-    return lambda X, y: estimator.fit(X, y)
+def fit_linear(X, y, **options):
+    return vw.LandmarkSurvivalPredictor(MARKERS, covariates=COVARIATES, horizon=3, **options).fit(X, y)
 
 
-@cache
+def fit_auto(X, y):
+    return vw.AutoLandmarkPredictor(horizon=3).fit(X, y)
+
+
 def with_model(n_subjects):
+    return *make_hospital(n_subjects), fit_linear(*make_hospital(1000))
+
+
+def one_patient(fit, n_subjects):
     X, y = make_hospital(n_subjects)
-    return X, predictor(OrnsteinUhlenbeck(), "expected-hazard").fit(X, y)
+    return X[X["id"] == X["id"].value_counts().eq(20).idxmax()], y, fit(X, y)
 
 
-def one_patient(n_subjects):
-    X, model = with_model(24_000)
-    return X[X["id"] == X["id"].value_counts().eq(20).idxmax()], model
+def risks(X, y, model):
+    return model.predict_risk(X, landmark=5)
 
 
 def one_marker(n_subjects):
@@ -130,21 +134,13 @@ def lifelines_cox(X, y):
     )
 
 
-def first_visits(n_subjects):
-    X, y = half_with_events(n_subjects)
-    first = ~X["id"].duplicated().to_numpy()
-    return X[first].fillna(0.0), y[first]
-
-
 def pbc_job(X, y):
     fold = X["id"].rank(method="dense").to_numpy() % 5
     folds = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(5)]
-    model = LandmarkSurvivalPredictor(["log_bili", "albumin", "log_protime"], covariates="age", horizon=2)
+    model = vw.LandmarkSurvivalPredictor(["log_bili", "albumin", "log_protime"], covariates="age", horizon=2)
     cross_val_predict_risk(model, X, y, landmarks=range(1, 9), horizon=2, cv=folds)
 
 
-PROCESSES = {"Brownian": Brownian(), "Ornstein-Uhlenbeck": OrnsteinUhlenbeck()}
-METHODS = ["landmark", "expected-hazard", "partial-likelihood"]
 LME4 = RCall("lme4", "lmer(marker ~ time + age + (time | id), d, REML = FALSE)", lambda X: X)
 COXPH = RCall(
     "survival",
@@ -152,99 +148,50 @@ COXPH = RCall(
     "timefix = FALSE)",
     start_stop,
 )
-LAST_VALUES = fitting(predictor(CarryForward(), "expected-hazard"))
-MIXED = TrajectoryModel(["marker"], covariates="age", process=LinearMixed())
-STACKED = StackedLandmarkPredictor(markers=MARKERS, covariates=COVARIATES, horizon=3)
 
 CASES = [
+    Case("PBC, 5 folds, 8 landmarks", lambda n: load_pbc(return_X_y=True), pbc_job, 312, scales=False),
+    Case("LandmarkSurvivalPredictor", make_hospital, fit_linear, 2400),
     Case(
-        "PBC, 5 folds, 8 landmarks",
-        lambda n: load_pbc(return_X_y=True),
-        pbc_job,
-        312,
-        scales=False,
-        max_seconds=2,
+        "LandmarkSurvivalPredictor, expected-hazard",
+        make_hospital,
+        partial(fit_linear, method="expected-hazard"),
+        2400,
     ),
-    *[
-        Case(
-            f"Hospital, {name}, {method}",
-            make_hospital,
-            fitting(predictor(process, method)),
-            24_000,
-            scales=False,
-            max_seconds=45,
-            max_megabytes=2000,
-        )
-        for name, process in PROCESSES.items()
-        for method in METHODS
-    ],
-    Case(
-        "Hospital, one more with 5,000 visits",
-        with_one_long_history,
-        fitting(predictor()),
-        24_000,
-        scales=False,
-    ),
-    Case(
-        "Hospital, all risks",
-        with_model,
-        lambda X, m: m.predict_risk(X, landmark=5),
-        24_000,
-        scales=False,
-        max_seconds=1,
-    ),
-    Case(
-        "Hospital, one risk",
-        one_patient,
-        lambda X, m: m.predict_risk(X, landmark=5),
-        1,
-        scales=False,
-        max_seconds=0.01,
-    ),
-    *[
-        Case(
-            f"LandmarkSurvivalPredictor, {method}, {share} events",
-            make,
-            fitting(predictor(None, method)),
-            2400,
-        )
-        for method in METHODS
-        for share, make in [("3%", make_hospital), ("50%", half_with_events)]
-    ],
     Case(
         "LandmarkSurvivalPredictor, last values, 50% events",
-        half_with_events,
-        LAST_VALUES,
+        partial(make_hospital, event_share=0.5),
+        partial(fit_linear, process=vw.CarryForward(), method="expected-hazard"),
         2400,
         peers={"coxph": COXPH, "lifelines": lifelines_cox},
     ),
+    Case("LandmarkSurvivalPredictor, all risks", with_model, risks, 2400),
+    Case("LandmarkSurvivalPredictor, one risk", partial(one_patient, fit_linear), risks, 1000, scales=False),
     Case(
-        "LandmarkSurvivalPredictor, one visit each",
-        first_visits,
-        LAST_VALUES,
-        2400,
-        peers={"scikit-survival": scikit_survival_cox},
-    ),
-    Case("StackedLandmarkPredictor, default learner", make_hospital, fitting(STACKED), 1000),
-    Case(
-        "TrajectoryModel, Ornstein-Uhlenbeck",
+        "StackedLandmarkPredictor",
         make_hospital,
-        fitting(TrajectoryModel(MARKERS, covariates=COVARIATES, process=OrnsteinUhlenbeck())),
+        lambda X, y: vw.StackedLandmarkPredictor(markers=MARKERS, covariates=COVARIATES, horizon=3).fit(X, y),
+        1000,
+    ),
+    Case("AutoLandmarkPredictor", make_hospital, fit_auto, 2400),
+    Case("AutoLandmarkPredictor, one risk", partial(one_patient, fit_auto), risks, 1000, scales=False),
+    Case(
+        "RecalibratedPredictor",
+        with_model,
+        lambda X, y, model: vw.RecalibratedPredictor(model).fit(X, y),
         2400,
     ),
     Case(
         "TrajectoryModel, LinearMixed",
         one_marker,
-        MIXED.fit,
+        lambda X: vw.TrajectoryModel(["marker"], covariates="age", process=vw.LinearMixed()).fit(X),
         2400,
         peers={"lme4": LME4, "statsmodels": statsmodels_mixed},
     ),
     Case(
-        "TrajectoryModel, LinearMixed, 480,000 rows",
-        one_marker,
-        MIXED.fit,
-        24_000,
-        scales=False,
-        peers={"lme4": LME4},
+        "TrajectoryModel, MultiScale, 10 markers",
+        wide_hospital,
+        lambda X: vw.TrajectoryModel(covariates="age", process=vw.MultiScale()).fit(X),
+        2400,
     ),
 ]

@@ -1,24 +1,26 @@
-"""Regression with informative visit times. Every subject has about ten visits, at distinct times."""
+"""Regression"""
+
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from _case import Case, RCall
+from _case import Case, RCall, external
 from sklearn.linear_model import LinearRegression
 
-from visitwise import (
-    IntensityWeightedGLM,
-    MomentRegressor,
-    MultipleOutputationRegressor,
-    SemiparametricRegressor,
-    VisitIntensityModel,
-)
+import visitwise as vw
+from visitwise.datasets import make_gap_times, make_outcome_dependent_visits, make_sampled_subjects
 
 FORMULA = "treated + age"
 VISITS = "treated + age + lag(y)"
 OPTIONS = {"visit_formula": VISITS, "end_of_followup": 10}
+DESIGN = {"auxiliary_col": "z", "sampling_ratio": "ratio", "auxiliary_formula": "x + time"}
+COUNTS = {"family": "poisson", "correlation": "exchangeable"}
+ASTHMA = "drug + later + long_episode + long_gap + drug:long_episode + age_mid + age_old"
+COVARIATES = ["bmi", "a", "b", "c", "d"]
 
 
-def make(n_subjects):
+def visits(n_subjects):
     """Give exactly ten visits a subject on average; a high count brings the next visit sooner."""
     rng = np.random.default_rng(0)
     treated, age, level = rng.integers(2, size=n_subjects), *rng.normal(size=(2, n_subjects))
@@ -40,6 +42,58 @@ def start_stop(X, y):
     return rows.assign(start=before["time"], last=before["y"])
 
 
+def reports(n_subjects):
+    """Six terms, and the visits per subject of the paper's weight-loss data: 26,937 of 2,153."""
+    X, y = make_outcome_dependent_visits(n_subjects, n_times=30, visit_coef=(0, 0.15, -0.02), random_state=0)
+    rng = np.random.default_rng(0)
+    rank = rng.random(len(y)) - ~X["id"].duplicated()  # everyone keeps a visit
+    keep = np.sort(np.argsort(rank.to_numpy())[: round(n_subjects * 26_937 / 2_153)])
+    X = X.iloc[keep].assign(
+        age=lambda X: rng.normal(35, 11, n_subjects)[X["id"]], time2=lambda X: X["time"] ** 2
+    )
+    return X.assign(logins=rng.poisson(5 * X["time"])), y[keep]
+
+
+def stored(family, n_subjects):
+    X = pd.read_csv(Path(__file__).parents[2] / "tests" / "data" / f"sampled_{family}.csv")
+    return X, X.pop("y")
+
+
+def sampled_subjects(n_subjects):
+    """Add a continuous covariate, so that no two subjects share their integrals."""
+    X, y = make_sampled_subjects(n_subjects, random_state=0)
+    return X.assign(age=np.random.default_rng(0).normal(size=X["id"].max() + 1)[X["id"]]), y
+
+
+def asthma(n_subjects):
+    gaps = pd.read_csv(external("asthma.csv")).rename(columns={"start": "time"})
+    return gaps, gaps[["event", "gap"]]
+
+
+def cycles(n_subjects):
+    """Give ten gaps a subject on average."""
+    X, y = make_gap_times(n_subjects, followup=272, followup_sd=50, rho=0.2, random_state=0)
+    X[COVARIATES[1:]] = np.random.default_rng(0).normal(size=(n_subjects, 4))[X["id"]]
+    return X, y
+
+
+def fit(name, *arguments, **options):
+    """Look the estimator up when it runs, since an earlier release may lack it."""
+    return lambda X, y: getattr(vw, name)(*arguments, **options).fit(X, y).summary()
+
+
+def moments(X, y):
+    model = vw.MomentRegressor(FORMULA, visit_formula="treated + lag(count)", end_of_followup=10)
+    return model.fit(X.assign(count=y), np.c_[y, np.sqrt(y)]).correlation_summary()
+
+
+def outputation(X, y):
+    model = vw.MultipleOutputationRegressor(
+        LinearRegression(), formula=FORMULA, truncate=0.99, random_state=0, **OPTIONS
+    )
+    return model.fit(X, y)
+
+
 COXPH = (
     "coxph(Surv(start, time, event) ~ treated + age + last, d, cluster = id, ties = 'breslow', "
     "control = coxph.control(timefix = FALSE))"
@@ -48,69 +102,86 @@ WEIGHTED_GEE = (
     f"{{ d$w <- exp(-predict(survival::{COXPH.replace('Surv', 'survival::Surv')})); "
     "geeglm(y ~ treated + age + time, poisson, d[d$event == 1, ], weights = w, id = id) }"
 ).replace("coxph.control", "survival::coxph.control")
-
-
-def glm(X, y):
-    return IntensityWeightedGLM(f"{FORMULA} + time", family="poisson", **OPTIONS).fit(X, y).summary()
-
-
-def semiparametric(**options):
-    return lambda X, y: SemiparametricRegressor(FORMULA, **OPTIONS, **options).fit(X, y).summary()
-
+GEEPACK = RCall(
+    "geepack",
+    'summary(geeglm(y ~ x * time + age, poisson, d, weights = 1 / probability, id = id, corstr = "exch"))',
+    lambda X, y: X.assign(y=y),
+)
+SURVREG = RCall(
+    "survival",
+    f"survreg(Surv(gap, event) ~ {' + '.join(COVARIATES)}, d, dist = 'lognormal', cluster = id)",
+    lambda X, y: X.assign(event=y["event"].astype(int), gap=y["time"]),
+)
 
 CASES = [
     Case(
         "VisitIntensityModel",
-        make,
-        lambda X, y: VisitIntensityModel(VISITS, end_of_followup=10).fit(X, y).summary(),
-        5_000,
+        visits,
+        fit("VisitIntensityModel", VISITS, end_of_followup=10),
+        5000,
         peers={"coxph": RCall("survival", COXPH, start_stop)},
     ),
     Case(
+        "VisitIntensityModel, log of the gap",
+        visits,
+        fit("VisitIntensityModel", f"{VISITS} + log(time - lag(time))", end_of_followup=10),
+        2000,
+    ),
+    Case(
         "IntensityWeightedGLM",
-        make,
-        glm,
-        5_000,
+        visits,
+        fit("IntensityWeightedGLM", f"{FORMULA} + time", family="poisson", **OPTIONS),
+        5000,
         peers={"coxph and geeglm": RCall("geepack", WEIGHTED_GEE, start_stop)},
-        max_seconds=0.25,
+    ),
+    Case("SemiparametricRegressor", visits, fit("SemiparametricRegressor", FORMULA, **OPTIONS), 5000),
+    Case(
+        "SharedFrailtyRegressor",
+        visits,
+        fit("SharedFrailtyRegressor", FORMULA, visit_formula=FORMULA, end_of_followup=10),
+        5000,
+    ),
+    Case("MomentRegressor, two outcomes", visits, moments, 5000),
+    Case("MultipleOutputationRegressor", visits, outputation, 5000),
+    Case(
+        "PairwiseLikelihoodRegressor",
+        reports,
+        fit("PairwiseLikelihoodRegressor", "x1 + x2 + age + logins + time + time2"),
+        2153,
     ),
     Case(
-        "IntensityWeightedGLM, a million visits",
-        make,
-        glm,
-        100_000,
+        "SequentialOffsetRegressor, counts",
+        sampled_subjects,
+        fit("SequentialOffsetRegressor", "x * time + age", **COUNTS, **DESIGN),
+        10_000,
+    ),
+    Case(
+        "SequentialOffsetRegressor, sampled_poisson.csv",
+        partial(stored, "poisson"),
+        fit("SequentialOffsetRegressor", "x * time", **COUNTS, **DESIGN),
+        482,
         scales=False,
-        max_seconds=6,
-        max_megabytes=1000,
     ),
-    Case("SemiparametricRegressor, log link", make, semiparametric(), 5_000, max_seconds=0.75),
-    Case("SemiparametricRegressor, tilde", make, semiparametric(equation="tilde"), 5_000, max_seconds=0.75),
-    Case("SemiparametricRegressor, identity", make, semiparametric(link="identity"), 5_000, max_seconds=0.75),
     Case(
-        "SemiparametricRegressor, a million visits",
-        make,
-        semiparametric(),
-        100_000,
+        "SequentialOffsetRegressor, sampled_gaussian.csv",
+        partial(stored, "gaussian"),
+        fit("SequentialOffsetRegressor", "x * time", outcome_transform=np.abs, **DESIGN),
+        882,
         scales=False,
-        max_seconds=18,
-        max_megabytes=3000,
     ),
     Case(
-        "MomentRegressor, two outcomes",
-        make,
-        lambda X, y: (
-            MomentRegressor(FORMULA, visit_formula="treated + lag(count)", end_of_followup=10)
-            .fit(X.assign(count=y), np.c_[y, np.sqrt(y)])
-            .correlation_summary()
-        ),
-        5_000,
+        "SamplingWeightedGEE",
+        sampled_subjects,
+        fit("SamplingWeightedGEE", "x * time + age", sampling_probability="probability", **COUNTS),
+        10_000,
+        peers={"geepack": GEEPACK},
     ),
+    Case("GapTimeRegressor", cycles, fit("GapTimeRegressor", COVARIATES), 10_000, peers={"survreg": SURVREG}),
     Case(
-        "MultipleOutputationRegressor",
-        make,
-        lambda X, y: MultipleOutputationRegressor(
-            LinearRegression(), formula=FORMULA, truncate=0.99, random_state=0, **OPTIONS
-        ).fit(X, y),
-        5_000,
+        "GapTimeRegressor, asthma, t3",
+        asthma,
+        fit("GapTimeRegressor", ASTHMA, censored_distribution="t3"),
+        232,
+        scales=False,
     ),
 ]
