@@ -8,7 +8,6 @@ import numpy as np
 from visitwise._numerics.arrays import BoolArray, FloatArray, weighted_products
 from visitwise._numerics.hazards.exposure import Exposure
 from visitwise._numerics.terms_in_time.panel_tree import PanelTree
-from visitwise._numerics.visits.pooled_tree import PooledTree
 
 
 @dataclass(frozen=True)
@@ -17,7 +16,7 @@ class InterpolatedExposure(Exposure):
 
     fixed: FloatArray = field(kw_only=True)
     moves: BoolArray = field(kw_only=True)
-    tree: PanelTree | PooledTree = field(kw_only=True)
+    tree: PanelTree = field(kw_only=True)
 
     def refine(self, coef: FloatArray) -> bool:
         """Make the sums accurate near `coef`, here and in weighted copies, and say whether that changed them."""
@@ -32,10 +31,12 @@ class InterpolatedExposure(Exposure):
     def products(self, coef: FloatArray, by_time: FloatArray) -> FloatArray:
         """Give Σₜ by_time(t) Σ r z z'."""
         sums, own = self._moments(coef, by_time)
-        fixed, result = self._with_ones[:, 1:], np.empty((len(coef), len(coef)))
+        fixed = self._with_ones[:, 1:]
+        result = np.empty((len(coef), len(coef)))
         result[np.ix_(~self.moves, ~self.moves)] = weighted_products(fixed, sums[:, 0], fixed)
         result[np.ix_(~self.moves, self.moves)] = cross = fixed.T @ sums[:, 1:]
-        result[np.ix_(self.moves, ~self.moves)], result[np.ix_(self.moves, self.moves)] = cross.T, own
+        result[np.ix_(self.moves, ~self.moves)] = cross.T
+        result[np.ix_(self.moves, self.moves)] = own
         return result
 
     def integrals(self, coef: FloatArray, by_time: FloatArray) -> FloatArray:
