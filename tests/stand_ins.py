@@ -5,6 +5,8 @@ import pandas as pd
 from scipy.special import expit
 from sklearn.base import BaseEstimator
 
+from visitwise._numerics.evaluation.censoring import KaplanMeierWindow
+from visitwise._numerics.evaluation.scores import brier
 from visitwise._tables.columns import as_frame
 
 
@@ -47,3 +49,7 @@ def tied_sample(seed, n=40):
     time, code = rng.integers(1, 9, n).astype(float), rng.integers(0, 3, n)
     time[:3], code[:3] = [2, 3, 9], [1, 0, 0]
     return time, code, rng.integers(0, 8, n) / 8
+
+
+def landmark_brier(time, code, risk, *, landmark, horizon, cause, weights=None):
+    return brier(KaplanMeierWindow(time, code, landmark, horizon, weights), risk, cause).value

@@ -14,7 +14,7 @@ from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.model_selection import GridSearchCV, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
-from stand_ins import LastValue, last_value_risks, tied_sample
+from stand_ins import LastValue, landmark_brier, last_value_risks, tied_sample
 from two_causes import repeat_subjects, simulate, true_risk
 
 from visitwise import metrics, plots
@@ -89,9 +89,7 @@ def test_a_subject_of_weight_zero_is_absent_and_needs_no_risk():
 def test_a_window_is_not_followed_by_a_subject_of_weight_zero():
     time, code, weights = np.array([1.0, 2, 5, 9]), np.array([1, 0, 0, 0]), np.array([1.0, 1, 2, 0])
     assert scores.observed_incidence(KaplanMeierWindow(time, code, 0, 5, weights), 1) == pytest.approx(0.25)
-    assert np.isnan(
-        scores.landmark_brier(time, code, 0 * time, landmark=0, horizon=6, cause=1, weights=weights)
-    )
+    assert np.isnan(landmark_brier(time, code, 0 * time, landmark=0, horizon=6, cause=1, weights=weights))
 
 
 @pytest.mark.parametrize("cox", [False, True])

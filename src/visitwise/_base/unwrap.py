@@ -21,8 +21,8 @@ class Unwrapped(NamedTuple):
         return X
 
 
-def unwrap(estimator: Any) -> Unwrapped:
-    """Open any nesting of pipelines, fitted searches and frozen estimators."""
+def unwrap(estimator: Any, *, fitted: bool = True) -> Unwrapped:
+    """Open any nesting of pipelines, searches and frozen estimators. If `fitted`, a search must have kept its best."""
     steps: list[Any] = []
     while True:
         if isinstance(estimator, FrozenEstimator):
@@ -32,25 +32,18 @@ def unwrap(estimator: Any) -> Unwrapped:
             steps += [step for step in earlier if step is not None and not isinstance(step, str)]
         elif hasattr(estimator, "best_estimator_"):
             estimator = estimator.best_estimator_
-        elif hasattr(estimator, "refit") and hasattr(estimator, "cv"):
+        elif not (hasattr(estimator, "refit") and hasattr(estimator, "cv")):
+            return Unwrapped(tuple(steps), estimator)
+        elif fitted:
             check_is_fitted(estimator)
             raise ValueError("The search kept no model to predict with. Fit it with refit=True.")
         else:
-            return Unwrapped(tuple(steps), estimator)
+            estimator = estimator.estimator
 
 
 def innermost(estimator: Any) -> Any:
     """Find the estimator inside all that `unwrap` opens, whether or not they are fitted."""
-    while isinstance(estimator, Pipeline | FrozenEstimator) or (
-        hasattr(estimator, "refit") and hasattr(estimator, "cv")
-    ):
-        if isinstance(estimator, Pipeline):
-            estimator = estimator.steps[-1][1]
-        elif isinstance(estimator, FrozenEstimator) or not hasattr(estimator, "best_estimator_"):
-            estimator = estimator.estimator
-        else:
-            estimator = estimator.best_estimator_
-    return estimator
+    return unwrap(estimator, fitted=False).final
 
 
 def own_setting(estimator: Any, name: str, default: Any = None) -> Any:

@@ -69,10 +69,8 @@ def snap(times: FloatArray, anchors: Any, share: float) -> FloatArray:
     if len(anchors) == 0:
         return times
     slack = np.maximum(share * np.abs(anchors), _ROUNDING * np.abs(anchors).max())
-    snapped, near = (
-        times.copy(),
-        np.flatnonzero((times >= anchors[0] - slack[0]) & (times <= anchors[-1] + slack[-1])),
-    )
+    snapped = times.copy()
+    near = np.flatnonzero((times >= anchors[0] - slack[0]) & (times <= anchors[-1] + slack[-1]))
     nearest = np.searchsorted((anchors[:-1] + anchors[1:]) / 2, times[near])
     close = np.abs(times[near] - anchors[nearest]) <= slack[nearest]
     snapped[near[close]] = anchors[nearest[close]]

@@ -65,10 +65,8 @@ class FollowUp:
     def check_start(self) -> None:
         """Warn if the first rows come very long, or very soon, after the start of follow-up."""
         table = self.table
-        wait, gaps = (
-            table.time[table.first_rows] - self.start,
-            np.diff(table.time)[np.diff(table.subject) == 0],
-        )
+        wait = table.time[table.first_rows] - self.start
+        gaps = np.diff(table.time)[np.diff(table.subject) == 0]
         self._warn_if_long(wait, float(gaps.mean() if len(gaps) else np.ptp(table.time)))
         if len(gaps) and table.n_subjects >= _FEWEST_SUBJECTS:
             self._warn_if_short(wait, gaps.mean())

@@ -8,7 +8,7 @@ import pandas as pd
 from visitwise._numerics.evaluation import scores
 from visitwise._tables.formula import Terms
 from visitwise._tables.outcomes import event_array
-from visitwise.metrics._evaluator import read_predictions
+from visitwise.metrics._evaluator import Scoring
 from visitwise.survival._data.cohort import Cohort
 from visitwise.survival._prediction.landmark_mean import warn_undefined
 
@@ -106,19 +106,8 @@ def landmark_brier_score(
     >>> round(landmark_brier_score(outcomes, risk, landmark=1, horizon=2), 4)
     0.09
     """
-    window, values, cause = read_predictions(
-        outcomes,
-        risk,
-        landmark=landmark,
-        horizon=horizon,
-        cause=cause,
-        sample_weight=sample_weight,
-        censoring_formula=censoring_formula,
-        X=X,
-        id_col=id_col,
-        time_col=time_col,
-        probabilities=True,
-    )
+    scoring = Scoring(landmark, horizon, cause, sample_weight, censoring_formula, X, id_col, time_col)
+    window, values, cause = scoring.read(outcomes, risk, probabilities=True)
     score = scores.brier(window, values, cause)
     warn_undefined([score.value], [window.landmark], "Brier score")
     return (score.value, score.se) if return_se else score.value
@@ -166,19 +155,8 @@ def landmark_auc_score(
     >>> landmark_auc_score(outcomes, [0.5, 0.6, 0.1], landmark=1, horizon=2)
     0.5
     """
-    window, values, cause = read_predictions(
-        outcomes,
-        risk,
-        landmark=landmark,
-        horizon=horizon,
-        cause=cause,
-        sample_weight=sample_weight,
-        censoring_formula=censoring_formula,
-        X=X,
-        id_col=id_col,
-        time_col=time_col,
-        probabilities=False,
-    )
+    scoring = Scoring(landmark, horizon, cause, sample_weight, censoring_formula, X, id_col, time_col)
+    window, values, cause = scoring.read(outcomes, risk, probabilities=False)
     score = scores.auc(window, values, cause)
     warn_undefined([score.value], [window.landmark], "AUC")
     return (score.value, score.se) if return_se else score.value

@@ -23,7 +23,7 @@ from visitwise._numerics.evaluation.censoring import Window
 from visitwise._numerics.evaluation.proportions import proportion
 from visitwise._numerics.evaluation.scores import observed_incidence
 from visitwise._tables.formula import Terms
-from visitwise.metrics._evaluator import read_predictions
+from visitwise.metrics._evaluator import Scoring
 from visitwise.survival._prediction.landmark_mean import warn_undefined
 
 _CURVE_POINTS = 100
@@ -92,19 +92,8 @@ def landmark_calibration(
     """
     check_scalar(n_bins, "n_bins", Integral, min_val=1)
     quantile = normal_quantile(level)
-    window, values, cause = read_predictions(
-        outcomes,
-        risk,
-        landmark=landmark,
-        horizon=horizon,
-        cause=cause,
-        sample_weight=sample_weight,
-        censoring_formula=censoring_formula,
-        X=X,
-        id_col=id_col,
-        time_col=time_col,
-        probabilities=True,
-    )
+    scoring = Scoring(landmark, horizon, cause, sample_weight, censoring_formula, X, id_col, time_col)
+    window, values, cause = scoring.read(outcomes, risk, probabilities=True)
     result = Bunch(**dict.fromkeys(_NUMBERS, np.nan))
     observed = observed_incidence(window, cause)
     if not 0 < observed < 1:

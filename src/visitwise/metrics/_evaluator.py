@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -182,60 +182,61 @@ class LandmarkEvaluator:
             )
 
 
-def read_predictions(
-    outcomes: Any,
-    risk: Any,
-    *,
-    landmark: Any,
-    horizon: Any,
-    cause: Any,
-    censoring_formula: Terms,
-    X: Any,
-    id_col: Hashable,
-    time_col: Hashable,
-    probabilities: bool,
-    sample_weight: Any,
-) -> tuple[Window, FloatArray, int]:
-    """Read one outcome and one risk per subject: the window, the risks of those in it, and the cause."""
-    landmark = read_time(landmark, "landmark")
-    ids, entry, events = _read_outcomes(outcomes)
-    has_ids = isinstance(outcomes, pd.DataFrame)
-    censoring = None
-    if censoring_formula is not None:
-        if X is None or not has_ids:
-            raise ValueError(
-                "censoring_formula needs the visit table as X=, and outcomes that are indexed by id, as "
-                "subject_outcomes(X, y) gives them."
+class Scoring(NamedTuple):
+    """The arguments that all scores of given risks share."""
+
+    landmark: Any
+    horizon: Any
+    cause: Any
+    sample_weight: Any
+    censoring_formula: Terms
+    X: Any
+    id_col: Hashable
+    time_col: Hashable
+
+    def read(self, outcomes: Any, risk: Any, *, probabilities: bool) -> tuple[Window, FloatArray, int]:
+        """Read one outcome and one risk per subject: the window, the risks of those in it, and the cause."""
+        landmark = read_time(self.landmark, "landmark")
+        ids, entry, events = _read_outcomes(outcomes)
+        has_ids = isinstance(outcomes, pd.DataFrame)
+        censoring = None
+        if self.censoring_formula is not None:
+            if self.X is None or not has_ids:
+                raise ValueError(
+                    "censoring_formula needs the visit table as X=, and outcomes that are indexed by id, as "
+                    "subject_outcomes(X, y) gives them."
+                )
+            censoring = CensoringTerms.read(
+                self.censoring_formula, as_frame(self.X), self.id_col, self.time_col
             )
-        censoring = CensoringTerms.read(censoring_formula, as_frame(X), id_col, time_col)
-    evaluator = LandmarkEvaluator(
-        ids, entry, events, read_horizon(horizon), _read_cause(cause, events), censoring
-    )
-
-    def by_id(values: Any, name: str, advice: str) -> pd.Series:
-        if has_ids and isinstance(values, pd.Series):
-            return values
-        index = ids if np.shape(values) == ids.shape else ids[evaluator.at_risk(landmark)]
-        if np.shape(values) == index.shape:
-            return as_series(values).set_axis(index)
-        raise ValueError(
-            f"{name} has shape {np.shape(values)}, but there are {len(ids):,} outcomes. {advice}"
+        evaluator = LandmarkEvaluator(
+            ids, entry, events, read_horizon(self.horizon), _read_cause(self.cause, events), censoring
         )
 
-    risk = by_id(
-        risk,
-        "risk",
-        "Give one risk for each subject, as predict_risk does, and one outcome, as subject_outcomes does.",
-    )
-    if sample_weight is not None:
-        weights = by_id(
-            sample_weight, "sample_weight", "Give one weight for each subject, not for each visit."
+        def by_id(values: Any, name: str, advice: str) -> pd.Series:
+            if has_ids and isinstance(values, pd.Series):
+                return values
+            index = ids if np.shape(values) == ids.shape else ids[evaluator.at_risk(landmark)]
+            if np.shape(values) == index.shape:
+                return as_series(values).set_axis(index)
+            raise ValueError(
+                f"{name} has shape {np.shape(values)}, but there are {len(ids):,} outcomes. {advice}"
+            )
+
+        risk = by_id(
+            risk,
+            "risk",
+            "Give one risk for each subject, as predict_risk does, and one outcome, as subject_outcomes does.",
         )
-        evaluator = replace(evaluator, weights=_read_weights(weights, evaluator, landmark))
-    values = evaluator.align(risk, landmark)
-    if probabilities:
-        evaluator.check_probabilities(values, landmark)
-    return evaluator.window(landmark), values, evaluator.cause
+        if self.sample_weight is not None:
+            weights = by_id(
+                self.sample_weight, "sample_weight", "Give one weight for each subject, not for each visit."
+            )
+            evaluator = replace(evaluator, weights=_read_weights(weights, evaluator, landmark))
+        values = evaluator.align(risk, landmark)
+        if probabilities:
+            evaluator.check_probabilities(values, landmark)
+        return evaluator.window(landmark), values, evaluator.cause
 
 
 def _read_weights(given: pd.Series, evaluator: LandmarkEvaluator, landmark: float) -> FloatArray:

@@ -12,7 +12,7 @@ from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.evaluation.thresholds import MEASURES, threshold_measures
 from visitwise._tables import messages
 from visitwise._tables.formula import Terms
-from visitwise.metrics._evaluator import read_predictions
+from visitwise.metrics._evaluator import Scoring
 from visitwise.survival._prediction.landmark_mean import warn_undefined
 
 
@@ -81,19 +81,8 @@ def landmark_thresholds(
     0.3               0.62         0.92         0.13            -0.07
     """
     cutoffs, quantile = _read_thresholds(thresholds), normal_quantile(level)
-    window, values, cause = read_predictions(
-        outcomes,
-        risk,
-        landmark=landmark,
-        horizon=horizon,
-        cause=cause,
-        sample_weight=sample_weight,
-        censoring_formula=censoring_formula,
-        X=X,
-        id_col=id_col,
-        time_col=time_col,
-        probabilities=True,
-    )
+    scoring = Scoring(landmark, horizon, cause, sample_weight, censoring_formula, X, id_col, time_col)
+    window, values, cause = scoring.read(outcomes, risk, probabilities=True)
     rows = []
     for measures in threshold_measures(window, values, cause, cutoffs, quantile):
         row = {name: measures[name].estimate.value for name in MEASURES}

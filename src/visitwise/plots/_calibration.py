@@ -10,7 +10,7 @@ from visitwise._tables.formula import Terms
 from visitwise.metrics._calibration import landmark_calibration
 from visitwise.metrics._evaluator import with_entry
 from visitwise.plots._axes import get_axes, show_legend
-from visitwise.plots._scores import BASELINE_STYLE, predictions_at, unless_shown
+from visitwise.plots._scores import BASELINE_STYLE, model_name, predictions_at, unless_shown
 
 
 class LandmarkCalibrationDisplay:
@@ -99,30 +99,10 @@ class LandmarkCalibrationDisplay:
 
         Parameters
         ----------
-        estimator : estimator
-            A fitted predictor, or a Pipeline or search that ends in one.
-        X : DataFrame or array-like
-            The visit table.
-        y : array-like
-            The outcomes, in the form that `fit` takes.
-        landmark : float
-            When the prediction is made.
-        horizon : float
-            The length of the window after the landmark.
-        cause : int, optional
-            The event of interest under competing risks. By default the predictor's.
-        n_bins : int, default=5
-            The number of groups of equal size, or equal weight, by predicted risk.
-        level : float, default=0.95
-            The confidence level of the intervals.
-        sample_weight : array-like of shape (n_rows,), optional
-            Each subject's sampling weight, repeated on their rows.
-        censoring_formula : str or list, optional
-            The terms of a Cox model of censoring. By default the censoring weights are Kaplan-Meier's.
-        id_col : str or int, default="id"
-            The column of `X` that identifies subjects.
-        time_col : str or int, default="time"
-            The column of `X` that holds the times.
+        estimator, X, y, cause, sample_weight, censoring_formula, id_col, time_col
+            As in `visitwise.metrics.landmark_report`.
+        landmark, horizon, n_bins, level
+            As in `visitwise.metrics.landmark_calibration`.
         name : str, optional
             The model's name in the legend.
         ax : matplotlib Axes, optional
@@ -130,11 +110,15 @@ class LandmarkCalibrationDisplay:
         **line_kwargs : dict
             Passed to matplotlib's ``plot``.
         """
-        given = predictions_at(
-            landmark, horizon, estimator, X, y, cause, sample_weight, id_col, time_col, name
-        )
+        given = predictions_at(landmark, horizon, estimator, X, y, cause, sample_weight, (id_col, time_col))
         return cls.from_predictions(
-            **given, n_bins=n_bins, level=level, censoring_formula=censoring_formula, ax=ax, **line_kwargs
+            **given,
+            name=name or model_name(estimator),
+            n_bins=n_bins,
+            level=level,
+            censoring_formula=censoring_formula,
+            ax=ax,
+            **line_kwargs,
         )
 
     @classmethod
@@ -162,32 +146,10 @@ class LandmarkCalibrationDisplay:
 
         Parameters
         ----------
-        outcomes : DataFrame
-            One row for each subject, as `subject_outcomes` gives them.
-        risk : Series
-            Each subject's risk within `horizon` of the landmark, by id.
-        landmark : float
-            When the prediction is made.
-        horizon : float
-            The length of the window after the landmark.
-        cause : int, optional
-            The event of interest, which competing risks need.
-        n_bins : int, default=5
-            The number of groups of equal size, or equal weight, by predicted risk.
-        level : float, default=0.95
-            The confidence level of the intervals.
+        outcomes, risk, landmark, horizon, cause, n_bins, level, sample_weight, censoring_formula, X, id_col, time_col
+            As in `visitwise.metrics.landmark_calibration`.
         entry : float or str, optional
             A time, or a column of `X`, before which nobody is at risk. Give the predictor's.
-        sample_weight : array-like of shape (n_subjects,), optional
-            Each subject's sampling weight. A Series is aligned by id.
-        censoring_formula : str or list, optional
-            The terms of a Cox model of censoring. By default the censoring weights are Kaplan-Meier's.
-        X : DataFrame or array-like, optional
-            The visit table, which `censoring_formula` needs, and `entry` if it is a column.
-        id_col : str or int, default="id"
-            The column of `X` that identifies subjects.
-        time_col : str or int, default="time"
-            The column of `X` that holds the times.
         name : str, optional
             The model's name in the legend.
         ax : matplotlib Axes, optional

@@ -96,12 +96,8 @@ class ExplanationDisplay:
         ----------
         estimator : fitted estimator
             An `AutoLandmarkPredictor`, alone or in a Pipeline or a search.
-        X : DataFrame or array-like
-            The visit table. Rows after the landmark are not used.
-        subject : id, optional
-            Whom to draw. It can be left out if `X` has one subject.
-        landmark : float, optional
-            When the prediction is made. By default at the last visit.
+        X, subject, landmark
+            As in `PatientDisplay.from_estimator`.
         max_columns : int, default=10
             How many shares get a bar of their own.
         name : str, optional

@@ -8,9 +8,9 @@ import numpy as np
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.evaluation import scores
 from visitwise._tables.formula import Terms
-from visitwise.metrics._evaluator import read_predictions, with_entry
+from visitwise.metrics._evaluator import Scoring, with_entry
 from visitwise.plots._axes import get_axes, show_legend
-from visitwise.plots._scores import BASELINE_STYLE, predictions_at, unless_shown
+from visitwise.plots._scores import BASELINE_STYLE, model_name, predictions_at, unless_shown
 from visitwise.survival._prediction.landmark_mean import warn_undefined
 
 
@@ -95,26 +95,10 @@ class LandmarkRocDisplay:
 
         Parameters
         ----------
-        estimator : estimator
-            A fitted predictor, or a Pipeline or search that ends in one.
-        X : DataFrame or array-like
-            The visit table.
-        y : array-like
-            The outcomes, in the form that `fit` takes.
-        landmark : float
-            When the prediction is made.
-        horizon : float
-            The length of the window after the landmark.
-        cause : int, optional
-            The event of interest under competing risks. By default the predictor's.
-        sample_weight : array-like of shape (n_rows,), optional
-            Each subject's sampling weight, repeated on their rows.
-        censoring_formula : str or list, optional
-            The terms of a Cox model of censoring. By default the censoring weights are Kaplan-Meier's.
-        id_col : str or int, default="id"
-            The column of `X` that identifies subjects.
-        time_col : str or int, default="time"
-            The column of `X` that holds the times.
+        estimator, X, y, cause, sample_weight, censoring_formula, id_col, time_col
+            As in `visitwise.metrics.landmark_report`.
+        landmark, horizon
+            As in `visitwise.metrics.landmark_auc_score`.
         name : str, optional
             The model's name in the legend.
         ax : matplotlib Axes, optional
@@ -122,10 +106,14 @@ class LandmarkRocDisplay:
         **line_kwargs : dict
             Passed to matplotlib's ``plot``.
         """
-        given = predictions_at(
-            landmark, horizon, estimator, X, y, cause, sample_weight, id_col, time_col, name
+        given = predictions_at(landmark, horizon, estimator, X, y, cause, sample_weight, (id_col, time_col))
+        return cls.from_predictions(
+            **given,
+            name=name or model_name(estimator),
+            censoring_formula=censoring_formula,
+            ax=ax,
+            **line_kwargs,
         )
-        return cls.from_predictions(**given, censoring_formula=censoring_formula, ax=ax, **line_kwargs)
 
     @classmethod
     def from_predictions(
@@ -150,28 +138,10 @@ class LandmarkRocDisplay:
 
         Parameters
         ----------
-        outcomes : DataFrame
-            One row for each subject, as `subject_outcomes` gives them.
-        risk : Series
-            Each subject's risk within `horizon` of the landmark, by id.
-        landmark : float
-            When the prediction is made.
-        horizon : float
-            The length of the window after the landmark.
-        cause : int, optional
-            The event of interest, which competing risks need.
+        outcomes, risk, landmark, horizon, cause, sample_weight, censoring_formula, X, id_col, time_col
+            As in `visitwise.metrics.landmark_auc_score`.
         entry : float or str, optional
             A time, or a column of `X`, before which nobody is at risk. Give the predictor's.
-        sample_weight : array-like of shape (n_subjects,), optional
-            Each subject's sampling weight. A Series is aligned by id.
-        censoring_formula : str or list, optional
-            The terms of a Cox model of censoring. By default the censoring weights are Kaplan-Meier's.
-        X : DataFrame or array-like, optional
-            The visit table, which `censoring_formula` needs, and `entry` if it is a column.
-        id_col : str or int, default="id"
-            The column of `X` that identifies subjects.
-        time_col : str or int, default="time"
-            The column of `X` that holds the times.
         name : str, optional
             The model's name in the legend.
         ax : matplotlib Axes, optional
@@ -179,18 +149,9 @@ class LandmarkRocDisplay:
         **line_kwargs : dict
             Passed to matplotlib's ``plot``.
         """
-        window, values, cause = read_predictions(
-            with_entry(outcomes, entry, X, id_col, time_col),
-            risk,
-            landmark=landmark,
-            horizon=horizon,
-            cause=cause,
-            sample_weight=sample_weight,
-            censoring_formula=censoring_formula,
-            X=X,
-            id_col=id_col,
-            time_col=time_col,
-            probabilities=False,
+        scoring = Scoring(landmark, horizon, cause, sample_weight, censoring_formula, X, id_col, time_col)
+        window, values, cause = scoring.read(
+            with_entry(outcomes, entry, X, id_col, time_col), risk, probabilities=False
         )
         auc = scores.auc(window, values, cause).value
         warn_undefined([auc], [window.landmark], "ROC curve")

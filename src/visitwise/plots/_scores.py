@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import pandas as pd
 
-from visitwise._base.unwrap import own_setting
+from visitwise._base.unwrap import innermost, own_setting
 from visitwise._tables.formula import Terms
 from visitwise._tables.messages import check_option
 from visitwise.metrics._brier_and_auc import subject_outcomes
@@ -14,7 +14,7 @@ from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.metrics._scorer import METRICS
 from visitwise.plots._axes import get_axes, show_legend
 from visitwise.survival._data.cohort import Cohort, read_landmarks
-from visitwise.survival._prediction.predictor import Predictor
+from visitwise.survival._prediction.predictor import Keys, Predictor
 
 BASELINE_STYLE = {"color": "0.45", "linestyle": "--", "linewidth": 1}
 
@@ -114,34 +114,12 @@ class LandmarkScoreDisplay:
     ) -> Self:
         """Score a fitted predictor on `X` and `y`, and draw it under `name`.
 
-        The other arguments are those of `landmark_report` and `compare_landmark_risks`.
-
         Parameters
         ----------
-        estimator : estimator
-            A fitted predictor, or a Pipeline or search that ends in one.
-        X : DataFrame or array-like
-            The visit table.
-        y : array-like
-            The outcomes, in the form that `fit` takes.
-        landmarks : array-like
-            The times at which predictions are made.
-        horizon : float
-            The length of the window after the landmark.
-        metric : {"brier", "brier_skill", "auc"}, default="brier"
-            The score to draw.
-        level : float, default=0.95
-            The confidence level of the intervals.
-        cause : int, optional
-            The event of interest under competing risks. By default the predictor's.
-        sample_weight : array-like of shape (n_rows,), optional
-            Each subject's sampling weight, repeated on their rows.
-        censoring_formula : str or list, optional
-            The terms of a Cox model of censoring. By default the censoring weights are Kaplan-Meier's.
-        id_col : str or int, default="id"
-            The column of `X` that identifies subjects.
-        time_col : str or int, default="time"
-            The column of `X` that holds the times.
+        estimator, X, y, landmarks, horizon, cause, sample_weight, censoring_formula, id_col, time_col
+            As in `visitwise.metrics.landmark_report`.
+        metric, level
+            As in `visitwise.metrics.compare_landmark_risks`.
         name : str, optional
             The model's name in the legend.
         ax : matplotlib Axes, optional
@@ -150,9 +128,9 @@ class LandmarkScoreDisplay:
             Passed to matplotlib's ``plot``.
         """
         cohort = Cohort.read(X, y, id_col, time_col, estimator=estimator, sample_weight=sample_weight)
-        risks, cause, label = _predict(estimator, cohort, landmarks, horizon, cause)
+        risks, cause = _predict(estimator, cohort, landmarks, horizon, cause)
         return cls.from_predictions(
-            {name or label: risks},
+            {name or model_name(estimator): risks},
             X,
             y,
             horizon=horizon,
@@ -187,34 +165,12 @@ class LandmarkScoreDisplay:
         ax: Any = None,
         **line_kwargs: Any,
     ) -> Self:
-        """Draw several models' risks, usually out of fold. The arguments are `compare_landmark_risks`'s.
+        """Draw several models' risks, usually out of fold.
 
         Parameters
         ----------
-        risks : dict of DataFrame, or DataFrame
-            Each model's risks by id, with a column for each landmark, as `cross_val_predict_risk` gives them.
-        X : DataFrame or array-like
-            The visit table.
-        y : array-like
-            The outcomes, in the form that `fit` takes.
-        horizon : float
-            The length of the window after the landmark.
-        metric : {"brier", "brier_skill", "auc"}, default="brier"
-            The score to draw.
-        level : float, default=0.95
-            The confidence level of the intervals.
-        cause : int, optional
-            The event of interest, which competing risks need.
-        entry : float or str, optional
-            A time, or a column of `X`, before which nobody is at risk. Give the predictor's.
-        sample_weight : array-like of shape (n_rows,), optional
-            Each subject's sampling weight, repeated on their rows.
-        censoring_formula : str or list, optional
-            The terms of a Cox model of censoring. By default the censoring weights are Kaplan-Meier's.
-        id_col : str or int, default="id"
-            The column of `X` that identifies subjects.
-        time_col : str or int, default="time"
-            The column of `X` that holds the times.
+        risks, X, y, horizon, metric, level, cause, entry, sample_weight, censoring_formula, id_col, time_col
+            As in `visitwise.metrics.compare_landmark_risks`.
         ax : matplotlib Axes, optional
             Where to draw. By default a new figure is made.
         **line_kwargs : dict
@@ -245,36 +201,38 @@ def predictions_at(
     y: Any,
     cause: int | None,
     sample_weight: Any,
-    id_col: Hashable,
-    time_col: Hashable,
-    name: str | None,
+    keys: Keys,
 ) -> dict[str, Any]:
     """Turn the arguments of a display's `from_estimator` into those of its `from_predictions`."""
-    cohort = Cohort.read(X, y, id_col, time_col, estimator=estimator, sample_weight=sample_weight)
-    risks, cause, label = _predict(estimator, cohort, [landmark], horizon, cause)
-    keys: dict[str, Any] = {"id_col": cohort.table.ids.name, "time_col": cohort.time_col}
+    cohort = Cohort.read(X, y, *keys, estimator=estimator, sample_weight=sample_weight)
+    risks, cause = _predict(estimator, cohort, [landmark], horizon, cause)
+    found: dict[str, Any] = {"id_col": cohort.table.ids.name, "time_col": cohort.time_col}
     return {
-        "outcomes": subject_outcomes(X, y, entry=own_setting(estimator, "entry"), **keys),
+        "outcomes": subject_outcomes(X, y, entry=own_setting(estimator, "entry"), **found),
         "risk": risks.iloc[:, 0],
         "landmark": landmark,
         "horizon": horizon,
         "cause": cause,
         "sample_weight": cohort.weights,
         "X": X,
-        "name": name or label,
-        **keys,
+        **found,
     }
 
 
 def _predict(
     estimator: Any, cohort: Cohort, landmarks: Any, horizon: Any, cause: Any
-) -> tuple[pd.DataFrame, int, str]:
-    """Give a predictor's risks by id and landmark, the cause that they are for, and its name."""
+) -> tuple[pd.DataFrame, int]:
+    """Give a predictor's risks by id and landmark, and the cause that they are for."""
     predictor = Predictor.unwrap(estimator)
     evaluator = LandmarkEvaluator.of_predictor(predictor, cohort, horizon, cause, None)
     histories = map(cohort.history, read_landmarks(landmarks).tolist())
     risks = {h.landmark: pd.Series(predictor.risks(h, evaluator.horizon), index=h.ids) for h in histories}
-    return pd.DataFrame(risks, index=evaluator.ids), evaluator.cause, type(predictor.final).__name__
+    return pd.DataFrame(risks, index=evaluator.ids), evaluator.cause
+
+
+def model_name(estimator: Any) -> str:
+    """Name a predictor in a legend."""
+    return type(innermost(estimator)).__name__
 
 
 def unless_shown(ax: Any, label: str) -> str:

@@ -29,10 +29,6 @@ class _SensitivityDisplay:
             One for each term.
         terms : str or list of str, optional
             The terms to show; by default, all.
-
-        Returns
-        -------
-        self
         """
         names = list(self.table.index.unique("term"))
         names = names if terms is None else [names[j] for j in find_terms(names, terms)]
@@ -110,10 +106,6 @@ class SamplingRatioDisplay(_SensitivityDisplay):
             As in `visitwise.sampling_ratio_sensitivity`.
         terms, ax
             As in `plot`.
-
-        Returns
-        -------
-        SamplingRatioDisplay
         """
         table = sampling_ratio_sensitivity(estimator, X, y, factors=factors, where=where, level=level)
         return cls(table).plot(ax, terms=terms)
@@ -173,10 +165,6 @@ class VisitSensitivityDisplay(_SensitivityDisplay):
             As in `visitwise.visit_sensitivity`.
         terms, ax
             As in `plot`.
-
-        Returns
-        -------
-        VisitSensitivityDisplay
         """
         return cls(visit_sensitivity(estimator, X, y, tilts=tilts, level=level)).plot(ax, terms=terms)
 

@@ -211,10 +211,8 @@ class IrregularityDisplay:
             planned = np.unique(read_times(planned_times, "planned_times"))
             if not (planned > followup.start.min()).any():
                 raise ValueError("planned_times needs a time after start_of_followup.")
-            label, layouts = (
-                "Bin width (share of the gap between planned times)",
-                planned_bins(planned, followup.start.min()),
-            )
+            label = "Bin width (share of the gap between planned times)"
+            layouts = planned_bins(planned, followup.start.min())
         rows = {
             width: bin_shares(*bins, subject, time, followup.start, followup.end) for width, bins in layouts
         }

@@ -274,14 +274,10 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
 
         Parameters
         ----------
-        X : DataFrame or array-like
-            The visit table. Covariates keep the values of the last row that is used.
-        times : float or array-like
-            When to forecast, on the scale of the time column. Times before a subject's first row are skipped.
+        X, times, landmark
+            As in `forecast`.
         quantiles : float or array-like, default=(0.1, 0.5, 0.9)
             The probabilities, between 0 and 1. The default gives the median and an 80% band.
-        landmark : float, optional
-            Use no row after this time.
 
         Returns
         -------

@@ -214,16 +214,24 @@ def test_it_survives_three_events(capsys):
     assert "learning cause 1" in capsys.readouterr().out
 
 
-def test_weights_give_the_mean_risk_that_repeated_subjects_do(model):
-    """Copies fall into other inner folds than their originals, so trees learn them by heart and single risks differ."""
+def test_whole_weights_equal_repeated_subjects(monkeypatch):
+    # Inner folds would part a subject's copies, and trees would learn them by heart. Without folds there are no trees.
+    monkeypatch.setattr("visitwise.survival.auto._ensemble._folds", lambda *_: None)
+    model = AutoLandmarkPredictor(["bili", "ascites"], covariates="age", horizon=2, cause=2)
     counts = np.where(y["event"] == 2, 1, 4)
     copies = np.repeat(np.arange(len(X)), counts)
     repeated = X.iloc[copies].assign(
         id=X["id"].iloc[copies] * 10 + pd.Series(copies).groupby(copies).cumcount().to_numpy()
     )
-    fits = [model, clone(model).fit(X, y, sample_weight=counts), clone(model).fit(repeated, y[copies])]
-    plain, weighted, literal = (own.predict_risk(repeated, y=y[copies], landmark=2).mean() for own in fits)
-    assert abs(weighted - literal) < abs(plain - literal) / 5
+    weighted = clone(model).fit(X, y, sample_weight=counts).predict(X)
+    assert_allclose(weighted, model.fit(repeated, y[copies]).predict(X), rtol=1e-3)
+
+
+def test_more_weight_on_the_survivors_lowers_the_risks(model):
+    heavier = clone(model).fit(X, y, sample_weight=np.where(y["event"] == 2, 1, 4))
+    assert (
+        heavier.predict_risk(X, y=y, landmark=2).mean() < 0.75 * model.predict_risk(X, y=y, landmark=2).mean()
+    )
 
 
 def test_it_is_recalibrated_saved_and_drawn(model):

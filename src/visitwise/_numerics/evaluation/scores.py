@@ -31,20 +31,6 @@ class Estimate(NamedTuple):
         return float(np.sqrt(self.influence @ self.influence * n / (n - 1))) if n > 1 else np.nan
 
 
-def landmark_brier(
-    time: FloatArray,
-    code: IntArray,
-    risk: FloatArray,
-    *,
-    landmark: float,
-    horizon: float,
-    cause: int,
-    weights: FloatArray | None = None,
-) -> float:
-    """Give the Brier score of subjects who are at risk at the landmark, with Kaplan-Meier weights."""
-    return brier(KaplanMeierWindow(time, code, landmark, horizon, weights), risk, cause).value
-
-
 def brier(window: Window, risk: FloatArray, cause: int) -> Estimate:
     """Estimate the mean of (case − risk)²."""
     if not window.followed:

@@ -70,11 +70,9 @@ class ShrinkageMean(LinearMean):
     def select(self, rows: slice) -> Self:
         """View some rows."""
         part = super().select(rows)
-        part.lag, part.past_design, part.past_outcome = (
-            self.lag[rows],
-            self.past_design[rows],
-            self.past_outcome[rows],
-        )
+        part.lag = self.lag[rows]
+        part.past_design = self.past_design[rows]
+        part.past_outcome = self.past_outcome[rows]
         return part
 
     def pull(self, rho: float) -> tuple[FloatArray, FloatArray]:

@@ -124,10 +124,8 @@ class OrdinalLink(Link):
     def scores(self, values: FloatArray) -> Scores:
         """Place some values. One between two levels is either, and one beyond them all is the nearest."""
         values = np.clip(values, self.levels[0], self.levels[-1])
-        below, above = (
-            np.searchsorted(self.levels, values, side="right") - 1,
-            np.searchsorted(self.levels, values),
-        )
+        below = np.searchsorted(self.levels, values, side="right") - 1
+        above = np.searchsorted(self.levels, values)
         return Scores(self.cuts[below], self.cuts[above + 1], np.zeros(len(values), dtype=bool))
 
     def log_slopes(self, values: FloatArray) -> FloatArray:
@@ -180,10 +178,8 @@ class RankLink(Link):
         """Give the log slopes. An atom's probability is spread over its cell, and the far values' over a long tail."""
         piece = np.clip(np.searchsorted(self.knots, values) - 1, 0, len(self.knots) - 2)
         slope = (np.diff(self.knot_scores) / np.diff(self.knots))[piece]
-        unit, beyond = (
-            np.ptp(self.knots) / 10,
-            np.abs(values - np.clip(values, self.knots[0], self.knots[-1])),
-        )
+        unit = np.ptp(self.knots) / 10
+        beyond = np.abs(values - np.clip(values, self.knots[0], self.knots[-1]))
         slope = np.where(beyond > 0, unit / (unit + beyond) ** 2, slope)
         for atom, width in zip(self.atoms, self.atom_widths, strict=True):
             slope[values == atom] = 1 / width
@@ -246,10 +242,8 @@ def _quantiles(levels: FloatArray, mass: FloatArray, scores: list[float]) -> Flo
 
 def _before_gaps(levels: FloatArray, mass: FloatArray) -> BoolArray:
     """Mark all but a few values beyond a gap of twenty times the others' range, such as 999 after 0 and 1."""
-    kept, uncommon = (
-        np.ones(len(levels), dtype=bool),
-        np.where(np.arange(len(mass)) == mass.argmax(), 0, mass),
-    )
+    kept = np.ones(len(levels), dtype=bool)
+    uncommon = np.where(np.arange(len(mass)) == mass.argmax(), 0, mass)
     for side in (-1, 1):
         values, own = side * levels[::side], uncommon[::side]
         # The range leaves out the other end, which may be absurd too.

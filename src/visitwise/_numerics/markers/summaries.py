@@ -38,14 +38,8 @@ def _summarise(
 ) -> None:
     squares = np.zeros(values.shape[1])  # of the deviations from the mean, by Welford's updates
     for q in range(len(first)):
-        start, latest, least, greatest, mean, spread = (
-            out[q, 0],
-            out[q, 1],
-            out[q, 2],
-            out[q, 3],
-            out[q, 4],
-            out[q, 5],
-        )
+        start, latest, least, greatest = out[q, 0], out[q, 1], out[q, 2], out[q, 3]
+        mean, spread = out[q, 4], out[q, 5]
         recent_mean, count, recent_count, last_time = out[q, 6], out[q, 7], out[q, 8], out[q, 9]
         goes_on = q > 0 and first[q] == first[q - 1] and last[q] >= last[q - 1]
         first_recent = last[q] + 1

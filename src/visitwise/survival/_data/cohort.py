@@ -11,12 +11,7 @@ from visitwise._base.unwrap import own_key_columns, own_setting
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.times import merge_ties, precision, snap, time_slack
 from visitwise._tables import messages
-from visitwise._tables.columns import (
-    Column,
-    as_frame,
-    read_time,
-    read_times,
-)
+from visitwise._tables.columns import Column, as_frame, read_time, read_times
 from visitwise._tables.followup import read_bound
 from visitwise._tables.outcomes import Outcomes, read_subject_outcomes
 from visitwise._tables.subject_weights import read_subject_weights

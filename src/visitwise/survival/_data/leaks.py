@@ -33,26 +33,22 @@ def find_leaks(table: VisitTable, outcomes: Outcomes, names: Iterable[Hashable])
     return leaks
 
 
-def describe_leak(name: Hashable, part: str) -> str:
-    """Write the message about one of `find_leaks`."""
-    return (
-        f"Column {name!r} gives away y's {part}. That is a leak: it is not known when a prediction is made, and it "
-        "makes every score far too good. Leave it out of the markers and the covariates."
-    )
-
-
 def check_leaks(
     table: VisitTable, outcomes: Outcomes, names: Iterable[Hashable], markers: Sequence[Hashable]
 ) -> None:
     """Warn about leaks. One that could not even be a marker, since it never changes, is an error."""
     for name, part in find_leaks(table, outcomes, names).items():
+        message = (
+            f"Column {name!r} gives away y's {part}. That is a leak: it is not known when a prediction is made, and "
+            "it makes every score far too good. Leave it out of the markers and the covariates."
+        )
         if (
             name in markers
             and table.n_rows > table.n_subjects
-            and not len(table.varying(table.columns[name]))
+            and not table.changes(table.columns[name]).any()
         ):
-            raise ValueError(describe_leak(name, part))
-        messages.warn(describe_leak(name, part))
+            raise ValueError(message)
+        messages.warn(message)
 
 
 def _gives_event(table: VisitTable, values: Any, code: IntArray) -> bool:

@@ -1,5 +1,6 @@
 """The public methods that the survival predictors share. Each is a thin call that works from the fitted record."""
 
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from sksurv.functions import StepFunction
 
 from visitwise._base.estimator import VisitEstimator
 from visitwise._numerics.arrays import FloatArray
-from visitwise._numerics.evaluation.scores import landmark_brier
+from visitwise._numerics.evaluation import scores
+from visitwise._numerics.evaluation.censoring import KaplanMeierWindow
 from visitwise._numerics.memory import require_memory
 from visitwise._tables.outcomes import read_cause, read_subject_outcomes
 from visitwise._tables.subject_weights import read_subject_weights
@@ -19,7 +21,6 @@ from visitwise.survival._data.risk_intervals import Intervals
 from visitwise.survival._data.training import Settings, Training
 from visitwise.survival._prediction.fit_checks import check_fitted_risks
 from visitwise.survival._prediction.landmark_mean import mean_over_landmarks
-from visitwise.survival._prediction.older_formats import older_record
 from visitwise.survival._prediction.predictor import Predictor
 from visitwise.survival._prediction.record import FitRecord, HazardModel, Query
 from visitwise.trajectories._forecaster import Forecaster
@@ -76,28 +77,20 @@ class DynamicPredictor(VisitEstimator):
 
         Parameters
         ----------
-        X : DataFrame or array-like
-            The visit table, with the columns given to `fit`.
-        return_array : bool, default=False
-            Return the values instead of step functions.
-        times : array-like, optional
-            Where to evaluate. By default `unique_times_`, from 0 to the horizon.
+        X, return_array, times
+            As in `predict_survival_function`.
         """
         return self._by_row(X, times, return_array, risk=False)
 
     def predict_cumulative_incidence_function(
         self, X: Any, return_array: bool = False, *, times: Any = None
     ) -> Any:
-        """Give each row's risk of `cause` over time, with the arguments of `predict_survival_function`.
+        """Give each row's risk of `cause` over time.
 
         Parameters
         ----------
-        X : DataFrame or array-like
-            The visit table, with the columns given to `fit`.
-        return_array : bool, default=False
-            Return the values instead of step functions.
-        times : array-like, optional
-            Where to evaluate. By default `unique_times_`, from 0 to the horizon.
+        X, return_array, times
+            As in `predict_survival_function`.
         """
         return self._by_row(X, times, return_array, risk=True)
 
@@ -140,18 +133,10 @@ class DynamicPredictor(VisitEstimator):
     ) -> pd.Series:
         """Give the expected time free of all events within `horizon` of a landmark, given none by then.
 
-        The arguments are those of `predict_risk`.
-
         Parameters
         ----------
-        X : DataFrame or array-like
-            The visit table, with the columns given to `fit`.
-        landmark : float
-            When the prediction is made.
-        horizon : float, optional
-            How far ahead. By default the model's.
-        y : array-like, optional
-            The outcomes. With them, only subjects at risk at the landmark are kept.
+        X, landmark, horizon, y
+            As in `predict_risk`.
 
         Returns
         -------
@@ -172,8 +157,6 @@ class DynamicPredictor(VisitEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Give minus the censoring-weighted Brier score at `horizon`, averaged over `landmarks_`.
-
-        `sample_weight` is each subject's weight, repeated on their rows.
 
         Parameters
         ----------
@@ -201,10 +184,9 @@ class DynamicPredictor(VisitEstimator):
             scored = (rows >= 0) & at_risk(entry, outcomes.time, landmark, weights)
             query = Query(forecaster, rows[scored], np.full(scored.sum(), landmark))
             risk = record.risks(query, np.array([record.horizon]))[:, 0]
-            window: dict[str, Any] = {"landmark": landmark, "horizon": record.horizon, "cause": cause}
-            return landmark_brier(
-                outcomes.time[scored], outcomes.code[scored], risk, **window, weights=weights[scored]
-            )
+            own = outcomes[scored]
+            window = KaplanMeierWindow(own.time, own.code, landmark, record.horizon, weights[scored])
+            return scores.brier(window, risk, cause).value
 
         return -mean_over_landmarks([*map(brier, record.landmarks)], record.landmarks, "Brier score")
 
@@ -239,7 +221,7 @@ class TrainedPredictor(DynamicPredictor, ProcessEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_subject_hashes" in state and "_fit_record" not in state:
-            state["_fit_record"] = older_record(state, self._older_hazard(state))
+            state["_fit_record"] = FitRecord.of_older(state, self._older_hazard(state))
         super().__setstate__(state)
 
     @staticmethod
@@ -248,17 +230,7 @@ class TrainedPredictor(DynamicPredictor, ProcessEstimator):
         raise NotImplementedError
 
     def _settings(self) -> Settings:
-        return Settings(
-            self.markers,
-            self.covariates,
-            getattr(self, "process", None),
-            self.id_col,
-            self.time_col,
-            self.horizon,
-            self.landmarks,
-            self.entry,
-            self.cause,
-        )
+        return Settings(**{field.name: getattr(self, field.name, None) for field in fields(Settings)})
 
     def _keep(
         self, record: FitRecord, data: Training, intervals: Intervals, forecaster: Forecaster, **results: Any

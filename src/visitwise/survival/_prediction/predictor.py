@@ -14,9 +14,9 @@ from visitwise._base.unwrap import Unwrapped, own_key_columns, own_setting, unwr
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.times import time_slack
 from visitwise._tables import messages
-from visitwise._tables.columns import Column, as_frame, get_column, read_ids, read_time, read_values
+from visitwise._tables.columns import as_frame, read_time
 from visitwise._tables.rows import take_rows
-from visitwise._tables.visits import read_columns
+from visitwise._tables.visits import read_columns, read_visits
 from visitwise.survival._data.cohort import Cohort, History, read_horizon
 from visitwise.survival._prediction.partitions import is_dask_frame, risks_by_partition
 from visitwise.survival._prediction.record import FitRecord, Query
@@ -205,23 +205,18 @@ class Predictor:
                 f"The steps before {type(self.final).__name__} turned {len(history.rows):,} rows into "
                 f"{len(frame):,}. They must keep every row. {messages.PIPELINE_HINT}"
             )
-        subject = history.table.subject[history.table_rows]
-        codes, ids = read_ids(frame, id_col)
-        times = read_values(
-            get_column(frame, time_col, "time_col"), Column(time_col), lambda marked: ids[codes[marked]]
+        seen = read_visits(frame, id_col=id_col, time_col=time_col, merge=False)
+        given = history.table
+        same_ids = seen.ids.tolist() == given.ids.tolist()
+        same_ids = same_ids and np.array_equal(
+            seen.subject[seen.user_rows], given.subject[history.table_rows]
         )
-        same_ids = np.array_equal(codes, subject) and ids.tolist() == history.ids.tolist()
-        if not (same_ids and _same_times(times, history.table.time[history.table_rows])):
-            argument, seen, given = (
-                ("time_col", time_col, history.cohort.time_col)
-                if same_ids
-                else ("id_col", id_col, history.ids.name)
+        moved = np.abs(seen.time[seen.user_rows] - given.time[history.table_rows]).max()
+        if not same_ids or moved > 10 * time_slack(0.0, np.abs(given.time).max()):
+            argument, name = (
+                ("time_col", history.cohort.time_col) if same_ids else ("id_col", history.ids.name)
             )
             raise ValueError(
-                f"The column {seen!r} that reaches {type(self.final).__name__} differs from the column "
-                f"{given!r} of X, which {argument} names here. {messages.PIPELINE_HINT}"
+                f"The column {time_col if same_ids else id_col!r} that reaches {type(self.final).__name__} differs "
+                f"from the column {name!r} of X, which {argument} names here. {messages.PIPELINE_HINT}"
             )
-
-
-def _same_times(seen: Any, given: FloatArray) -> bool:
-    return bool(np.abs(seen - given).max() <= 10 * time_slack(0.0, np.abs(given).max()))

@@ -86,10 +86,8 @@ class Ensemble:
             sum(weight * learner.shares(z) for weight, learner in zip(own.weights, own.learners, strict=True))
             for own in models
         ]
-        end, moved = (
-            np.array([own.score(z) + np.log(own.baseline[-1]) for own in models]),
-            np.sum(parts, axis=2),
-        )
+        end = np.array([own.score(z) + np.log(own.baseline[-1]) for own in models])
+        moved = np.sum(parts, axis=2)
         nodes, weights = np.polynomial.legendre.leggauss(32)
         hazards = np.exp(end[..., None] - moved[..., None] * (nodes + 1) / 2)
         left = np.exp(-hazards[:-1].sum(axis=0))

@@ -41,11 +41,9 @@ class Covariate:
         """Learn from each subject's last known value."""
         values, known = _latest(table, column.name, table.last_rows)
         n_missing = weights @ ~_latest(table, column.name, table.first_rows)[1] / min(weights.min(), 1)
-        marks_missing, values, weights = (
-            bool(n_missing >= _LEAST_SUBJECTS and known.any()),
-            values[known],
-            weights[known],
-        )
+        marks_missing = bool(n_missing >= _LEAST_SUBJECTS and known.any())
+        values = values[known]
+        weights = weights[known]
         if not isinstance(values, pd.Categorical) and column.kind != "label":
             link = (
                 learn_link("rank", values, weights, -np.inf, np.inf, centered=True)
@@ -116,10 +114,8 @@ class Features:
         for k in range(d):
             values = table.columns[forecaster.process.markers[k]][part]
             measured = ~np.isnan(values)
-            scores[measured, k], scores[measured, d] = (
-                forecaster.process.links[k].scores(values[measured]).middle,
-                0,
-            )
+            scores[measured, k] = forecaster.process.links[k].scores(values[measured]).middle
+            scores[measured, d] = 0
         summaries = summarise(
             scores, table.time[part], first - part.start, rows - part.start, landmark - self.period
         )

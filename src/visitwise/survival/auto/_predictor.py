@@ -179,12 +179,8 @@ class AutoLandmarkPredictor(TrainedPredictor):
 
         Parameters
         ----------
-        X : DataFrame or array-like
-            The visit table. Rows after the landmark are not used.
-        landmark : float
-            When the prediction is made.
-        y : array-like, optional
-            The outcomes. With them, only subjects who really are at risk at the landmark are kept.
+        X, landmark, y
+            As in `predict_risk`.
 
         Returns
         -------

@@ -44,7 +44,7 @@ def check_constant_effects(model: RiskModel, coef: FloatArray, cause: int, ties:
     exposure, _ = model.exposure(provider)
     params = np.pad(coef, (0, provider.n_terms - p))
     exposure.refine(params)
-    likelihood = likelihood_of(exposure, np.flatnonzero(model.intervals.code == cause), ties, 0.0)
+    likelihood = likelihood_of(exposure, model.intervals.code == cause, ties, 0.0)
     at_fit = likelihood.evaluate(params)
     solution = Solution(params, at_fit, 0, np.zeros(len(params), dtype=bool))
     equations = ScoreEquations(likelihood, solution, np.zeros(exposure.n_times, dtype=int))

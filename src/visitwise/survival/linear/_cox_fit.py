@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from visitwise._base.estimator import warn_unconverged
-from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group
 from visitwise._numerics.compiled.kernels import reserve_cores
 from visitwise._numerics.hazards.cox import PartialLikelihood
 from visitwise._numerics.hazards.forecast_exposure import ForecastExposure
@@ -96,9 +96,7 @@ def fit_hazards(
     """Fit every cause that has events. `cause` is the one of interest."""
     intervals, names, causes = model.intervals, model.terms.names, model.intervals.causes
     exposure, bounds = model.exposure(model.terms)
-    likelihoods = [
-        likelihood_of(exposure, np.flatnonzero(intervals.code == code), ties, alpha) for code in causes
-    ]
+    likelihoods = [likelihood_of(exposure, intervals.code == code, ties, alpha) for code in causes]
     solutions = []
     for code, likelihood in zip(causes, likelihoods, strict=True):
         if code == cause and alpha == 0:
@@ -185,8 +183,9 @@ def _baselines(
     return breslow * ties.factors(hazard)[:, None], ties.increment_factor
 
 
-def likelihood_of(exposure: ForecastExposure, ended: IntArray, ties: str, alpha: float) -> PartialLikelihood:
+def likelihood_of(exposure: ForecastExposure, event: BoolArray, ties: str, alpha: float) -> PartialLikelihood:
     """Set up the partial likelihood of the events that end some intervals."""
+    ended = np.flatnonzero(event)
     time = exposure.sets.last[ended] - 1
     mean, covariance = exposure.provider.terms(ended, exposure.panels.times[time])
     return PartialLikelihood(

@@ -271,17 +271,9 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
             the ``statistic``, ``df`` and ``p_value`` of a χ² test. A small p-value says that the effect changes.
         """
         record, hazard = self._fitted()
-        settings = Settings(
-            record.process.markers,
-            None,
-            None,
-            record.id_col,
-            record.time_col,
-            record.horizon,
-            record.landmarks,
-            record.entry,
-            record.cause,
-        )
+        names = ["id_col", "time_col", "horizon", "landmarks", "entry", "cause"]
+        fitted = {name: getattr(record, name) for name in names}
+        settings = Settings(record.process.markers, covariates=None, process=None, **fitted)
         sample = Sample.read(settings, self._read_frame(X), y, sample_weight, record.columns)
         held = hazard.terms.formula.held.columns if hazard.terms.formula else []
         data = Training.of(settings, sample, record.columns, held)
@@ -300,14 +292,10 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
 
         Parameters
         ----------
-        X : DataFrame or array-like
-            The visit table. Rows after the landmark are not used.
-        landmark : float
-            When the prediction is made.
+        X, landmark, y
+            As in `predict_risk`.
         times : array-like, optional
             Times since the landmark. By default `unique_times_`.
-        y : array-like, optional
-            The outcomes. With them, only subjects who really are at risk at the landmark are kept.
         level : float, default=0.95
             The coverage of the intervals.
 

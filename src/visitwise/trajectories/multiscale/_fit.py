@@ -101,10 +101,8 @@ def fit_multiscale(
     )
     stages = alone + list(map_jobs(fit_correlations, block_jobs))
     params = np.concatenate([*(stage.params for stage in stages), np.zeros(2 * len(links))])
-    fitted, n_iter = (
-        replace(fitted, params=params, shapes=shapes, blocks=blocks),
-        max(stage.n_iter for stage in stages),
-    )
+    fitted = replace(fitted, params=params, shapes=shapes, blocks=blocks)
+    n_iter = max(stage.n_iter for stage in stages)
     if not inference:
         return FirstStage(fitted, np.zeros((table.n_subjects, 0)), np.nan, n_iter)
 
@@ -120,10 +118,8 @@ def _learn_links(
     frame: pd.DataFrame, table: VisitTable, spec: Specification, weights: FloatArray, *, centered: bool
 ) -> list[Link]:
     process: Any = spec.process
-    names, limits = (
-        read_links(process.link, spec.markers, frame, spec.levels),
-        read_limits(process.limits, spec.markers, frame),
-    )
+    names = read_links(process.link, spec.markers, frame, spec.levels)
+    limits = read_limits(process.limits, spec.markers, frame)
     links = []
     for marker, name, (low, high) in zip(spec.markers, names, limits, strict=True):
         column = np.clip(table.columns[marker], low, high)

@@ -184,12 +184,10 @@ class MultiScaleForecaster(Forecaster):
         covariance: bool = False,
         components: bool = False,
     ) -> Forecasts:
-        n, d, subject, stop = (
-            len(rows),
-            len(self.process.markers),
-            self.table.subject[rows],
-            rows + (not before),
-        )
+        n = len(rows)
+        d = len(self.process.markers)
+        subject = self.table.subject[rows]
+        stop = rows + (not before)
         coef = np.empty((d, self.process.shapes[0].n_terms))
         for block, model in zip(self.process.blocks, self.models, strict=True):
             coef[block] = model.coef

@@ -44,11 +44,9 @@ def _stacked(rows: Any, params: Any) -> Any:
 
 
 def _of_marker(fitted: FittedMultiScale, k: int, params: Any) -> dict[str, Any]:
-    name, shape, intercept = (
-        column_label(fitted.markers[k]),
-        fitted.shapes[k],
-        fitted.design_scaling.intercept,
-    )
+    name = column_label(fitted.markers[k])
+    shape = fitted.shapes[k]
+    intercept = fitted.design_scaling.intercept
     own, scale = shape.read(params[:, :-2]), fitted.marker_scaling.scale[k] * np.exp(-params[:, -1:])
     coef = own.coef @ fitted.design_scaling.to_user.T * scale
     if intercept is not None:
@@ -62,10 +60,8 @@ def _of_marker(fitted: FittedMultiScale, k: int, params: Any) -> dict[str, Any]:
         rows[f"initial{c + 1}_var({name})"] = variance[:, c + 1] * own.initial_ratio[:, c] ** 2
     rows[f"noise_var({name})"] = variance[:, -1] + shape.least_noise * scale[:, 0] ** 2
     if shape.has_outliers:
-        rows[f"outlier_share({name})"], rows[f"jump_share({name})"] = (
-            own.outlier_share[:, 0],
-            own.jump_share[:, 0],
-        )
+        rows[f"outlier_share({name})"] = own.outlier_share[:, 0]
+        rows[f"jump_share({name})"] = own.jump_share[:, 0]
     return rows
 
 

@@ -142,10 +142,8 @@ def _ordinary(low: float, high: float, F: float) -> tuple[float, float, float, f
         mass = side * (math.erfc(side * u / _ROOT_2) - math.erfc(side * v / _ROOT_2)) / 2
         if mass > 1e-200:
             # The derivatives of the mass are Hermite polynomials at the bounds, and L's are their cumulants.
-            at_u, at_v = (
-                math.exp(-u * u / 2) / (_ROOT_2_PI * mass),
-                math.exp(-v * v / 2) / (_ROOT_2_PI * mass),
-            )
+            at_u = math.exp(-u * u / 2) / (_ROOT_2_PI * mass)
+            at_v = math.exp(-v * v / 2) / (_ROOT_2_PI * mass)
             h1, h2 = at_u - at_v, u * at_u - v * at_v
             h3 = (u * u - 1) * at_u - (v * v - 1) * at_v
             h4 = u * (u * u - 3) * at_u - v * (v * v - 3) * at_v

@@ -60,11 +60,9 @@ class MarkerShape:
         coef = params[..., : self.n_terms]
         positive = np.exp(params[..., self.n_terms :])
         c = self.n_scales
-        deviation, rates, ratio = (
-            positive[..., : c + 2],
-            positive[..., c + 2 : 2 * c + 2],
-            positive[..., 2 * c + 2 : -3],
-        )
+        deviation = positive[..., : c + 2]
+        rates = positive[..., c + 2 : 2 * c + 2]
+        ratio = positive[..., 2 * c + 2 : -3]
         shares = positive[..., -3:] / (1 + positive[..., -3:])
         if self.elapsed is not None:
             remaining = np.exp(-2 * rates[..., None] * self.elapsed).mean(axis=-1)
