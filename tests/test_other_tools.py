@@ -6,11 +6,14 @@ import pytest
 from all_estimators import SETUPS, make_cohort
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import config_context
+from sklearn.base import clone
+from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.frozen import FrozenEstimator
+from sklearn.inspection import permutation_importance
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, StandardScaler
 from sksurv.ensemble import RandomSurvivalForest
 
 from visitwise import (
@@ -116,3 +119,27 @@ def test_survival_boost_is_a_learner():
     risks = pd.concat([own.predict_risk(X, y=y, landmark=3) for own in (model, MODEL.fit(X, y))], axis=1)
     assert risks.corr().iloc[0, 1] > 0.7
     assert (np.diff(model.predict_survival_function(X[:5], True)) <= 0).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*after the end of follow-up")
+@pytest.mark.parametrize("columns", [["id", "time"], ["time"], ["id"]])
+@pytest.mark.parametrize("scaler", [MinMaxScaler(), MaxAbsScaler(), StandardScaler()])
+def test_a_step_that_rescales_a_key_is_named(scaler, columns):
+    step = make_column_transformer(
+        (scaler, columns), remainder="passthrough", verbose_feature_names_out=False
+    )
+    pipeline = make_pipeline(step.set_output(transform="pandas"), clone(MODEL).set_params(landmarks=None))
+    with pytest.warns(UserWarning, match=f"rescaled.*{columns[-1]!r}.*Pipeline"):
+        pipeline.fit(X, y)
+
+
+@pytest.mark.filterwarnings("error:X's keys")
+def test_visits_that_stop_by_design_and_ids_with_decimals_are_no_rescaling():
+    for last in (0, 1, 3):
+        early = (X["time"] <= last).to_numpy()
+        assert clone(MODEL).fit(X[early].assign(id=X["id"] / 10), y[early]).n_subjects_ == 312
+
+
+def test_shuffled_ids_point_to_the_importance_of_histories():
+    with pytest.raises(ValueError, match="landmark_permutation_importance"):
+        permutation_importance(clone(MODEL).fit(X, y), X, y, n_repeats=1)

@@ -1,6 +1,8 @@
 """Saved models open in another process, and hold no rows. `releases/guard.py` opens those of earlier releases."""
 
+import copy
 import importlib
+import io
 import pickle
 import subprocess
 import sys
@@ -81,3 +83,30 @@ def test_a_model_from_a_later_release_is_refused(fitted, monkeypatch):
         saved = pickle.dumps(fitted[0]["TrajectoryModel"])
     with pytest.raises(ValueError, match="later release"):
         pickle.loads(saved)
+
+
+def arrays_in(saved):
+    found = []
+
+    class Collector(pickle.Pickler):
+        def persistent_id(self, value):
+            found.extend([value] * isinstance(value, np.ndarray))
+
+    Collector(io.BytesIO()).dump(saved)
+    return found
+
+
+@pytest.mark.parametrize("name", SETUPS)
+def test_a_saved_model_holds_nothing_for_each_subject(fitted, name):
+    model = fitted[0][name]
+    assert model._subject_hashes.values.shape[1] == 150
+    assert copy.deepcopy(model)._subject_hashes.values.shape[1] == 150
+    assert [array.shape for array in arrays_in(model) if 150 in array.shape or array.dtype == np.uint64] == []
+
+
+def test_saving_an_older_model_again_drops_its_hashes(fitted):
+    model = fitted[0]["TrajectoryModel"]
+    older = object.__new__(type(model))
+    older.__setstate__(vars(model) | {"_subject_hashes": model._subject_hashes.values, "_format_version": 2})
+    assert_array_equal(older.predict(fitted[1]), model.predict(fitted[1]))
+    assert model._subject_hashes.values[0, 0].tobytes() not in pickle.dumps(older)

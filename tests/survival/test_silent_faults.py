@@ -214,3 +214,24 @@ def test_the_cache_holds_no_data_repeats_warnings_and_serves_one_release(pbc, tm
     files = [path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()]
     assert not any(b"MRN" in content for content in files)
     assert max(map(len, files)) < 8 * X["id"].nunique()
+
+
+@pytest.mark.parametrize("form", ["end", "length", "end in days"])
+def test_the_end_of_a_start_stop_row_is_a_leak(form):
+    visits, outcomes = load_pbc(return_X_y=True)
+    stop = visits.groupby("id")["time"].shift(-1).fillna(pd.Series(outcomes["time"]))
+    stop = {"end": stop, "length": stop - visits["time"], "end in days": np.round(365 * stop)}[form]
+    model = LandmarkSurvivalPredictor(["log_bili", "tstop"], process=CarryForward(), horizon=2, landmarks=[1])
+    with pytest.warns(UserWarning, match="'tstop' gives away y's time on each subject's last row"):
+        model.fit(visits.assign(tstop=stop), outcomes)
+
+
+@pytest.mark.parametrize("period", [2, 5, 10])
+def test_a_period_in_the_ids_does_not_bias_the_check_of_the_mean_risk(period):
+    rng = np.random.default_rng(0)
+    exposed = np.arange(3000) % period == period // 2
+    time = rng.exponential(8 * np.exp(-2.0 * exposed))
+    visits = pd.DataFrame({"id": range(3000), "time": 0.0, "exposed": exposed})
+    model = LandmarkSurvivalPredictor(covariates="exposed", horizon=2, landmarks=[0])
+    model.fit(visits, pd.DataFrame({"event": time < 5, "time": np.minimum(time, 5)}))
+    assert model.predict(visits).mean() == pytest.approx(np.mean(time <= 2), abs=0.005)

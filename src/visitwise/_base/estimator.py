@@ -9,7 +9,8 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from visitwise._base.subject_hashes import find_split, hash_subjects
+from visitwise._base.key_checks import check_keys
+from visitwise._base.subject_hashes import SubjectHashes
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.solver import Solution
 from visitwise._tables import messages
@@ -64,6 +65,8 @@ class VisitEstimator(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state.pop("_format_version") > FORMAT_VERSION:
             raise ValueError("This model was saved by a later release of visitwise. Upgrade to open it.")
+        if isinstance(state.get("_subject_hashes"), np.ndarray):  # formats 1 and 2 saved them
+            state["_subject_hashes"] = SubjectHashes(state["_subject_hashes"])
         super().__setstate__(state)
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -96,7 +99,7 @@ class VisitEstimator(BaseEstimator):
     ) -> VisitTable:
         table = read_visits(frame, columns, id_col=self.id_col, time_col=self.time_col, y=y, merge=merge)
         if self.id_col is not None and not self.__sklearn_is_fitted__():
-            warn_if_one_subject(table)
+            check_keys(table, self.time_col)
         return table
 
     def _finish_fit(self, table: VisitTable, end: FloatArray | None = None, **results: Any) -> None:
@@ -104,33 +107,22 @@ class VisitEstimator(BaseEstimator):
 
         `end`, each subject's end of follow-up, tells apart two cohorts that both number from 1.
         """
-        hashes = np.zeros((3, 0), dtype=np.uint64) if self.id_col is None else hash_subjects(table, end)
-        self.__dict__.update(
-            results, n_subjects_=table.n_subjects, _subject_hashes=hashes[:, np.argsort(hashes[0])]
-        )
+        hashes = SubjectHashes() if self.id_col is None else SubjectHashes.of(table, end)
+        self.__dict__.update(results, n_subjects_=table.n_subjects, _subject_hashes=hashes)
 
     def _without_hashes(self) -> Self:
-        """Forget the training subjects, as a predictor's first stage must: a hash of an id alone can be reversed."""
-        self._subject_hashes = np.zeros((3, 0), dtype=np.uint64)
+        """Forget the training subjects, as a predictor's first stage must, having seen only some of their rows."""
+        self._subject_hashes = SubjectHashes()
         return self
 
     def _warn_if_split(self, table: VisitTable, end: FloatArray | None = None) -> None:
         """Warn if a table to score holds other rows of the training subjects."""
-        if (split := find_split(self._subject_hashes, table, end)).any():
+        if (split := self._subject_hashes.find_split(table, end)).any():
             messages.warn(
                 f"The model was fitted on other rows of {messages.subjects(table.ids[split])}. If subjects "
                 "are split across folds, the score is optimistic: use cv=SubjectKFold(), or GroupKFold "
                 "with groups=, to keep each subject's rows together."
             )
-
-
-def warn_if_one_subject(table: VisitTable) -> None:
-    """Warn about a fit whose id column holds one value."""
-    if table.n_subjects == 1:
-        messages.warn(
-            f"X holds only {messages.subjects(table.ids)}. Standard errors are measured between subjects, so they "
-            f"will mean nothing. Check that {table.ids.name!r} is the id column."
-        )
 
 
 def warn_unconverged(

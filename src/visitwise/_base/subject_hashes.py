@@ -10,7 +10,32 @@ from visitwise._numerics.arrays import BoolArray, FloatArray
 from visitwise._tables.visits import VisitTable
 
 
-def hash_subjects(table: VisitTable, end: FloatArray | None) -> Any:
+class SubjectHashes:
+    """The training subjects' hashes. They can be reversed, so they stay in memory: a saved copy is empty."""
+
+    values: Any = np.zeros((3, 0), dtype=np.uint64)
+
+    def __init__(self, values: Any = values) -> None:
+        self.values = values
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {}
+
+    def __deepcopy__(self, memo: Any) -> "SubjectHashes":
+        return self
+
+    @classmethod
+    def of(cls, table: VisitTable, end: FloatArray | None) -> "SubjectHashes":
+        """Hash a training table."""
+        hashes = _hash_subjects(table, end)
+        return cls(hashes[:, np.argsort(hashes[0])])
+
+    def find_split(self, table: VisitTable, end: FloatArray | None) -> BoolArray:
+        """Mark the subjects who had other rows in training."""
+        return _find_split(self.values, table, end)
+
+
+def _hash_subjects(table: VisitTable, end: FloatArray | None) -> Any:
     """Hash who each subject is, by id and end of follow-up; which visit times they have; and which is their first."""
     ids = table.ids.to_numpy()
     if ids.dtype.kind in "iuf" and (ids == np.round(ids)).all():
@@ -24,14 +49,11 @@ def hash_subjects(table: VisitTable, end: FloatArray | None) -> Any:
     return np.stack([keys, np.add.reduceat(rows, table.first_rows), rows[table.first_rows]])
 
 
-def find_split(known: Any, table: VisitTable, end: FloatArray | None) -> BoolArray:
-    """Mark the subjects who had other rows in training, whose hashes are `known`.
-
-    Another cohort may number its subjects alike and end their follow-up alike, so matches must be beyond chance.
-    """
+def _find_split(known: Any, table: VisitTable, end: FloatArray | None) -> BoolArray:
+    """Another cohort may number its subjects alike and end their follow-up alike, so matches must be beyond chance."""
     if known.shape[1] == 0:
         return np.zeros(table.n_subjects, dtype=bool)
-    hashes = hash_subjects(table, end)[: len(known)]  # format 1 has no hash of the first visit
+    hashes = _hash_subjects(table, end)[: len(known)]  # format 1 has no hash of the first visit
     same = known[:, np.minimum(np.searchsorted(known[0], hashes[0]), known.shape[1] - 1)] == hashes
     split = same[0] & ~same[1]
     # Folds that are blocks of rows cut only the subjects at their two ends.

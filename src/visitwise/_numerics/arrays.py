@@ -31,6 +31,13 @@ def batches(costs: IntArray, budget: int) -> list[slice]:
     return [slice(edges[i], edges[i + 1]) for i in range(len(edges) - 1)]
 
 
+def scattered_sample(n_rows: int, size: int) -> IntArray:
+    """Choose a row from each of `size` equal stretches, at fixed random places: no period in the rows can bias that."""
+    if n_rows <= size:
+        return np.arange(n_rows)
+    return ((np.arange(size) + np.random.default_rng(0).random(size)) * n_rows / size).astype(np.int64)
+
+
 def search_scattered(rising: FloatArray, values: FloatArray, side: Literal["left", "right"]) -> IntArray:
     """Give ``np.searchsorted``. For values in no order it is several times faster to sort them first."""
     order = np.argsort(values)

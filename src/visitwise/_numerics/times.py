@@ -1,16 +1,23 @@
 """Times that differ by rounding alone are the same time."""
 
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.arrays import FloatArray, IntArray, scattered_sample
 
 # Times that agree to this share of their size are the same time, written with other rounding.
 _ROUNDING = 1e-12
 # The same for times that have been in single precision, after a step or two of arithmetic.
 _SINGLE_ROUNDING = 2.0**-22
+
+
+@lru_cache(maxsize=16)
+def _sample_rows(n_rows: int) -> IntArray:
+    # Shuffled, since only the first few that have decimals are read.
+    return np.random.default_rng(0).permutation(scattered_sample(n_rows, 200))
 
 
 def time_slack(horizon: float, magnitude: float) -> float:
@@ -33,7 +40,8 @@ def _was_single(times: FloatArray) -> bool:
 
     Whole numbers and short decimals, which that leaves as they are, count as exact.
     """
-    sample, found = times[:: 1 + len(times) // 200].tolist(), False
+    sample = times[_sample_rows(len(times))].tolist()
+    found = False
     for value in islice((value for value in sample if abs(value) < 1e30 and value % 1), 60):
         if float(f"{value:.6g}") != value:
             if value != float(single := np.float32(value)) and value != float(str(single)):
@@ -75,3 +83,9 @@ def snap(times: FloatArray, anchors: Any, share: float) -> FloatArray:
     close = np.abs(times[near] - anchors[nearest]) <= slack[nearest]
     snapped[near[close]] = anchors[nearest[close]]
     return snapped
+
+
+def rounded_up(time: float, horizon: float) -> float:
+    """Round an end of follow-up up by under a tenth of a horizon, so that a model keeps no one subject's own."""
+    digits = -int(np.floor(np.log10(horizon / 10)))
+    return round(float(np.ceil(time * 10.0**digits - 1e-9)) / 10.0**digits, digits)

@@ -1,5 +1,6 @@
 """Design matrices: a formula with the levels and knots that it learned from training data."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -13,10 +14,12 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.memory import require_memory
 from visitwise._numerics.scaling import Scaling, dependent_columns
 from visitwise._tables import messages
 from visitwise._tables.columns import Column
 from visitwise._tables.formula import ALIAS, Formula
+from visitwise._tables.r_syntax import spelling_advice
 from visitwise._tables.visits import VisitTable
 
 INTERCEPT = "Intercept"
@@ -83,6 +86,7 @@ class Design:
                     f"The term {formula.readable(alias)!r} of {formula.argument} is constant: its only "
                     f"level is {messages.some(found)}. Remove it."
                 )
+        _require_room(formula, values, levels)
         terms = list(dict.fromkeys(term.strip() for term in formula.text.split("+") if term.strip() != "1"))
         spec, names, sources = None, [INTERCEPT], [frozenset[str]()]
         if all(term in formula.variables for term in terms):
@@ -235,6 +239,31 @@ def refuse_dependent(
         )
 
 
+def _require_room(formula: Formula, values: dict[str, Any], levels: dict[str, list[Any]]) -> None:
+    """Refuse a matrix that is too wide to fit, by a lower bound on its columns, before it is made."""
+
+    def width(factor: str) -> int:
+        if alias := re.fullmatch(r"(_v\d+_)|C\(\s*(_v\d+_)\s*(?:,.*)?\)", factor):
+            is_number = alias[1] and alias[1] not in levels
+            return 1 if is_number else len(pd.unique(values[alias[1] or alias[2]])) - 1
+        size = re.match(r"(?:bs|c[crs]|poly)\(.*?,\s*(?:(?:df|degree)\s*=\s*)?(\d+)\s*[,)]", factor)
+        return int(size[1]) if size else 1
+
+    try:
+        terms = [[str(factor) for factor in term.factors] for term in formulaic.Formula(formula.text)]
+    except (FormulaicError, SyntaxError):  # the caller gives the reason
+        return
+    widths = [math.prod(map(width, term)) for term in terms]
+    n_rows = len(next(iter(values.values()), ()))
+    if widths:
+        widest = formula.readable(":".join(terms[widths.index(max(widths))]))
+        require_memory(
+            sum(widths) * (3 * n_rows + 4 * sum(widths)),
+            f"The {sum(widths):,} terms of {formula.argument}, {max(widths):,} of them from {widest!r},",
+            "Merge rare labels, cross fewer factors, or lower a spline's df.",
+        )
+
+
 def _check_row_wise(matrix: Any, names: list[str], formula: Formula, values: dict[str, Any]) -> None:
     """Refuse a term such as ``x - x.mean()``, which would change with the rows that come with it."""
     whole = np.asarray(matrix, dtype=float)
@@ -288,7 +317,10 @@ def _materialise(spec: Any, formula: Formula, values: dict[str, Any]) -> Any:
             return formulaic.model_matrix(spec, data, context=_FUNCTIONS, na_action="ignore", output="numpy")
     except (FormulaicError, SyntaxError) as error:
         reason = formula.readable(str(error).splitlines()[0])
-        raise ValueError(f"{formula.argument} {formula.readable(formula.text)!r} failed: {reason}") from None
+        text = formula.readable(formula.text)
+        raise ValueError(
+            f"{formula.argument} {text!r} failed: {reason}{spelling_advice(formula.text)}"
+        ) from None
 
 
 def _clipped(spline: Any) -> Any:
@@ -316,6 +348,7 @@ _FUNCTIONS = {
     **{name: _clipped(TRANSFORMS[name]) for name in ("bs", "cr", "cs")},
     "C": _checked_factor,
     "abs": np.abs,
+    "log": lambda x, base=np.e: np.log(x) / np.log(base),
     "log1p": np.log1p,
     "sqrt": np.sqrt,
 }

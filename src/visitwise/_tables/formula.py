@@ -15,6 +15,7 @@ import pandas as pd
 
 from visitwise._tables import messages
 from visitwise._tables.columns import Column
+from visitwise._tables.r_syntax import spelling_advice
 from visitwise._tables.visits import VisitTable
 
 Terms = str | Iterable[Hashable] | None
@@ -134,7 +135,7 @@ class _Reader:
         if name not in self.names:
             raise ValueError(
                 f"{self.argument} names {name!r}, which is not a column of X; its columns are "
-                f"{messages.some(self.names, 12)}. {advice}"
+                f"{messages.some(self.names, 12)}. {advice}{spelling_advice(str(name))}"
             )
         return self.alias(Variable("column", name, column_label(name)))
 

@@ -203,7 +203,8 @@ def read_subject_outcomes(y: Any, frame: pd.DataFrame, table: VisitTable) -> Out
     if differs.any():
         raise ValueError(
             f"The outcome y differs between the rows of {messages.subjects(table.ids[subject[differs]])}. "
-            "Repeat the subject's final event and its time on all of their rows, in the order of X."
+            "Repeat the subject's final event and its time on all of their rows, in the order of X. If the ids "
+            "were shuffled by scikit-learn's permutation_importance, use landmark_permutation_importance instead."
         )
     return outcomes
 

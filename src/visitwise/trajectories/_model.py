@@ -114,6 +114,8 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
         frame = self._begin_fit(X)
         settings = MarkerSettings(self.markers, self.covariates, self.process, self.id_col, self.time_col)
         specification = Specification.read(settings, frame)
+        if not specification.markers:
+            raise ValueError("There are no markers. Name at least one column of X in markers.")
         table = self._read_visits(frame, specification.columns)
         weights = read_subject_weights(sample_weight, table)
         self._fit_table(frame, table.of_subjects(weights > 0), specification, weights[weights > 0])

@@ -92,8 +92,6 @@ class Specification:
         markers = settings.named_markers
         if markers is None:
             markers = [name for name in frame.columns if name not in [*taken, *reserved]]
-        if not markers:
-            raise ValueError("There are no markers. Name at least one column of X in markers.")
         check_one_role(markers, taken)
         levels = read_marker_levels(frame, markers) if isinstance(process, MultiScale) else {}
         return cls(markers, covariates, mean, process, levels, penalised)

@@ -284,3 +284,13 @@ def test_a_column_that_is_blank_for_the_living_is_set_aside():
     code = np.where(y["event"] > 0, X["id"] % 17, np.nan)
     with pytest.warns(UserWarning, match="'diagnosis', as it is a leak"):
         AutoLandmarkPredictor(horizon=2, cause=2).fit(X[["id", "time", "age"]].assign(diagnosis=code), y)
+
+
+@pytest.mark.parametrize("weight", [10, 7.5])
+def test_a_heavy_weight_does_not_make_one_persons_label_common(weight):
+    visits = X[["id", "time", "age"]].assign(record="MRN" + X["id"].astype(str))
+    with pytest.warns(UserWarning, match="'record', as it is constant, empty, or all rare labels"):
+        own = AutoLandmarkPredictor(horizon=2, cause=2).fit(
+            visits, y, sample_weight=np.where(y["event"], 1, weight)
+        )
+    assert b"MRN" not in pickle.dumps(own)

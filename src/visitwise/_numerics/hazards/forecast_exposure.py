@@ -54,7 +54,7 @@ def make_batch(provider: HazardTermProvider, panels: Panels, sets: RiskSets, par
 
 def batch_points(provider: HazardTermProvider, most: int) -> int:
     """Give the number of points to evaluate at once: `most`, or fewer if each has many numbers."""
-    return min(most, _BATCH_VALUES // sum(_widths(provider)))
+    return min(most, _BATCH_VALUES // max(sum(_widths(provider)), 1))
 
 
 def probe(

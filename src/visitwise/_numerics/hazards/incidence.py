@@ -17,6 +17,7 @@ from visitwise._numerics.hazards.forecast_exposure import (
 from visitwise._numerics.hazards.forecast_moments import ForecastMoments
 from visitwise._numerics.hazards.panels import Panels
 from visitwise._numerics.hazards.risk_sets import RiskSets, running_total
+from visitwise._numerics.memory import require_memory
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,9 @@ class Hazards:
             _distribute(owner[batch.interval], low, high, relative, passed, total, batch.sets.first, growth)
 
         begin = np.maximum(start, self.end)
-        n_steps = np.where(reach > begin + 2 * slack, np.ceil((reach - begin) / step), 0).astype(np.int64)
+        n_steps = np.where(reach > begin + 2 * slack, np.ceil((reach - begin) / step), 0)
+        require_horizon(n_steps.max(initial=0) * (12 + 4 * provider.n_terms))
+        n_steps = n_steps.astype(np.int64)
         for part in batches(n_steps, at_once) if n_steps.any() else []:
             interval, k = expand_ranges(np.zeros_like(n_steps[part]), n_steps[part])
             interval += part.start
@@ -100,6 +103,14 @@ class Hazards:
             _distribute(owner[interval], low, high, rates, np.ascontiguousarray(until), total[:0], k, growth)
         # Interpolation can undershoot by its tolerance.
         return np.cumsum(np.maximum(growth[:, :-1], 0), axis=1)
+
+
+def require_horizon(n_values: float) -> None:
+    """Refuse a horizon so long that one subject's steps up to it need too much memory."""
+    advice = (
+        "Check that the horizon, or times, is in the unit of the time column; or fit with a longer horizon."
+    )
+    require_memory(n_values, "The steps up to this horizon", advice)
 
 
 def recent_rate(times: FloatArray, increments: FloatArray, start: float, end: float) -> float:

@@ -17,7 +17,6 @@ _MIN_SUBJECTS = 15
 # No honest column explains this share of when follow-up ends; a copy in whole months or years still does.
 _EXPLAINED = 0.98
 _MAX_FLAG_LEVELS = 5
-_CHECKED_SUBJECTS = 500
 
 
 def find_leaks(table: VisitTable, outcomes: Outcomes, names: Iterable[Hashable]) -> dict[Hashable, str]:
@@ -28,8 +27,12 @@ def find_leaks(table: VisitTable, outcomes: Outcomes, names: Iterable[Hashable])
         # A cause of death gives it away by being blank for the living.
         if any(_gives_event(table, own, outcomes.code) for own in (values, pd.isna(values))):
             leaks[name] = "event"
-        elif not isinstance(values, pd.Categorical) and _gives_time(table, values, outcomes.time):
+        elif isinstance(values, pd.Categorical):
+            continue
+        elif _gives_time(table, values, outcomes.time, table.first_rows):
             leaks[name] = "time"
+        elif _gives_time(table, values, outcomes.time, table.last_rows):
+            leaks[name] = "time on each subject's last row, as the end of a start-stop row does"
     return leaks
 
 
@@ -65,10 +68,9 @@ def _gives_event(table: VisitTable, values: Any, code: IntArray) -> bool:
     return False
 
 
-def _gives_time(table: VisitTable, values: FloatArray, end: FloatArray) -> bool:
-    """Whether a column at entry tells how long follow-up lasts, or when it ends, beyond what the entry time does."""
-    rows = table.first_rows[~np.isnan(values[table.first_rows])]
-    rows = rows[:: 1 + len(rows) // _CHECKED_SUBJECTS]
+def _gives_time(table: VisitTable, values: FloatArray, end: FloatArray, rows: IntArray) -> bool:
+    """Whether a column tells how long follow-up lasts after some rows, or when it ends, beyond what their time does."""
+    rows = rows[~np.isnan(values[rows])]
     if len(rows) < _MIN_SUBJECTS:
         return False
     own, entry, end = values[rows], table.time[rows], end[table.subject[rows]]

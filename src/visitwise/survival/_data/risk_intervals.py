@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges
+from visitwise._numerics.memory import require_memory
 from visitwise._numerics.scaling import weighted_quantile
 from visitwise._numerics.times import merge_ties, time_slack
 from visitwise._tables import messages
@@ -106,7 +107,9 @@ def stack_landmarks(
     own = outcomes[table.subject]
     first = np.searchsorted(landmarks, np.maximum(table.time, entry[table.subject]))
     last = np.searchsorted(landmarks, np.minimum(next_visit(table), own.time))
-    rows, landmark = expand_ranges(first, np.maximum(last - first, 0))
+    counts = np.maximum(last - first, 0)
+    require_memory(12 * counts.sum(), f"Stacking {len(landmarks):,} landmarks", "Give fewer landmarks.")
+    rows, landmark = expand_ranges(first, counts)
     remaining = own.time[rows] - landmarks[landmark]
 
     # Waits that differ by rounding alone are ties, and one that equals a horizon is within it.

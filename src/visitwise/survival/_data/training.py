@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from visitwise._base.estimator import warn_if_one_subject
+from visitwise._base.key_checks import check_keys
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.times import precision, snap
 from visitwise._tables import messages
@@ -30,6 +30,9 @@ from visitwise.survival._data.risk_intervals import (
 from visitwise.trajectories._forecaster import NO_MARKERS, Forecaster
 from visitwise.trajectories._model import TrajectoryModel
 from visitwise.trajectories._specification import MarkerSettings, Specification
+
+# A label may have this many levels, and more if it has two subjects for each.
+_MOST_LEVELS = 1000
 
 
 @dataclass(frozen=True)
@@ -60,14 +63,9 @@ class Sample(NamedTuple):
             column._replace(allow_missing=True) for column in [*columns, *entry_columns(settings.entry)]
         ]
         table = read_visits(frame, lenient, id_col=settings.id_col, time_col=settings.time_col, merge=False)
-        warn_if_one_subject(table)
-        return cls(
-            frame,
-            y,
-            table,
-            read_subject_outcomes(y, frame, table),
-            read_subject_weights(sample_weight, table),
-        )
+        outcomes = read_subject_outcomes(y, frame, table)
+        check_keys(table, settings.time_col, outcomes.time)
+        return cls(frame, y, table, outcomes, read_subject_weights(sample_weight, table))
 
 
 class FittedMarkers(NamedTuple):
@@ -156,11 +154,15 @@ class Training:
         """Read and check the columns of a specification, and some that are `held`."""
         columns = spec.columns + spec.covariates.columns
         sample = Sample.read(settings, frame, y, sample_weight, [*columns, *held])
+        for column in [*columns, *held]:
+            _refuse_labels_of_subjects(column, sample.table)
         return cls.of(replace(settings, markers=spec.markers), sample, columns, held)
 
-    def learn_covariates(self, spec: Specification) -> Design:
-        """Learn the covariates' levels and knots."""
+    def learn_covariates(self, spec: Specification, time: FloatArray | None = None) -> Design:
+        """Learn the covariates' levels and knots over the visits, or with another `time` for each."""
         values = spec.covariates.values(self.table, after=True)
+        if time is not None and spec.covariates.time_alias is not None:
+            values[spec.covariates.time_alias] = time
         return Design.learn(spec.covariates, values, intercept=False, allow_constant=spec.penalised)
 
     def with_counts(self) -> "Training":
@@ -213,6 +215,17 @@ class Training:
                 "times are in the unit of the time column."
             )
         return intervals
+
+
+def _refuse_labels_of_subjects(column: Column, table: VisitTable) -> None:
+    values = table.columns[column.name]
+    if column.kind == "label" or isinstance(values, pd.Categorical):
+        n_levels = pd.Series(values).nunique()
+        if n_levels > max(_MOST_LEVELS, table.n_subjects / 2):
+            raise ValueError(
+                f"Column {column.name!r} has {n_levels:,} labels for {table.n_subjects:,} subjects, as an id or free "
+                "text would, and each would get a term or a baseline. Leave it out, or merge its labels into groups."
+            )
 
 
 def _check_events(table: VisitTable, outcomes: Outcomes, cause: int, *, named: bool) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from visitwise._numerics.arrays import FloatArray, IntArray, scattered_sample
 from visitwise._numerics.evaluation.censoring import KaplanMeierWindow
 from visitwise._numerics.evaluation.scores import observed_incidence
 from visitwise._tables import messages
@@ -9,6 +10,7 @@ from visitwise._tables.outcomes import Outcomes
 from visitwise._tables.visits import VisitTable
 from visitwise.survival._data.risk_intervals import Intervals
 from visitwise.survival._data.training import Training
+from visitwise.survival._prediction.baseline_shape import EventTable
 from visitwise.survival._prediction.record import FitRecord, Query
 from visitwise.trajectories._forecaster import Forecaster
 
@@ -23,6 +25,8 @@ def check_fitted_risks(
     stacked = bool(np.isfinite(record.hazard.watched))
     _warn_if_immortal(data.table, data.outcomes, intervals, stacked=stacked)
     _warn_if_miscalibrated(record, data, intervals if stacked else data.at_landmarks(), forecaster)
+    if stacked and not (record.landmark_factors and record.landmark_factors.edges):
+        _warn_if_shape_changes(record, data, intervals, forecaster)
 
 
 def _warn_if_immortal(table: VisitTable, outcomes: Outcomes, intervals: Intervals, *, stacked: bool) -> None:
@@ -57,14 +61,7 @@ def _warn_if_miscalibrated(
     known = np.flatnonzero(~np.isnan(observed))
     if len(known) == 0:
         return
-    # Intervals are drawn in proportion to their weights, at even steps.
-    total = np.cumsum(weights[known])
-    places = np.searchsorted(
-        total, total[-1] * (np.arange(_CHECKED_PREDICTIONS) + 0.5) / _CHECKED_PREDICTIONS
-    )
-    chosen, position = np.unique(known[places], return_inverse=True)
-    query = Query(forecaster, stack.row[chosen], stack.origin[chosen])
-    risks = record.risks(query, np.array([data.horizon]))[position, 0]
+    risks = _sampled_risks(record, stack, known, weights, forecaster, data.horizon)
     expected = float(np.average(observed[known], weights=weights[known]))
     n_effective = data.table.n_subjects * weights.mean() ** 2 / np.mean(weights**2)
     error = np.sqrt(expected * (1 - expected) / n_effective + risks.var() / _CHECKED_PREDICTIONS)
@@ -76,3 +73,44 @@ def _warn_if_miscalibrated(
             "forecast variances too large, use method='landmark', or process=MultiScale() or OrnsteinUhlenbeck(). "
             "If many events are tied, a learner with Breslow's baseline gives risks that are too low."
         )
+
+
+def _warn_if_shape_changes(
+    record: FitRecord, data: Training, stack: Intervals, forecaster: Forecaster
+) -> None:
+    """Warn if the hazard's shape changes with the landmark, and the model's mean curve misses that."""
+    weights = data.weights_of(stack)
+    table = EventTable.of(stack, weights, data.cause)
+    if not table.changed[record.own]:
+        return
+    j, piece = table.worst
+    own, time = np.flatnonzero(table.landmark == j), table.edges[piece]
+    observed = observed_incidence(
+        KaplanMeierWindow(stack.stop[own], stack.code[own], 0.0, time, weights[own]), data.cause
+    )
+    risks = _sampled_risks(record, stack, own, weights, forecaster, time)
+    error = np.sqrt(observed * (1 - observed) / len(own) + risks.var() / _CHECKED_PREDICTIONS)
+    if abs(risks.mean() - observed) > max(3 * error, observed / 5):
+        messages.warn(
+            f"The hazard's shape changes with the landmark, and one baseline cannot follow it: at landmark "
+            f"{table.landmarks[j]:.4g} the mean risk within {time:.3g} is {risks.mean():.3f}, but the observed "
+            f"(Kaplan-Meier) risk is {observed:.3f}. Use LandmarkSurvivalPredictor with strata='landmark', "
+            "AutoLandmarkPredictor or the default stacked learner; or leave out the landmarks that differ."
+        )
+
+
+def _sampled_risks(
+    record: FitRecord,
+    stack: Intervals,
+    among: IntArray,
+    weights: FloatArray,
+    forecaster: Forecaster,
+    time: float,
+) -> FloatArray:
+    """Predict for some of the intervals, drawn in proportion to their weights."""
+    total = np.cumsum(weights[among])
+    places = np.searchsorted(total, total[-1] * scattered_sample(10**9, _CHECKED_PREDICTIONS) / 10**9)
+    chosen, position = np.unique(among[places], return_inverse=True)
+    return record.risks(Query(forecaster, stack.row[chosen], stack.origin[chosen]), np.array([time]))[
+        position, 0
+    ]

@@ -1,6 +1,7 @@
-"""A factor on the baseline at each landmark, for stacked risk sets whose risk drifts from one landmark to the next.
+"""Factors on the baseline at each landmark, for stacked risk sets whose hazard changes from one landmark to the next.
 
-It is the recalibration that makes the landmark's mean risk the observed one, with the coefficients held as they are.
+Here a drifting level gets one factor for each landmark: the recalibration that makes its mean risk the observed one,
+with the coefficients held as they are. `baseline_shape` fits one for each piece of the horizon too.
 """
 
 from collections.abc import Callable, Iterator
@@ -26,23 +27,40 @@ _SIGNIFICANCE, _FEWEST_EVENTS = 1e-3, 20
 
 
 @dataclass(frozen=True)
-class LandmarkLevels:
-    """The log factors and their standard errors, (n_causes, n_landmarks); part of saved models."""
+class LandmarkFactors:
+    """Log factors on the hazard, (n_causes, n_landmarks, n_pieces); part of saved models.
+
+    The `edges` cut the time since the landmark into pieces, each of which includes its end. `errors` are the standard
+    errors of a landmark's level, (n_causes, n_landmarks).
+    """
 
     landmarks: FloatArray
     values: FloatArray
     errors: FloatArray
+    edges: tuple[float, ...] = ()
 
-    def factors(self, landmarks: FloatArray) -> FloatArray:
-        """Give each cause's factor, (n, n_causes): log-linear between the landmarks, and flat beyond them."""
-        return np.exp(np.column_stack([np.interp(landmarks, self.landmarks, own) for own in self.values]))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, values=np.atleast_3d(state["values"]))  # format 2 has one piece
 
-    def perturbed(self, step: float) -> Iterator["LandmarkLevels"]:
+    def at(self, landmarks: FloatArray) -> FloatArray:
+        """Give the factors, (n, n_pieces, n_causes): log-linear between the landmarks, and flat beyond them."""
+        logs = np.apply_along_axis(lambda own: np.interp(landmarks, self.landmarks, own), 1, self.values)
+        return np.exp(logs.transpose(1, 2, 0))
+
+    def rescale(self, hazards: FloatArray, times: FloatArray, landmarks: FloatArray) -> FloatArray:
+        """Rescale the increments of cumulative hazards, (n, n_times, n_causes), whose `times` include the edges."""
+        factors = self.at(landmarks)[:, np.searchsorted(self.edges, times)]
+        return np.cumsum(np.diff(hazards, axis=1, prepend=0) * factors, axis=1)
+
+    def perturbed(self, step: float) -> Iterator["LandmarkFactors"]:
         """Move each cause's factors in turn, by `step` standard errors."""
         for cause in np.flatnonzero(self.errors.any(axis=1)):
             values = self.values.copy()
-            values[cause] += step * self.errors[cause]
+            values[cause] += step * self.errors[cause, :, None]
             yield replace(self, values=values)
+
+
+LandmarkLevels = LandmarkFactors  # its name in format 2
 
 
 def fit_landmark_factors(
@@ -52,7 +70,7 @@ def fit_landmark_factors(
     cluster: IntArray,
     horizon: float,
     hazards: Callable[[IntArray, FloatArray], FloatArray],
-) -> LandmarkLevels | None:
+) -> LandmarkFactors | None:
     """Give each cause's factors, or None if no cause drifts.
 
     `subject` is each interval's, and `weights` and `cluster` are the subjects'. ``hazards(intervals, times)`` gives
@@ -93,7 +111,7 @@ def fit_landmark_factors(
             _contrast_errors(sum_by_group(influence[:, k, scaled[k]], cluster, cluster.max() + 1)),
         )
         values[k], errors[k] = (np.interp(landmarks, landmarks[scaled[k]], part) for part in found)
-    return LandmarkLevels(landmarks, values * scaled.any(axis=1, keepdims=True), errors)
+    return LandmarkFactors(landmarks, (values * scaled.any(axis=1, keepdims=True))[:, :, None], errors)
 
 
 def _drifting(

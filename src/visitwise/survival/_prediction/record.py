@@ -10,13 +10,13 @@ import numpy as np
 from visitwise._base.estimator import InputColumns
 from visitwise._numerics.arrays import FloatArray, IntArray, batches
 from visitwise._numerics.evaluation.hazard_recalibration import HazardCorrection
-from visitwise._numerics.hazards.incidence import incidence
-from visitwise._numerics.times import precision, time_slack
+from visitwise._numerics.hazards.incidence import incidence, require_horizon
+from visitwise._numerics.times import precision, rounded_up, time_slack
 from visitwise._tables import messages
 from visitwise._tables.columns import Column, read_times
 from visitwise.survival._data.risk_intervals import Intervals
 from visitwise.survival._data.training import Training
-from visitwise.survival._prediction.landmark_factors import LandmarkLevels
+from visitwise.survival._prediction.landmark_factors import LandmarkFactors
 from visitwise.trajectories._forecaster import NO_MARKERS, Forecaster, Trajectories
 from visitwise.trajectories._model import TrajectoryModel
 
@@ -91,7 +91,7 @@ class FitRecord:
     curve_times: FloatArray
     last_followup: float
     time_precision: float  # of the training outcomes, whose times are the baseline's
-    landmark_factors: LandmarkLevels | None = None
+    landmark_factors: LandmarkFactors | None = None
     corrections: tuple[HazardCorrection, ...] = ()
     steps: tuple[Any, ...] = ()
 
@@ -115,7 +115,7 @@ class FitRecord:
             hazard=hazard,
             causes=intervals.causes,
             curve_times=steps if exact else np.linspace(0, data.horizon, 201),
-            last_followup=float(data.outcomes.time.max()),
+            last_followup=rounded_up(data.outcomes.time.max(), data.horizon),
             time_precision=precision(data.sample.outcomes.time),
         )
 
@@ -123,19 +123,20 @@ class FitRecord:
     def of_older(cls, state: dict[str, Any], hazard: HazardModel) -> "FitRecord":
         """Take the parts out of the loose attributes in which formats 1 and 2 kept them."""
         code = state.pop("_cause")
+        horizon = state.pop("_horizon")
         return cls(
             id_col=state["id_col"],
             time_col=state["time_col"],
             entry=state.get("entry"),
             cause=None if state["cause"] is None and code == 1 else code,
-            horizon=state.pop("_horizon"),
+            horizon=horizon,
             landmarks=state["landmarks_"],
             input_columns=InputColumns(state["n_features_in_"], state.get("feature_names_in_")),
             trajectory=state["trajectory_"],
             hazard=hazard,
             causes=state.pop("_causes"),
             curve_times=state["unique_times_"],
-            last_followup=state.pop("_last_followup"),
+            last_followup=rounded_up(state.pop("_last_followup"), horizon),
             time_precision=state.pop("_time_precision", 0.0),
             landmark_factors=state.pop("_levels", None),
         )
@@ -171,10 +172,12 @@ class FitRecord:
 
     def cumulative_hazards(self, query: Query, times: FloatArray) -> FloatArray:
         """Give each cause's at some times since the start, (n, n_times, n_causes), with all of its factors."""
-        grid, position = np.unique(np.r_[times, [self.horizon] * bool(self.corrections)], return_inverse=True)
+        edges = self.landmark_factors.edges if self.landmark_factors else ()
+        needed = np.r_[times, edges, [self.horizon] * bool(self.corrections)]
+        grid, position = np.unique(needed, return_inverse=True)
         hazards = self.hazard.cumulative(query, grid, self._slack(query))
         if self.landmark_factors is not None:
-            hazards = hazards * self.landmark_factors.factors(query.start)[:, None]
+            hazards = self.landmark_factors.rescale(hazards, grid, query.start)
         if self.corrections:
             at_horizon = hazards[:, position[-1]]
             if query.along_visits:  # the corrections were learnt for what is known at the landmark
@@ -198,6 +201,7 @@ class FitRecord:
             total = self.total_hazards(query, times)
             return np.negative(np.expm1(np.negative(total, out=total), out=total), out=total)
         step = self.horizon / STEPS
+        require_horizon(times.max() / step * (10 + 6 * len(self.causes)))
         steps = step * np.arange(int(times.max() / step) + 1)
         last_step = np.searchsorted(steps, times, side="right") - 1
 

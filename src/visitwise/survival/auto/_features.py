@@ -13,7 +13,8 @@ from visitwise._numerics.markers.summaries import SUMMARIES, summarise
 from visitwise._tables.columns import Column
 from visitwise._tables.visits import VisitTable
 
-# A label needs this many subjects, with it and without, to get a column. So does being missing.
+# A label needs this many subjects, with it and without, to get a column. So does being missing. People count, and
+# not their weights: a label that one person has, such as a record number, must never be saved.
 _LEAST_SUBJECTS = 5
 _OF_FILTER = ("value", "settled value", "deviation", "uncertainty")
 _DIFFERENCES = ("change", "rise", "fall")
@@ -40,18 +41,17 @@ class Covariate:
     def learn(cls, column: Column, table: VisitTable, weights: FloatArray) -> "Covariate":
         """Learn from each subject's last known value."""
         values, known = _latest(table, column.name, table.last_rows)
-        n_missing = weights @ ~_latest(table, column.name, table.first_rows)[1] / min(weights.min(), 1)
+        n_missing = np.sum(~_latest(table, column.name, table.first_rows)[1])
         marks_missing = bool(n_missing >= _LEAST_SUBJECTS and known.any())
         values = values[known]
-        weights = weights[known]
         if not isinstance(values, pd.Categorical) and column.kind != "label":
             link = (
-                learn_link("rank", values, weights, -np.inf, np.inf, centered=True)
+                learn_link("rank", values, weights[known], -np.inf, np.inf, centered=True)
                 if len(set(values)) > 1
                 else None
             )
             return cls(column._replace(kind="number"), link, (), marks_missing)
-        counts = pd.Series(weights / min(weights.min(initial=1), 1)).groupby(np.asarray(values)).sum()
+        counts = pd.Series(np.asarray(values)).value_counts().sort_index()
         levels = counts.index[(counts >= _LEAST_SUBJECTS) & (counts < counts.sum())]
         return cls(
             column._replace(kind="label"),

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any, Self
 
 import joblib
@@ -13,12 +14,14 @@ from threadpoolctl import threadpool_limits
 
 from visitwise._numerics.arrays import FloatArray, sum_by_group
 from visitwise._numerics.hazards.subdistribution import Subdistribution
+from visitwise._numerics.memory import require_memory
 from visitwise._tables import messages
 from visitwise._tables.formula import Terms
 from visitwise.survival._data.cohort import History
 from visitwise.survival._data.risk_intervals import Intervals
 from visitwise.survival._data.training import Training
 from visitwise.survival._learning.scaling import round_to_bits
+from visitwise.survival._prediction.baseline_shape import with_shape_factors
 from visitwise.survival._prediction.estimator import TrainedPredictor
 from visitwise.survival._prediction.predictor import Predictor
 from visitwise.survival._prediction.record import FitRecord
@@ -141,6 +144,10 @@ class AutoLandmarkPredictor(TrainedPredictor):
         frame = self._begin_fit(X)
         report = _reporter(self.verbose)
         data, spec, covariates = read_training(self._settings(), frame, y, sample_weight)
+        n_terms = 2 * len(Features(len(spec.markers), covariates, 1.0).layout.kinds)
+        require_memory(
+            3 * n_terms**2, f"The {n_terms:,} terms of X's columns", "Name fewer markers and covariates."
+        )
         within_horizon = data.stacked()
         intervals = data.at_landmarks(_FOLLOWUP)
 
@@ -165,6 +172,7 @@ class AutoLandmarkPredictor(TrainedPredictor):
             data.horizon, float(within_horizon.stop.max()), np.array(growth), features, ensemble
         )
         record = FitRecord.of(data, within_horizon, trajectory, hazard)
+        record = with_shape_factors(record, data, within_horizon, forecaster)
         names = [covariate.column.name for covariate in covariates]
         self._keep(record, data, within_horizon, forecaster, markers_=spec.markers, covariates_=names)
         report("done")
@@ -205,7 +213,12 @@ class AutoLandmarkPredictor(TrainedPredictor):
                 shares = sum_by_group(
                     hazard.ensemble.shares(features, record.event_code).T, column, len(names)
                 ).T
-                shares[:, -1] = record.risks(query, horizon)[:, 0] - shares[:, :-1].sum(axis=1)
+                risks = record.risks(query, horizon)
+                if record.landmark_factors is not None:  # they move the base risk and the shares alike
+                    shares *= risks / np.maximum(
+                        replace(record, landmark_factors=None).risks(query, horizon), 1e-300
+                    )
+                shares[:, -1] = risks[:, 0] - shares[:, :-1].sum(axis=1)
             return pd.DataFrame(shares, index=history.ids, columns=names)
 
         return predictor.at_landmark(answer, X, y, landmark=landmark)

@@ -40,6 +40,8 @@ class _WithCompanions:
 
 def check_constant_effects(model: RiskModel, coef: FloatArray, cause: int, ties: str) -> pd.DataFrame:
     """Test each term and all together, at the standardised coefficients `coef`."""
+    if len(coef) == 0:
+        raise ValueError("The hazard has no terms, so there is no effect to check.")
     provider, p = _WithCompanions(model, cause), len(coef)
     exposure, _ = model.exposure(provider)
     params = np.pad(coef, (0, provider.n_terms - p))

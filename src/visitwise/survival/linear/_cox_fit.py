@@ -64,7 +64,7 @@ class RiskModel(NamedTuple):
     ) -> "RiskModel":
         """Look up the weights, strata and clusters."""
         cluster = read_clusters(cluster_col, data.sample.frame, data.sample.table, data.table.ids)
-        stratum = strata.of_rows(data.table, intervals.row)
+        stratum = strata.of_rows(data.table, intervals.row, intervals.origin)
         return cls(terms, intervals, data.weights_of(intervals), stratum, cluster, stacked)
 
     @property
@@ -207,7 +207,7 @@ def _solve(likelihood: PartialLikelihood) -> Solution:
 
     def adapt(coef: FloatArray) -> bool:
         # The last, tiny steps cannot change which panels are needed.
-        if np.abs(coef - checked).max() < 0.01:
+        if np.abs(coef - checked).max(initial=0) < 0.01:
             return False
         checked[:] = coef
         return likelihood.exposure.refine(coef)

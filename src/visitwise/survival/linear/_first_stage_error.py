@@ -36,10 +36,10 @@ def choose_directions(process_influence: FloatArray, scores: FloatArray) -> Dire
     """Keep the influence values' covariance with some `scores`, and on average their own."""
     if min(process_influence.shape) <= scores.shape[1] + _RANDOM_DIRECTIONS:
         basis, sizes, directions = np.linalg.svd(process_influence, full_matrices=False)
-        kept = sizes > 1e-9 * sizes.max()
+        kept = sizes > 1e-9 * sizes.max(initial=0)
         return Directions(basis[:, kept], (sizes[:, None] * directions)[kept])
     basis, sizes, _ = np.linalg.svd(scores, full_matrices=False)
-    basis = basis[:, sizes > 1e-9 * sizes.max()]
+    basis = basis[:, sizes > 1e-9 * sizes.max(initial=0)]
     # The signs go by the subjects' values, so that ids change nothing.
     rank = np.argsort(np.argsort(scores.sum(axis=1) + process_influence.sum(axis=1)))
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(scores), _RANDOM_DIRECTIONS))[rank]
@@ -59,7 +59,10 @@ def score_derivatives(
     competing: bool,
 ) -> FloatArray:
     """Differentiate the sums of the `scores` along some `steps`, (n_scores, n_steps). `subject` is each interval's."""
-    had_event, counts = np.zeros(len(scores), dtype=bool), np.zeros(len(scores))
+    if len(steps) == 0:  # there are no markers
+        return np.zeros((scores.shape[1], 0))
+    had_event = np.zeros(len(scores), dtype=bool)
+    counts = np.zeros(len(scores))
     had_event[subject[equations.likelihood.interval]] = True
     followed = np.bincount(subject, minlength=len(scores)) > 0
     exposure, forecaster = equations.exposure, terms.forecaster

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from visitwise._tables import messages
 from visitwise._tables.columns import Column
 from visitwise.survival._data.risk_intervals import next_visit
 from visitwise.survival._prediction.record import HazardModel, Query
-from visitwise.survival.linear._strata import Strata, strata_columns
+from visitwise.survival.linear._strata import Strata
 from visitwise.survival.linear._terms import TermSettings
 from visitwise.trajectories._forecaster import Trajectories
 
@@ -52,23 +51,53 @@ class LinearHazard(HazardModel):
         """List the columns to read."""
         design, formula = self.terms.design, self.terms.formula
         of_terms = design.columns if formula is None else formula.columns(design)
-        return process.columns + of_terms + strata_columns(self.strata.names)
+        return process.columns + of_terms + self.strata.columns
 
     def terms_in_time(self) -> list[str]:
         """Name the terms in the time or the landmark."""
         design, formula = self.terms.design, self.terms.formula
         clocks = {design.formula.time_alias, formula and formula.landmark}
-        return [name for name, source in zip(design.names, design.sources, strict=True) if source & clocks]
+        names = [name for name, source in zip(design.names, design.sources, strict=True) if source & clocks]
+        return names + ["strata(landmark)"] * self.strata.by_landmark
 
     def blind_spots(self, query: Query, reach: float) -> list[str]:
-        """Describe the predictions that start before the baseline does."""
-        n_early = int(np.sum(query.start < self.hazards.start - self.horizon / 100))
-        if self.stacked or not n_early:
-            return []
-        return [
-            f"Training followed nobody before time {self.hazards.start:g}, so the hazard there is unknown and "
-            f"counts as zero. That makes {messages.count(n_early, 'prediction')} too low."
-        ]
+        """Describe the predictions that start before the baseline does, or outlast their own stratum's."""
+        found = []
+        begins = np.zeros(len(query.row)) if self.stacked else query.start
+        margin = self.horizon / 100
+        if n_early := int(np.sum(begins < self.hazards.start - margin)):
+            found.append(
+                f"Training followed nobody before time {self.hazards.start:g}, so the hazard there is unknown and "
+                f"counts as zero. That makes {messages.count(n_early, 'prediction')} too low."
+            )
+        if not self.strata.names or len(query.row) == 0:
+            return found
+        assert self.hazards.spans is not None
+        stratum = self.strata.of_rows(
+            query.forecaster.table, query.row, self.strata.neighbours(query.start)[-1][0]
+        )
+        first, last = self.hazards.spans[stratum].T
+        followed = np.array(self.strata.followed or [np.inf] * len(self.strata.levels))
+        # What outlasts all strata has been named already.
+        late = (begins + reach > last + margin) & (last < self.hazards.end)
+        late |= (query.start + reach > followed[stratum] + margin) & (query.start + reach <= followed.max())
+        for unseen, what in [
+            (
+                late,
+                "reach past the last training follow-up of their stratum, whose baseline goes on at its recent rate",
+            ),
+            (
+                (begins < first - margin) & (first > self.hazards.start),
+                "start before their stratum was first followed",
+            ),
+        ]:
+            if unseen.any():
+                levels = self.strata.describe([self.strata.levels[k] for k in np.unique(stratum[unseen])])
+                found.append(
+                    f"{messages.count(unseen.sum(), 'prediction')} of {len(unseen):,} {what}. That is {levels} of "
+                    f"{messages.some(self.strata.names)}. Merge it with another stratum, or make it a covariate."
+                )
+        return found
 
     def cumulative(self, query: Query, times: FloatArray, slack: float) -> FloatArray:
         """Give each cause's cumulative hazard."""
@@ -89,10 +118,8 @@ class LinearHazard(HazardModel):
         )
         shifts = shifts or (self.terms.formula is not None and "average" in self.terms.formula.kinds())
         terms = self.terms.provider(query.forecaster, row, origin)
-        stratum = self.strata.of_rows(table, row)
 
-        def of_stratum(k: int) -> FloatArray:
-            own = np.flatnonzero(stratum == k)
+        def of_stratum(k: int, own: IntArray) -> FloatArray:
             return self.hazards.stratum(k).cumulative(
                 terms.of_intervals(own),
                 owner[own],
@@ -104,4 +131,9 @@ class LinearHazard(HazardModel):
                 refine=shifts and self.stacked,
             )
 
-        return reduce(np.add, map(of_stratum, np.unique(stratum)))
+        total = np.zeros((*until.shape, len(self.hazards.coef)))
+        for landmark, share in self.strata.neighbours(query.start):
+            stratum = self.strata.of_rows(table, row, landmark[owner])
+            for k in np.unique(stratum):
+                total += share[:, None, None] * of_stratum(k, np.flatnonzero(stratum == k))
+        return total

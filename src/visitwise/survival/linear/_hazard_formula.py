@@ -5,17 +5,25 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import formulaic
 import numpy as np
 import pandas as pd
+from formulaic.errors import FormulaicError
 
 from visitwise._numerics.arrays import IntArray
 from visitwise._tables import messages
 from visitwise._tables.columns import Column
 from visitwise._tables.design import Design, reference_trends
 from visitwise._tables.formula import ALIAS, Formula, column_label
+from visitwise._tables.r_syntax import other_meanings
+from visitwise.trajectories._forecaster import Trajectories
 from visitwise.trajectories._processes import Brownian, CarryForward
 from visitwise.trajectories._specification import Specification
 
+# Terms that mean as much on any scale: the marker itself, and curves without knots or limits of the user's.
+_WITHOUT_UNIT = re.compile(
+    r"_v\d+_|(bs|c[rs]|poly|center|scale)\(_v\d+_(, ((df|degree|constraints)=)?[\w']+)*\)"
+)
 _SUMMARY = re.compile(r"(?<![\w.`])(slope|average)\(\s*(`[^`]*`|[^\W\d][\w.]*)\s*\)")
 
 
@@ -98,6 +106,36 @@ class HazardFormula:
     def columns(self, design: Design) -> list[Column]:
         """List the columns to ask `read_visits` for, each of the kind that it had in training."""
         return replace(design, formula=self.held).columns
+
+    @property
+    def factors(self) -> set[str]:
+        """The forecasts that ``C()`` makes into factors."""
+        return {alias for alias in self.forecasts if re.search(rf"\bC\(\s*{alias}\s*[,)]", self.formula.text)}
+
+    def check_meaning(self, process: Trajectories) -> None:
+        """Name the terms that do not mean what they would in R's coxph."""
+        readable = self.formula.readable
+        if self.factors and not process.is_constant:
+            raise ValueError(
+                f"In hazard_formula, C({readable(min(self.factors))}) would make a level of every forecast, since this "
+                "process moves the marker between its values. Use CarryForward(), or take it out of markers."
+            )
+        try:
+            terms = list(formulaic.Formula(self.formula.text))
+        except (FormulaicError, SyntaxError):  # `Design.learn` gives the reason
+            return
+        for difference in other_meanings(terms):
+            messages.warn(f"In hazard_formula, {readable(difference)}")
+        linked = {
+            alias for alias, (_, k) in self.forecasts.items() if process.marker_links[k].name != "identity"
+        }
+        for factor in dict.fromkeys(str(factor) for term in terms for factor in term.factors):
+            if linked & set(ALIAS.findall(factor)) and not _WITHOUT_UNIT.fullmatch(factor):
+                messages.warn(
+                    f"Under MultiScale, the marker in {readable(factor)!r} is its normal score, which has mean 0 and "
+                    "is often negative, and not the value in its own unit. Give it link='identity', or make the term "
+                    "a column of X."
+                )
 
     def kinds(self) -> set[str]:
         """Give the kinds of forecast that the terms use."""

@@ -26,7 +26,7 @@ from visitwise.survival.linear._cox_fit import RiskModel, fit_hazards
 from visitwise.survival.linear._delta_method import curves_and_standard_errors
 from visitwise.survival.linear._hazard import LinearHazard, Uncertainty
 from visitwise.survival.linear._hazard_formula import HazardFormula
-from visitwise.survival.linear._strata import Strata, strata_columns
+from visitwise.survival.linear._strata import Strata
 from visitwise.survival.linear._terms import TermSettings, learn_terms
 from visitwise.trajectories._processes import Process
 from visitwise.trajectories._specification import Specification
@@ -48,7 +48,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
     ----------
     markers : list of str, optional
         The columns whose trajectories are modelled; they may have gaps. By default, all that have no
-        other role.
+        other role. There may be none.
     covariates : str or list of str, optional
         Further terms of the hazard, and by default of the markers' mean. A row's values hold until
         the next row, and in a prediction from then on.
@@ -64,7 +64,8 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
         the first row. With the "landmark" method, ``landmark`` is the time of prediction and a marker may pass
         through any function; the other methods need terms that are linear in the markers.
     strata : str or list of str, optional
-        Columns whose every combination of values gets its own baseline.
+        Columns whose every combination of values gets its own baseline. With "landmark", so does each landmark,
+        for a hazard whose shape changes with it; between two of them the cumulative hazard is interpolated.
     cluster_col : str, optional
         A column of groups of subjects, such as centres, within which standard errors allow for any dependence.
     ties : {"breslow", "efron"}, default="breslow"
@@ -89,8 +90,8 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
 
     Attributes
     ----------
-    trajectory_ : TrajectoryModel
-        The fitted first stage.
+    trajectory_ : TrajectoryModel or None
+        The fitted first stage; None if there are no markers.
     terms_, coef_, covariance_ : list of str, ndarray, ndarray
         The log hazard ratios of `cause`, and their sandwich covariance, which includes the first stage.
     landmarks_ : ndarray
@@ -181,7 +182,8 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
         check_option("ties", self.ties, TIES)
         stacked = self.method == "landmark"
         settings = self._settings()
-        held = strata_columns(self.strata)
+        strata = Strata.parse(self.strata, frame, stacked=stacked)
+        held = strata.columns
         reserved = [column.name for column in held + entry_columns(self.entry)] + [self.cluster_col]
         spec = Specification.read(settings, frame, penalised=self.alpha > 0, reserved=reserved)
         formula = None
@@ -190,7 +192,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
             held += formula.held.columns
         data = Training.read(settings, frame, y, sample_weight, spec, held)
         intervals = data.stacked() if stacked else data.along_visits()
-        strata = Strata.learn(self.strata, data.table, intervals, data.cause)
+        strata = strata.learn(data, intervals)
 
         trajectory, forecaster, process_influence = data.fit_trajectories(spec, self.memory)
         method = Method.LANDMARK if forecaster.process.is_constant else _METHODS[self.method]
@@ -206,7 +208,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
             data.horizon, stacked, learnt, strata, fit.hazards, uncertainty, self.ties, self.cluster_col
         )
         record = FitRecord.of(data, intervals, trajectory, hazard)
-        if stacked and self.entry is not None and formula is None:
+        if stacked and self.entry is not None and formula is None and not strata.by_landmark:
             record = _with_landmark_factors(record, model, data)
         self._keep(
             record,
@@ -226,7 +228,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
         record = self._fit_record
         if record.landmark_factors is None:
             return np.ones(len(record.landmarks))
-        return record.landmark_factors.factors(record.landmarks)[:, record.own]
+        return record.landmark_factors.at(record.landmarks)[:, 0, record.own]
 
     def summary(self, *, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """Tabulate the log hazard ratios of `cause`, with standard errors that include the first stage.

@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -152,8 +153,26 @@ class FormulaVariables:
         values = {alias: column[rows] for alias, column in self.held.items()}
         for alias, (kind, k) in formula.forecasts.items():
             values[alias] = scores[kind][:, k] * scaling.scale[k] + scaling.center[k] * (kind != "slope")
+        if isinstance(self.forecaster, GaussianForecaster) and self.forecaster.process.is_constant:
+            values |= self._as_measured(values, rows, self.forecaster.last_values(rows))
         clocks = {formula.formula.time_alias: time, formula.landmark: origin}
         return values | {alias: clock for alias, clock in clocks.items() if alias is not None}, covariance
+
+    def _as_measured(self, values: dict[str, Any], rows: IntArray, last: FloatArray) -> dict[str, Any]:
+        """Undo the rounding that standardising left in carried values, which a level or a cut-off would notice."""
+        exact = {}
+        for alias, (kind, k) in self.formula.forecasts.items():
+            unmeasured = np.isnan(last[:, k])
+            if unmeasured.any() and alias in self.formula.factors:
+                name = self.formula.formula.readable(alias)
+                raise ValueError(
+                    f"C({name}) has no level yet in {self.forecaster.table.describe(np.unique(rows[unmeasured]))}, "
+                    "before the marker's first measurement. Fill those in, or give them a level of their own, as in "
+                    f"C(lag({name}, initial=0)) with {name!r} taken out of markers."
+                )
+            if kind == "value":
+                exact[alias] = np.where(unmeasured, values[alias], last[:, k])
+        return exact
 
 
 class FormulaTerms(HazardTerms):
@@ -210,24 +229,40 @@ def learn_terms(
     method: Method,
 ) -> TermSettings:
     """Measure the covariates over the visits, or learn a formula's levels, knots and sizes over the intervals."""
+    if formula is not None:
+        formula.check_meaning(forecaster.process)
+    learn = partial(_learn_from, data, spec, forecaster, intervals, formula, method)
+    try:
+        return learn(-np.inf)
+    except ValueError:
+        # The hazard is needed from the first event on. Before that a term may be infinite, as log(time) is at 0.
+        return learn(intervals.stop[intervals.code > 0].min())
+
+
+def _learn_from(
+    data: Training,
+    spec: Specification,
+    forecaster: Forecaster,
+    intervals: Intervals,
+    formula: HazardFormula | None,
+    method: Method,
+    earliest: float,
+) -> TermSettings:
     table = data.table
     if formula is None:
-        design = data.learn_covariates(spec)
         rows = np.arange(table.n_rows)
-        matrix = design.evaluate(design.formula.values(table, after=True), rows, table=table)
+        time = np.maximum(table.time, intervals.origin.min() + earliest)
+        design = data.learn_covariates(spec, time)
+        matrix = design.evaluate(design.formula.values(table, after=True), rows, time, table=table)
     else:
         # A spline is flat beyond what it has seen, so it must see both ends of the intervals where the terms move.
         rows, origin = np.repeat(intervals.row, 2), np.repeat(intervals.origin, 2)
-        ends = np.column_stack([intervals.start, intervals.stop]).ravel()
+        ends = np.maximum(np.column_stack([intervals.start, intervals.stop]).ravel(), earliest)
         values, _ = FormulaVariables(formula, forecaster).at(rows, origin, ends)
         design = Design.learn(formula.formula, values, intercept=False, allow_constant=spec.penalised)
         design = formula.without_absorbed_trends(design, stacked=method == Method.LANDMARK)
         if not design.names:
             raise ValueError("hazard_formula has no terms. Name at least one marker or column.")
         matrix = design.evaluate(values, np.arange(len(rows)))
-    return TermSettings(
-        int(method),
-        design,
-        Scaling.of(matrix, baseline=True, weights=data.weights[table.subject[rows]]),
-        formula,
-    )
+    scaling = Scaling.of(matrix, baseline=True, weights=data.weights[table.subject[rows]])
+    return TermSettings(int(method), design, scaling, formula)

@@ -28,7 +28,9 @@ class Features:
         self.covariates, self.horizon = covariates, horizon
         self.names = [f"{column_label(name)}_{kind}" for kind in _OF_EACH_MARKER for name in process.markers]
         self.names += ["n_visits", *covariates.names, "landmark"]
-        self.kinds = np.minimum(np.arange(len(self.names)) // len(process.markers), len(_OF_EACH_MARKER))
+        self.kinds = np.full(len(self.names), len(_OF_EACH_MARKER))
+        of_markers = np.repeat(np.arange(len(_OF_EACH_MARKER)), len(process.markers))
+        self.kinds[: len(of_markers)] = of_markers
         if twice := [name for name in covariates.names if self.names.count(name) > 1]:
             raise ValueError(
                 f"The covariate {twice[0]!r} has the name of a feature that is made here. Rename it."

@@ -6,9 +6,11 @@ from typing import Any, Self
 import numpy as np
 
 from visitwise._base.unwrap import innermost
+from visitwise._numerics.memory import require_memory
 from visitwise._tables.formula import Terms
 from visitwise.survival._data.cohort import entry_columns
 from visitwise.survival._data.training import Training
+from visitwise.survival._prediction.baseline_shape import with_shape_factors
 from visitwise.survival._prediction.estimator import TrainedPredictor
 from visitwise.survival._prediction.record import FitRecord
 from visitwise.survival.stacked._any_learner import Trained, train
@@ -39,7 +41,7 @@ class StackedLandmarkPredictor(TrainedPredictor):
         averaged with a smooth additive Cox model.
     markers : list of str, optional
         The columns whose trajectories are modelled; they may have gaps. By default, all that have no
-        other role.
+        other role. There may be none.
     covariates : str or list of str, optional
         Further features, and by default terms of the markers' mean.
     process : MultiScale, Brownian, OrnsteinUhlenbeck, LinearMixed or CarryForward, optional
@@ -62,8 +64,8 @@ class StackedLandmarkPredictor(TrainedPredictor):
 
     Attributes
     ----------
-    trajectory_ : TrajectoryModel
-        The fitted first stage.
+    trajectory_ : TrajectoryModel or None
+        The fitted first stage; None if there are no markers.
     estimators_ : list
         The fitted learners of `cause`.
     features_ : list of str
@@ -146,6 +148,11 @@ class StackedLandmarkPredictor(TrainedPredictor):
         within_horizon = data.stacked()
         stack = data.at_landmarks(_DEFAULT_FOLLOWUP) if self.estimator is None else within_horizon
 
+        if self.estimator is None:
+            n_terms = 12 * len(spec.markers) + 2 * len(covariates.names)
+            require_memory(
+                3 * n_terms**2, f"The learner's {n_terms:,} terms", "Name fewer markers and covariates."
+            )
         trajectory, forecaster, _ = data.fit_trajectories(spec, self.memory)
         maker = Features(forecaster.process, covariates, data.horizon)
         features, by_cause = training_rows(maker.at(forecaster, stack.row, stack.origin), stack, data)
@@ -164,6 +171,8 @@ class StackedLandmarkPredictor(TrainedPredictor):
         growth = np.array([sample.recent_growth() for sample in samples])
         hazard = StackedHazard(data.horizon, float(stack.stop.max()), growth, covariates, trained)
         record = FitRecord.of(data, within_horizon, trajectory, hazard)
+        if self.estimator is None:
+            record = with_shape_factors(record, data, within_horizon, forecaster)
         estimators = [own.learner for own in trained[record.own]]
         self._keep(record, data, within_horizon, forecaster, features_=maker.names, estimators_=estimators)
         return self

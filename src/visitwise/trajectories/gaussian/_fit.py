@@ -12,6 +12,7 @@ from visitwise._numerics.compiled.kernels import thread_count
 from visitwise._numerics.markers.gaussian.fit import Histories, fit_process
 from visitwise._numerics.markers.gaussian.kalman import REPLACE_ALL, REPLACE_NONE
 from visitwise._numerics.markers.gaussian.state_space import StateSpace
+from visitwise._numerics.memory import require_memory
 from visitwise._numerics.scaling import Scaling, dependent_columns
 from visitwise._tables import messages
 from visitwise._tables.design import INTERCEPT, check_rank, refuse_dependent
@@ -37,6 +38,13 @@ def fit_gaussian(table: VisitTable, spec: Specification, weights: FloatArray, me
     (design, matrix), markers = learn_mean(table, spec), spec.markers
     time_scale = usual_followup(table, weights)
     space = spec.process._state_space(len(markers), len(design.names), time_scale)
+    # The derivatives of the state's covariance, and the information.
+    n_values = 3 * (space.n_markers * space.n_blocks) ** 2 * (space.n_params - space.parts["mean"].stop)
+    require_memory(
+        n_values + 3 * space.n_params**2,
+        f"{type(spec.process).__name__}() with {len(markers):,} markers and {len(design.names):,} terms in their mean",
+        "Name fewer markers, or use process=MultiScale(), which takes hundreds.",
+    )
 
     center, scale = np.empty((2, len(markers)))
     for k, name in enumerate(markers):

@@ -131,6 +131,14 @@ class GaussianForecaster(Forecaster):
         forecast_pass(self.model, work, self.rows, self._queries(rows, time, before), mean, covariance)
         return mean, covariance
 
+    def last_values(self, rows: IntArray) -> FloatArray:
+        """Give each marker's last measurement by some rows, as it was written; NaN before the first."""
+        last = self._last_measured[rows]
+        values = np.column_stack(
+            [self.table.columns[name][last[:, k]] for k, name in enumerate(self.process.markers)]
+        )
+        return np.where(last >= self.table.offsets[self.table.subject[rows], None], values, np.nan)
+
     def sensitivity(
         self, rows: IntArray, time: FloatArray, coef: FloatArray, method: int, weights: FloatArray
     ) -> tuple[FloatArray, FloatArray]:

@@ -25,6 +25,7 @@ from visitwise._numerics.markers.multiscale.blocks import MAX_BLOCK, choose_bloc
 from visitwise._numerics.markers.multiscale.fit import StageFit, fit_correlations, fit_marker
 from visitwise._numerics.markers.multiscale.measurements import Visits, of_subjects
 from visitwise._numerics.markers.multiscale.model import MarkerShape
+from visitwise._numerics.memory import require_memory
 from visitwise._numerics.scaling import Scaling
 from visitwise._tables import messages
 from visitwise._tables.design import INTERCEPT
@@ -62,6 +63,12 @@ def fit_multiscale(
     check_scalar(process.n_scales, "n_scales", Integral, min_val=0, max_val=5)
     check_option("correlated", process.correlated, [True, False])
     design, matrix = learn_mean(table, spec)
+    n_params = len(spec.markers) * (len(design.names) + 3 * process.n_scales + 6)
+    require_memory(
+        3 * n_params**2 * inference,
+        f"The covariance of MultiScale() with {len(spec.markers):,} markers",
+        "Name fewer markers, or use AutoLandmarkPredictor, which needs no standard errors.",
+    )
     given_weights = weights
     weights = as_counts(weights)
     links = _learn_links(frame, table, spec, weights, centered=INTERCEPT in design.names)
