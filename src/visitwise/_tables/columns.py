@@ -2,7 +2,8 @@
 
 import datetime
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sized
+from contextlib import suppress
 from numbers import Real
 from typing import Any, Literal, NamedTuple
 
@@ -13,10 +14,14 @@ from pandas.api import types
 from sklearn.utils import check_array
 
 from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.memory import require_memory
+from visitwise._tables.frames import FrameView, is_arrow, to_series
 from visitwise._tables.messages import PIPELINE_HINT, count, rows, some, warn
 
 # Marks a frame whose index was made up, and so says nothing about the order of its rows.
 HAS_OWN_INDEX = "has_own_index"
+# Marks a partition of a Dask frame. Dask turns every column of objects into text.
+FROM_DASK = "from_dask"
 _NUMBER_AS_TEXT = re.compile(r"\s*[<>≤≥~]?=?\s*[-+−]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*%?\s*")
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DATE_KINDS = {"datetime64", "datetime", "date", "period", "time"}
@@ -39,14 +44,17 @@ class Column(NamedTuple):
 
 
 def as_frame(X: Any) -> pd.DataFrame:
-    """View any frame or an array as a pandas frame; an array's columns are named by position."""
-    if isinstance(X, pd.DataFrame):
+    """View any frame or an array as a pandas frame; an array's columns are named by position.
+
+    Another library's table gives a `FrameView`. Read it with `get_column`, so that unused columns are not converted.
+    """
+    if isinstance(X, pd.DataFrame | FrameView):
         frame = X
     elif names := getattr(getattr(X, "dtype", None), "names", None):
         frame = pd.DataFrame({name: np.array(X[name]) for name in names}, copy=False)
-    elif isinstance(wrapped := nw.from_native(X, pass_through=True), nw.DataFrame):
-        frame = pd.DataFrame({series.name: _to_pandas(series) for series in wrapped.iter_columns()})
-    elif isinstance(wrapped, nw.LazyFrame):
+    elif (view := FrameView.of(X)) is not None:
+        frame = view
+    elif isinstance(nw.from_native(X, pass_through=True), nw.LazyFrame):
         raise TypeError(f"X is a lazy {type(X).__name__}. Load it first, with collect() or compute().")
     else:
         if isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
@@ -62,25 +70,20 @@ def as_frame(X: Any) -> pd.DataFrame:
 def as_series(values: Any) -> pd.Series:
     """View one column of any frame, or an array, as a pandas Series."""
     if isinstance(values, pd.Series):
-        return values
+        return _without_dictionary(values)
     if isinstance(values, np.ndarray):
         return pd.Series(values)
-    if isinstance(wrapped := nw.from_native(values, allow_series=True, pass_through=True), nw.Series):
-        return _to_pandas(wrapped)
+    wrapped = nw.from_native(values, allow_series=True, pass_through=True)
+    if isinstance(wrapped, nw.Series) or is_arrow(values, "Array"):
+        return to_series(values, getattr(values, "name", None))
     return values.to_pandas() if hasattr(values, "to_pandas") else pd.Series(values)
 
 
-def _to_pandas(series: Any) -> pd.Series:
-    if not series.implementation.is_polars():
-        return series.to_pandas()
-    # Polars' own conversion needs pyarrow.
-    if isinstance(series.dtype, nw.Enum):
-        return pd.Series(
-            pd.Categorical(series.to_list(), series.dtype.categories, ordered=True), name=series.name
-        )
-    if isinstance(series.dtype, nw.Categorical):
-        return pd.Series(pd.Categorical(series.to_list()), name=series.name)
-    return pd.Series(series.to_numpy(), name=series.name)
+def _without_dictionary(series: pd.Series) -> pd.Series:
+    """Turn an Arrow dictionary inside a pandas frame into the categorical that it stands for."""
+    if is_arrow(getattr(series.dtype, "pyarrow_dtype", None), "DictionaryType"):
+        return to_series(series.array.__arrow_array__(), series.name).set_axis(series.index)
+    return series
 
 
 def get_column(frame: pd.DataFrame, name: Hashable, argument: str | None = None) -> pd.Series:
@@ -97,7 +100,7 @@ def get_column(frame: pd.DataFrame, name: Hashable, argument: str | None = None)
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise ValueError(f"X has {column.shape[1]} columns named {name!r}. Rename or drop all but one.")
-    return column
+    return _without_dictionary(column)
 
 
 def read_ids(frame: pd.DataFrame, id_col: Hashable | None) -> tuple[IntArray, pd.Index]:
@@ -148,7 +151,20 @@ def read_time(value: Any, argument: str) -> float:
 
 def read_times(values: Any, argument: str) -> FloatArray:
     """Read an argument that is one time or several."""
-    times = np.array([read_time(value, argument) for value in (values if np.ndim(values) else [values])])
+    if isinstance(values, Sized) and getattr(values, "ndim", None) != 0:
+        # Whatever is computed at these times takes several numbers for each.
+        advice = "Give fewer, such as 1,000 from numpy.linspace."
+        require_memory(5 * len(values), f"The {len(values):,} values of {argument}", advice)
+    is_array = hasattr(values, "__array__") or isinstance(
+        values, range
+    )  # a list could hide a bool among numbers
+    array = np.asanyarray(values if is_array else None)
+    if type(array) is np.ndarray and array.ndim == 1 and array.dtype.kind in "fiu":
+        times = array.astype(float)
+        if not np.isfinite(times).all():
+            read_time(times[np.isfinite(times).argmin()].item(), argument)
+    else:
+        times = np.array([read_time(value, argument) for value in (values if np.ndim(values) else [values])])
     if len(times) == 0:
         raise ValueError(f"{argument} is empty. Give at least one time.")
     return times
@@ -159,6 +175,8 @@ def read_values(series: pd.Series, column: Column, row_ids: Any) -> FloatArray |
 
     `row_ids(mask)` gives the ids of the marked rows, for messages.
     """
+    if series.attrs.get(FROM_DASK):
+        series = _as_before_dask(series, column)
     name = column.name
     dtype = series.dtype
     if column.levels and dtype.kind not in "fiub":
@@ -200,6 +218,18 @@ def holds_dates(series: pd.Series) -> bool:
     return series.dtype.kind == "M" or (
         series.dtype.kind not in "fiub" and types.infer_dtype(series, skipna=True) in _DATE_KINDS
     )
+
+
+def _as_before_dask(series: pd.Series, column: Column) -> pd.Series:
+    """Take back the numbers and booleans that Dask has made text, in a column where the model expects no text."""
+    expects_text = column.kind != "number" or any(isinstance(level, str) for level in column.levels)
+    if series.dtype.kind == "O" and not expects_text:
+        codes, found = pd.factorize(series)
+        with suppress(ValueError, TypeError):  # other text gets the usual error
+            numbers = [float({"True": 1, "False": 0}.get(text, text)) for text in found]
+            values = np.array([*numbers, np.nan], dtype=object if column.levels else float)
+            return pd.Series(values[codes], series.index, name=series.name)
+    return series
 
 
 def _read_positions(series: pd.Series, column: Column, row_ids: Any) -> FloatArray:

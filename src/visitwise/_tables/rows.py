@@ -9,6 +9,7 @@ import pandas as pd
 
 from visitwise._numerics.arrays import IntArray
 from visitwise._tables.columns import as_frame
+from visitwise._tables.frames import FrameView, is_arrow, to_series
 
 
 def take_rows(X: Any, rows: IntArray, sources: Mapping[Hashable, IntArray] | None = None) -> Any:
@@ -19,6 +20,15 @@ def take_rows(X: Any, rows: IntArray, sources: Mapping[Hashable, IntArray] | Non
         for name, source in sources.items():
             taken[name] = X[name].take(source).set_axis(taken.index)
         return taken
+    if isinstance(X, FrameView):
+        moved = {str(name): X[name].array.take(source) for name, source in sources.items()}
+        return X.take(rows).assign(**moved) if moved else X.take(rows)
+    if is_arrow(X, "Table", "RecordBatch"):
+        columns = [
+            _take_arrow(column, sources.get(name, rows))
+            for name, column in zip(X.column_names, X.columns, strict=True)
+        ]
+        return type(X).from_arrays(columns, schema=X.schema)
     if isinstance(frame := nw.from_native(X, pass_through=True), nw.DataFrame):
         columns = [frame.get_column(str(name))[source] for name, source in sources.items()]
         return frame[rows].with_columns(columns).to_native()
@@ -30,8 +40,26 @@ def take_rows(X: Any, rows: IntArray, sources: Mapping[Hashable, IntArray] | Non
     return taken
 
 
+def _take_arrow(column: Any, rows: IntArray) -> Any:
+    try:
+        return column.take(rows)
+    except (NotImplementedError, ValueError):  # views, runs, and chunks with a null among their levels
+        import pyarrow as pa  # type: ignore[import-untyped]
+
+        if pa.types.is_dictionary(column.type):
+            return pa.array(to_series(column).take(rows)).cast(column.type)
+        values = column.to_pylist()
+        return pa.array([values[row] for row in rows], column.type)
+
+
 def with_columns(X: Any, frame: pd.DataFrame, columns: Mapping[Hashable, Any]) -> Any:
     """Copy X, whose view as pandas is `frame`, with new values in some columns."""
+    if is_arrow(X, "Table", "RecordBatch"):
+        import pyarrow as pa
+
+        for name, values in columns.items():
+            X = X.set_column(X.column_names.index(name), name, pa.array(values))
+        return X
     if not isinstance(X, pd.DataFrame) and isinstance(
         other := nw.from_native(X, pass_through=True), nw.DataFrame
     ):
