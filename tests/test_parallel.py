@@ -1,21 +1,27 @@
 """Work gives the same results on any joblib backend, and never takes more cores than it is given."""
 
 import runpy
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import dask
 import dask.dataframe as dd
 import joblib
+import numpy as np
 import pytest
 from dask.distributed import Client, LocalCluster, get_task_stream
 from numpy.testing import assert_allclose
 from pandas.testing import assert_series_equal
 from sklearn import config_context
 from sklearn.compose import make_column_transformer
-from sklearn.linear_model import Ridge
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import Lasso, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
-from threadpoolctl import threadpool_limits
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from visitwise import (
     LandmarkSurvivalPredictor,
@@ -24,7 +30,7 @@ from visitwise import (
     TrajectoryModel,
     predict_risk,
 )
-from visitwise._numerics.compiled.kernels import thread_count
+from visitwise._numerics.compiled.kernels import limit_threads, map_jobs, thread_count
 from visitwise.datasets import load_pbc, load_phenobarb, make_marker_survival
 from visitwise.metrics import landmark_scorer
 from visitwise.model_selection import SubjectKFold, subject_bootstrap
@@ -126,3 +132,68 @@ def test_workers_keep_scikit_learns_configuration():
     with config_context(transform_output="pandas"):
         serial, parallel = (model.set_params(n_jobs=n_jobs).fit(X, y).predict(X) for n_jobs in (None, 2))
     assert_allclose(parallel, serial)
+
+
+def blas_limits():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_limits_that_overlap_on_threads_leave_the_process_as_it_was():
+    entered, first_has_left = threading.Event(), threading.Event()
+
+    def second():
+        with limit_threads(blas=1):
+            entered.set()
+            first_has_left.wait(60)
+
+    with threadpool_limits(2), ThreadPoolExecutor(1) as pool:
+        before = blas_limits()
+        with limit_threads(1):
+            inside = pool.submit(second)
+            entered.wait()
+            assert blas_limits() == {1}
+        first_has_left.set()
+        inside.result()
+        assert blas_limits() == before
+
+
+def test_a_limit_on_the_kernels_ends_with_its_block_and_raises_no_other(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    with threadpool_limits(joblib.cpu_count()):
+        with limit_threads(blas=1):
+            assert thread_count() == joblib.cpu_count()
+        with limit_threads(1), limit_threads(-1):
+            assert (thread_count(), blas_limits()) == (1, {1})
+        assert thread_count() == joblib.cpu_count()
+    with threadpool_limits(1), limit_threads(2):
+        assert blas_limits() == {1}
+
+
+@pytest.mark.parametrize("scheduler", ["cluster", "threads"])
+def test_a_warning_from_every_partition_reaches_the_caller_once(client, scheduler):
+    def doubting(X):
+        warnings.warn("a doubt", ConvergenceWarning, stacklevel=1)
+        return X
+
+    X, y = load_pbc(return_X_y=True)
+    model = make_pipeline(FunctionTransformer(), LandmarkSurvivalPredictor(["log_bili"], horizon=2)).fit(X, y)
+    model[0].func = doubting
+    parts = dd.concat([dd.from_pandas(part) for _, part in X.groupby(X["id"] % 3)])
+    where = dask.config.set(scheduler=client if scheduler == "cluster" else scheduler)
+    with where, pytest.warns(ConvergenceWarning, match="a doubt") as caught:
+        predict_risk(model, parts, landmark=2)
+    assert [warning.filename for warning in caught if warning.category is ConvergenceWarning] == [__file__]
+
+
+@pytest.mark.parametrize("backend", ["dask", "loky", "threading"])
+def test_the_warnings_of_jobs_reach_the_caller(client, backend):
+    X, y = load_phenobarb(return_X_y=True)
+    model = MultipleOutputationRegressor(
+        Lasso(1e-6, max_iter=1, tol=0), formula="time + weight", n_outputations=2, random_state=0, n_jobs=2
+    )
+    with joblib.parallel_config(backend=backend, n_jobs=2):
+        with pytest.warns(ConvergenceWarning, match="did not converge"):
+            model.fit(X, y)
+        with pytest.warns(RuntimeWarning, match="divide by zero") as caught:
+            assert list(map_jobs(np.log, [(0.0,), (1.0,), (0.0,)])) == [-np.inf, 0, -np.inf]
+    assert [warning.category for warning in caught].count(RuntimeWarning) == 1

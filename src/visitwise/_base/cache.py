@@ -2,12 +2,15 @@
 
 import zlib
 from collections.abc import Callable
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import joblib
 from sklearn.utils.validation import check_memory
+
+from visitwise._tables import messages
 
 
 def remember_in(memory: Any) -> Callable[[Any, Callable[[], Any]], Any]:
@@ -17,9 +20,24 @@ def remember_in(memory: Any) -> Callable[[Any, Callable[[], Any]], Any]:
     """
     if memory is None:
         return lambda _, compute: compute()
-    # joblib writes the arguments that it does not ignore into the folder as text.
-    stored = check_memory(memory).cache(_stored, ignore=["compute"])
-    return lambda inputs, compute: stored(joblib.hash((_release(), inputs)), compute)
+    with suppress(OSError):
+        check_memory(memory)  # refuses what is no cache
+    return partial(_remember, memory)
+
+
+def _remember(memory: Any, inputs: Any, compute: Callable[[], Any]) -> Any:
+    compute = cache(compute)
+    try:
+        # joblib writes the arguments that it does not ignore into the folder as text.
+        stored = check_memory(memory).cache(_stored, ignore=["compute"])
+        return stored(joblib.hash((_release(), inputs)), compute)
+    except OSError as error:
+        result = compute()
+        messages.warn(
+            f"The folder of memory= cannot be used ({error.strerror}), so the fit was not stored. Free some space, or "
+            "name another folder."
+        )
+        return result
 
 
 def _stored(key: str, compute: Callable[[], Any]) -> Any:

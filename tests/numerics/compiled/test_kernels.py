@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import visitwise
-from visitwise._numerics.compiled import kernels
+from visitwise._numerics.compiled import kernels, workers
 
 FILES = {
     "top": """
@@ -64,7 +64,8 @@ def package(tmp_path):
     """The real way of compiling, around three small kernels."""
     compiled = tmp_path / "visitwise" / "_numerics" / "compiled"
     compiled.mkdir(parents=True)
-    shutil.copy(kernels.__file__, compiled)
+    for module in (kernels, workers):
+        shutil.copy(module.__file__, compiled)
     for name, text in {**FILES, "__init__": ""}.items():
         (tmp_path / "visitwise" / f"{name}.py").write_text(text)
     return tmp_path / "visitwise"
@@ -81,6 +82,20 @@ def test_the_cache_serves_unchanged_sources_only(package):
     for name in ("top", "middle"):  # the old index names a class that is gone
         (package / f"{name}.py").write_text(FILES[name].replace("Pair", "Couple"))
     assert call("Couple") == ["6.0", "0"]
+
+
+def test_a_full_or_damaged_cache_only_means_compiling_again(package):
+    folder = package.parent / "cache"
+
+    def call(before=""):
+        code = f"from visitwise.top import *; {before}print(run(Pair(1.0)), len(run.stats.cache_hits))"
+        return run(code, package.parent, NUMBA_CACHE_DIR=str(folder))
+
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2048, 2048)); "
+    assert [call(full), call()] == [["4.0", "0"], ["4.0", "0"]]
+    for index in folder.rglob("*.nbi"):
+        index.write_bytes(index.read_bytes()[:40])
+    assert call() == ["4.0", "0"]
 
 
 def test_kernels_import_from_the_package_in_the_one_way_that_the_digest_follows():

@@ -7,7 +7,7 @@ import zlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
@@ -15,7 +15,10 @@ from typing import Any, TypeVar
 
 import joblib
 import numba
+from numba.core.caching import FunctionCache
 from threadpoolctl import ThreadpoolController
+
+from visitwise._numerics.compiled.workers import Task, bring_home
 
 _PACKAGE = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^from visitwise\.([\w.]+) import", re.MULTILINE)
@@ -24,7 +27,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _WORKER = "visitwise-worker"
-_reserved = ContextVar("reserved", default=0)
+_most_threads: ContextVar[int | None] = ContextVar("most_threads", default=None)
+_blas_turn = threading.RLock()
+_users_limits: dict[Any, int] = {}  # of the BLAS libraries that `limit_threads` now holds lower
 
 
 def kernel(
@@ -48,12 +53,27 @@ def kernel(
 
     def compile_lazily(function: Function) -> Function:
         function.__qualname__ += _sources_digest(Path(function.__code__.co_filename))
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # no folder to cache in is writable
-            return numba.njit(**options)(function)
+        compiled = numba.njit(**options)(function)
+        with suppress(RuntimeError):  # no folder to cache in is writable
+            compiled._cache = _OptionalCache(function)  # as cache=True does
+        return compiled
 
     return compile_lazily
+
+
+class _OptionalCache(FunctionCache):
+    """numba's cache, except that a full, lost or damaged folder only means compiling again."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with suppress(Exception):  # unpickling a damaged file can raise anything
+            return super().load_overload(*arguments)
+
+    def save_overload(self, *arguments: Any) -> None:
+        try:
+            super().save_overload(*arguments)
+        except Exception:
+            with suppress(OSError):
+                self.flush()  # the index is damaged, or names a file that was not written
 
 
 @cache
@@ -82,9 +102,8 @@ def thread_count() -> int:
     backend, _ = joblib.parallel.get_active_backend()
     if backend.nesting_level or threading.current_thread().name.startswith(_WORKER):
         return 1
-    if reserved := _reserved.get():
-        return reserved
-    limits = [_cores(), *(pool.num_threads for pool in _thread_pools().lib_controllers)]
+    limits = [_cores(), _most_threads.get()]
+    limits += [_users_limits.get(pool) or pool.num_threads for pool in _thread_pools()]
     # OpenMP read this when it was loaded, but it may have been set since. It can list one limit for each nesting level.
     outermost = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     if outermost.isdigit():
@@ -93,14 +112,36 @@ def thread_count() -> int:
 
 
 @contextmanager
-def reserve_cores() -> Iterator[None]:
+def limit_threads(n_jobs: int | None = None, *, blas: int | None = None) -> Iterator[None]:
+    """Let this thread's work use at most `n_jobs` threads, counted as joblib does, and BLAS at most `blas`.
+
+    No limit is ever raised. Calls may nest, and may overlap on threads. BLAS's limit may be the whole process's, and
+    two threads would restore each other's, so only the first to come changes it, until it leaves.
+    """
+    with ExitStack() as stack:
+        if n_jobs is not None:
+            most = min(joblib.effective_n_jobs(n_jobs), _most_threads.get() or _cores())
+            stack.callback(_most_threads.reset, _most_threads.set(most))
+            blas = min(blas or most, most)
+        if blas is not None and _blas_turn.acquire(blocking=False):
+            stack.callback(_blas_turn.release)
+            _lower_blas(stack, blas)
+        yield
+
+
+def reserve_cores() -> Any:
     """Keep the cores for `map_threads` during a search: BLAS's threads would spin on them after each small product."""
-    token = _reserved.set(thread_count())
-    try:
-        with _thread_pools().limit(limits=1, user_api="blas"):
-            yield
-    finally:
-        _reserved.reset(token)
+    return limit_threads(blas=1)
+
+
+def _lower_blas(stack: ExitStack, n_threads: int) -> None:
+    for pool in _thread_pools():
+        if pool.user_api == "blas" and (found := pool.num_threads or 0) > n_threads:
+            if pool not in _users_limits:
+                _users_limits[pool] = found
+                stack.callback(_users_limits.pop, pool)
+            stack.callback(pool.set_num_threads, found)
+            pool.set_num_threads(n_threads)
 
 
 def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
@@ -113,7 +154,7 @@ def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> It
         yield from map(function, items)
         return
     # joblib looks for results every 10 ms, which is as long as many of these calls take.
-    with _thread_pools().limit(limits=1, user_api="blas"), ThreadPoolExecutor(n_threads, _WORKER) as pool:
+    with reserve_cores(), ThreadPoolExecutor(n_threads, _WORKER) as pool:
         running: deque[Future[Result]] = deque()
         for item in items:
             running.append(pool.submit(function, item))
@@ -126,12 +167,36 @@ def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> It
 def map_jobs(function: Callable[..., Result], arguments: Iterable[tuple[Any, ...]]) -> Iterator[Result]:
     """Yield the results of independent fits in order, from the user's joblib backend or else from threads."""
     backend, n_jobs = joblib.parallel.get_active_backend()
-    if backend.nesting_level or (n_jobs in (None, 1) and isinstance(backend, joblib.parallel.LokyBackend)):
-        run = joblib.Parallel(thread_count(), backend="threading", return_as="generator")
-    else:
-        run = joblib.Parallel(n_jobs or -1)
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        yield from run(joblib.delayed(function)(*own) for own in arguments)
+    with reserve_cores():
+        if backend.nesting_level or (
+            n_jobs in (None, 1) and isinstance(backend, joblib.parallel.LokyBackend)
+        ):
+            run = joblib.Parallel(thread_count(), backend="threading", return_as="generator")
+            yield from run(joblib.delayed(function)(*own) for own in arguments)
+        else:
+            task = joblib.delayed(Task(function))
+            yield from bring_home(joblib.Parallel(n_jobs or -1)(task(*own) for own in arguments))
+
+
+def on_new_thread(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call code that uses OpenMP in a way that survives a fork.
+
+    GNU OpenMP keeps a team for each thread that has used it. In a forked child that team is gone, and the thread would
+    wait for it for ever. A new thread inherits no team, and leaves none behind.
+    """
+    outcome: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(function(*arguments))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    # An executor would refuse work once the main thread has ended, and would hold up an interrupt.
+    thread = threading.Thread(target=run, daemon=True)
+    thread.start()
+    thread.join()
+    return outcome.result()
 
 
 @cache
@@ -140,5 +205,5 @@ def _cores() -> int:
 
 
 @cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+def _thread_pools() -> list[Any]:
+    return ThreadpoolController().lib_controllers

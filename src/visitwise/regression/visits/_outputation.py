@@ -4,17 +4,18 @@ from collections.abc import Hashable
 from numbers import Integral
 from typing import Any, Self
 
+import joblib
 import numpy as np
 import pandas as pd
 from sklearn.base import MetaEstimatorMixin
 from sklearn.utils import check_random_state, check_scalar
-from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from visitwise._base.learners import with_accepted_names
 from visitwise._base.refit import draw_seeds, final_coefficients, seeded_clone
 from visitwise._base.results import InferenceMixin
 from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.compiled.workers import Task, bring_home
 from visitwise._numerics.families import get_family
 from visitwise._tables import messages
 from visitwise._tables.design import Design
@@ -158,10 +159,12 @@ class MultipleOutputationRegressor(MetaEstimatorMixin, InferenceMixin, WeightedR
             )
         features = self._features(followup.table, followup.visits)
         outcome = visit_outcomes(followup)
-        self.estimators_ = Parallel(self.n_jobs)(
-            delayed(_fit_copy)(self.estimator, features, outcome, chance, seed)
-            for seed in draw_seeds(check_random_state(self.random_state), self.n_outputations)
+        seeds = draw_seeds(check_random_state(self.random_state), self.n_outputations)
+        task = joblib.delayed(Task(_fit_copy))
+        copies = joblib.Parallel(self.n_jobs)(
+            task(self.estimator, features, outcome, chance, seed) for seed in seeds
         )
+        self.estimators_ = list(bring_home(copies, messages.warn))
         self._pool()
         self._finish_fit(followup.table, self._recorded_end(followup))
         return self

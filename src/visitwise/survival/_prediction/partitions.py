@@ -1,14 +1,17 @@
 """Risks for a Dask frame, one partition at a time."""
 
+import operator
 import sys
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from visitwise._numerics.compiled.workers import Task, bring_home
 from visitwise._tables import messages
-from visitwise._tables.columns import read_ids
+from visitwise._tables.columns import FROM_DASK, read_ids
 
 
 def is_dask_frame(X: Any) -> bool:
@@ -26,9 +29,10 @@ def risks_by_partition(
         raise ValueError(
             "A Dask frame takes no y. Keep the rows of those at risk in X, or select them from the risks."
         )
-    task = dask.delayed(predict)  # so that the model travels once, and not with each partition
-    results = dask.compute(*(dask.delayed(_of_partition)(task, part, id_col) for part in X.to_delayed()))
-    results = tuple(result for result in results if result is not None)
+    # Delayed by itself, the model travels once, and not with each partition.
+    task = dask.delayed(Task(partial(_of_partition, predict, id_col)))
+    outcomes = dask.compute(*(dask.delayed(operator.call)(task, part) for part in X.to_delayed()))
+    results = [result for result in bring_home(outcomes, messages.warn) if result is not None]
     if not results:
         raise ValueError("X has no rows. Give one row per visit.")
     ids = pd.Index(np.concatenate([own for own, _ in results]))
@@ -40,9 +44,11 @@ def risks_by_partition(
     return pd.concat([risk for _, risk in results if len(risk)] or [results[0][1]]).sort_index()
 
 
-def _of_partition(predict: Callable[[pd.DataFrame], pd.Series], part: pd.DataFrame, id_col: Hashable) -> Any:
+def _of_partition(predict: Callable[[pd.DataFrame], pd.Series], id_col: Hashable, part: pd.DataFrame) -> Any:
     if len(part) == 0:
         return None
     if id_col not in part.columns and part.index.name == id_col:
         part = part.reset_index()
+    part = part.copy(deep=False)
+    part.attrs[FROM_DASK] = True
     return read_ids(part, id_col)[1].to_numpy(), predict(part)

@@ -4,12 +4,13 @@ Each fit also gives every training row its score from a model that left out the 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
-from visitwise._numerics.compiled.kernels import thread_count
+from visitwise._numerics.compiled.kernels import on_new_thread, thread_count
 from visitwise._numerics.hazards.empirical_bayes import shrunken_cox
 from visitwise._numerics.hazards.subdistribution import Subdistribution
 from visitwise._numerics.solver import solve
@@ -49,9 +50,26 @@ class Additive:
 
 @dataclass(frozen=True)
 class Trees:
-    """The mean of LightGBM's boosters, one for each fold that was left out. With too few events there are none."""
+    """The mean of LightGBM's boosters, one for each fold that was left out. With too few events there are none.
 
-    boosters: list[Any]
+    Every call into LightGBM is made `on_new_thread`, so that a process may fork at any time between them.
+    """
+
+    texts: list[str]  # they hold the trees alone, and no training rows
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"texts": self.texts}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "boosters" in state:  # saved by 0.2.0
+            state = {"texts": [on_new_thread(own.model_to_string, -1) for own in state["boosters"]]}
+        self.__dict__.update(state)
+
+    @cached_property
+    def _boosters(self) -> list[Any]:
+        import lightgbm
+
+        return [lightgbm.Booster(model_str=text) for text in self.texts]
 
     def score(self, z: FloatArray) -> FloatArray:
         """Give each row's score."""
@@ -62,10 +80,14 @@ class Trees:
         return self._mean(z, np.zeros((len(z), z.shape[1] + 1)), pred_contrib=True)[:, :-1]
 
     def _mean(self, z: FloatArray, total: FloatArray, **options: bool) -> FloatArray:
-        inputs = _tree_inputs(z)
-        for booster in self.boosters:
-            total += booster.predict(inputs, num_threads=_threads(z), **options) / len(self.boosters)
-        return total
+        inputs, n_threads = _tree_inputs(z), _threads(z)
+
+        def add_up() -> FloatArray:
+            for booster in self._boosters:
+                total[...] += booster.predict(inputs, num_threads=n_threads, **options) / len(self.texts)
+            return total
+
+        return on_new_thread(add_up)
 
 
 def fit_additive(
@@ -106,8 +128,6 @@ def fit_trees(
 
     The number of trees is the one that does best on the folds that are left out.
     """
-    import lightgbm  # it takes a while, and only this predictor needs it
-
     scores = np.zeros(len(z))
     if fold is None or z.shape[1] == 0:
         return Trees([]), scores
@@ -136,20 +156,24 @@ def fit_trees(
     inputs = _tree_inputs(z)
     ratio = round_to_bits(observed[exposed] / sample.repeats / weights, 10)
     folds = [(np.flatnonzero(fold[exposed] != k), np.flatnonzero(fold[exposed] == k)) for k in range(N_FOLDS)]
-    data = lightgbm.Dataset(inputs[exposed], ratio, weight=weights, params=settings)
+    texts = on_new_thread(_boost, settings, inputs[exposed], ratio, weights, folds)
+    for k, text in enumerate(texts):
+        scores[fold == k] = Trees([text]).score(z[fold == k])
+    return Trees(texts), scores
+
+
+def _boost(
+    settings: dict[str, Any], inputs: FloatArray, ratio: FloatArray, weights: FloatArray, folds: list[Any]
+) -> list[str]:
+    """Give the text of each fold's booster; none if no feature varies."""
+    import lightgbm  # it takes a while, and only this predictor needs it
+
+    data = lightgbm.Dataset(inputs, ratio, weight=weights, params=settings).construct()
+    if not any(data.feature_num_bin(j) for j in range(inputs.shape[1])):
+        return []
     stopping = lightgbm.early_stopping(_PATIENCE, verbose=False)
-    if not any(data.construct().feature_num_bin(j) for j in range(z.shape[1])):
-        return Trees([]), scores
-    fitted = lightgbm.cv(settings, data, _MOST_TREES, folds, callbacks=[stopping], return_cvbooster=True)[
-        "cvbooster"
-    ]
-    # Their text holds the trees alone, and no training rows.
-    boosters = [
-        lightgbm.Booster(model_str=own.model_to_string(fitted.best_iteration)) for own in fitted.boosters
-    ]
-    for k, booster in enumerate(boosters):
-        scores[fold == k] = Trees([booster]).score(z[fold == k])
-    return Trees(boosters), scores
+    fitted = lightgbm.cv(settings, data, _MOST_TREES, folds, callbacks=[stopping], return_cvbooster=True)
+    return [own.model_to_string(fitted["cvbooster"].best_iteration) for own in fitted["cvbooster"].boosters]
 
 
 def _tree_inputs(z: FloatArray) -> FloatArray:
