@@ -1,6 +1,7 @@
 """A file saved in any ordinary way gives the clean file's table, or a message that names the cause."""
 
 import bz2
+import csv
 import gzip
 import io
 import lzma
@@ -8,9 +9,13 @@ import zipfile
 
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from visitwise import make_gap_table, make_visit_table
+from visitwise._exports.source import packing
+from visitwise._numerics import memory
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -135,6 +140,8 @@ def test_the_rest_of_a_file_shows_the_decimal_mark_but_never_thousands(save):
         (zipped(LABS, LABS), {}, "holds 2 files"),
         ("id,time,test,value\n", {}, "no rows"),
         ("", {}, "no rows"),
+        ('[{"id": 1, "time": 2}]', {}, "pandas.read_json"),
+        ("<html><table>", {}, "pandas.read_html"),
     ],
     ids=lambda value: "" if isinstance(value, dict) or len(value) > 60 or isinstance(value, bytes) else None,
 )
@@ -144,7 +151,93 @@ def test_a_faulty_file_gets_a_message_that_names_the_cause(content, options, mes
 
 
 def test_a_path_that_cannot_be_read_is_named(save, tmp_path):
-    with pytest.raises(ValueError, match="pandas.read_excel"):
-        make_visit_table(save(zipped(""), "labs.xlsx"), save(PEOPLE))
+    with pytest.raises(ValueError, match="folder without Parquet files"):
+        make_visit_table(tmp_path, save(PEOPLE))
     with pytest.raises(FileNotFoundError, match="subjects.*absent.csv"):
         make_visit_table(save(LABS), tmp_path / "absent.csv")
+
+
+def read(path, **options):
+    people = pd.DataFrame({"id": [1, 2, 3]})
+    X, _, report = make_visit_table(path, people, event_col=None, return_report=True, **options)
+    return X, report[report["table"] == "measurements"]
+
+
+@pytest.mark.parametrize("name", ["labs.xlsx.csv", "labs.xls", "labs.json", "labs.gz", "labs.parquet"])
+def test_a_file_is_judged_by_its_contents(name, save):
+    assert_frame_equal(make_visit_table(save(LABS, name), save(PEOPLE, "people"))[0], EXPECTED)
+
+
+@pytest.mark.parametrize("title", ["", "Report\n", '"Report\n', '"Report,\nMay"\n'])
+def test_a_quoted_header_may_hold_line_breaks(title, save):
+    X, _ = read(save(title + '"crea\r\n(mg/dl)",id,"Na\n\n+",time\n1.2,1,140,0\n1.3,2,139,0\n'))
+    assert X.iloc[:, 2:].to_dict("list") == {"crea (mg/dl)": [1.2, 1.3], "Na +": [140, 139]}
+
+
+@pytest.mark.parametrize(
+    ("rows", "how"),
+    [
+        ("1,0,1.2,140\n\n2,0,139\n3,0,1.1,141\n", "fewer"),
+        ('1,0,"1,2",140\n2,0,"1,3"\n3,0,"1,1",141', "fewer"),
+        ("1,0,1.2,140,\n2,0,139,\n3,0,1.1,141,\n", "fewer"),
+        ("1,0,1.2,140\n2,0,1,25,\n3,0,1.1,141\n", "more"),
+    ],
+)
+def test_a_row_that_lost_or_gained_a_cell_is_reported(rows, how, save):
+    _, report = read(save("id,time,crea,sodium\n" + rows))
+    assert report["reason"].item().startswith(f"{how} cells") and report["rows"].item().tolist() == [1]
+
+
+@pytest.mark.parametrize("separator", ",\t")
+@pytest.mark.parametrize("column", range(4))
+@pytest.mark.parametrize(
+    ("opening", "closing", "last"), [('"', '"', 2), ('"', '"', 5), ('"low', '5" cuff', 4)]
+)
+def test_stray_quotes_that_would_swallow_rows_are_refused(separator, column, opening, closing, last, save):
+    rows = [["id", "time", "crea"], *([str(i % 3 + 1), str(i), "1.5"] for i in range(7))]
+    for i, row in enumerate(rows):
+        row.insert(column, {0: "note", 1: opening, last: closing}.get(i, "ok"))
+    with pytest.raises(ValueError, match=f"quote on line 2 that runs on to line {last + 1}"):
+        read(save("\n".join(map(separator.join, rows))), markers=["crea"])
+
+
+def test_stray_quotes_among_uneven_rows_are_reported(save):
+    text = 'id,time,k,note,more\n1,0,4,"\n2,0,5\n3,0,6,",x\n'
+    assert "stray quote" in read(save(text), markers=["k"])[1]["reason"].item()
+
+
+@settings(derandomize=True, deadline=None, max_examples=60)
+@given(st.lists(st.text('ab ,"\n', max_size=8), min_size=3, max_size=3), st.integers(0, 2))
+def test_well_quoted_comments_lose_no_row_and_hide_no_short_one(tmp_path_factory, comments, short):
+    rows = [[i + 1, 0, comment, 4, 5][: 4 if i == short else 5] for i, comment in enumerate(comments)]
+    path = tmp_path_factory.getbasetemp() / "comments.csv"
+    with path.open("w", newline="") as file:
+        csv.writer(file).writerows([["id", "time", "note", "k", "na"], *rows])
+    X, report = read(path, markers=["k"])
+    assert X["k"].tolist() == [4, 4, 4]
+    assert report[report["reason"].str.startswith("fewer")]["rows"].item().tolist() == [short]
+
+
+@pytest.mark.parametrize("typed", ["Creatinine.", "Creatinine*", "(creatinine)", "Crea-tinine"])
+@pytest.mark.parametrize("markers", [None, ["Creatinine"]])
+def test_names_that_differ_only_in_punctuation_are_reported(typed, markers):
+    long = pd.DataFrame({"id": 1, "time": [0, 1], "test": ["Creatinine", typed], "value": 1.5})
+    for labs in (long, long.pivot(index=["id", "time"], columns="test", values="value")):
+        assert read(labs, markers=markers)[1]["reason"].str.contains("only in punctuation").sum() == 1
+        assert read(labs, markers=["Creatinine", typed])[1].empty
+
+
+def test_signs_and_numbers_are_no_punctuation():
+    tests = ["CD4+", "CD4", "Neut %", "Neut #", "PM2.5", "PM25"]
+    assert read(pd.DataFrame({"id": 1, "time": 0, "test": tests, "value": 1.5}))[1].empty
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress, zipped])
+def test_a_file_that_memory_cannot_hold_is_refused(pack, save, monkeypatch):
+    path = save(pack(b"id,time,k\n" + 2_000 * b"1,0,1.5\n"))
+    monkeypatch.setattr(packing, "_HELD", 100)
+    monkeypatch.setattr(memory, "_memory_limit", lambda: 200_000)
+    assert read(path)[0]["k"].tolist() == [1.5]
+    monkeypatch.setattr(memory, "_memory_limit", lambda: 50_000)
+    with pytest.raises(MemoryError, match="measurements.*chunksize="):
+        read(path)

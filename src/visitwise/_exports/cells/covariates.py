@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from visitwise._exports.cells.labels import note_garbled, note_spellings, scale_ranks
+from visitwise._exports.cells.labels import note_garbled, note_punctuation, note_spellings, scale_ranks
 from visitwise._exports.cells.values import LIST_AS_MISSING, read_numbers
 from visitwise._exports.source.numerals import is_numeral
 from visitwise._exports.source.rows import Rows
@@ -78,6 +78,7 @@ def read_covariate(
     labels = ["" if is_null else label for label, is_null in zip(unify(values, codes), null, strict=True)]
     note_spellings(rows, column, values, labels, codes)
     note_garbled(export, labels)
+    note_punctuation(export, labels, repr(column.name))
     _note_doubtful_labels(rows, column, labels, codes, how_to_blank)
     levels = pd.Index(sorted(set(labels) - {""}))
     return pd.Categorical.from_codes(spread(levels.get_indexer(labels), codes, -1), categories=levels)

@@ -20,6 +20,9 @@ def read_export_ids(export: Export, column: pd.Series) -> Rows:
     codes, found = pd.factorize(column)
     values = found.tolist()
     text = np.array([] if found.dtype.kind in "iuf" else [isinstance(v, str) for v in values], dtype=bool)
+    if text.any() and export.untyped:  # a sheet holds 007 as text, and 12 beside it as a number
+        values = [v if isinstance(v, str) else spelling(v) for v in values]
+        text[:] = True
     if text.any():
         check_decoded(values, export.label(column))
         values = [clean(v) if isinstance(v, str) else v for v in values]
@@ -69,7 +72,7 @@ def _match_ids(found: pd.Index, known: pd.Index, export: Export, subjects: Expor
         numbers, text = (export, subjects) if is_number(found[0]) else (subjects, export)
         written = [v for v in (known if is_number(found[0]) else found) if isinstance(v, str)]
         odd = [v for v in written if not re.fullmatch(r"[1-9]\d*|0", v)]
-        if text.is_text_file and not odd:  # a file has no types, and these are the numbers written out
+        if text.untyped and not odd:  # a file has no types, and these are the numbers written out
             return known.map(spelling).get_indexer(found.map(spelling))
         raise ValueError(
             f"The ids are numbers in {numbers.name} and text in {text.name} "

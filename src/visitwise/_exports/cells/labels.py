@@ -29,6 +29,8 @@ _SCALES = [
     "never rarely sometimes often always",
     "0 i ii iii iv v",
 ]
+# Not the signs that carry meaning, such as + and %, nor a mark between digits.
+_PUNCTUATION = re.compile(r"""(?<!\d)[.,:/-]|[.,:/-](?!\d)|[;_'"`´‘’“”()\[\]{}*!?\\‐–—]""")
 _RANKS = [{word: rank for rank, level in enumerate(s.split()) for word in level.split("/")} for s in _SCALES]
 
 
@@ -53,6 +55,24 @@ def note_spellings(rows: Rows, column: pd.Series, values: Any, names: list[Any],
         if any(marked):
             pairs = messages.some((values[i], names[i]) for i in np.flatnonzero(marked))
             rows.note(spread(marked, codes, False), action, f"{reason} in {column.name!r}: {pairs}")
+
+
+def note_punctuation(export: Export, names: Any, where: str, chosen: Any = None) -> None:
+    """Report names that differ only in punctuation; with `chosen`, where some are among those and some not.
+
+    They are not merged, since CD4- is not CD4.
+    """
+    alike: dict[str, dict[str, Any]] = {}
+    for name in names:
+        if re.search(r"[^\W\d]", stem := _PUNCTUATION.sub("", key(name))):
+            alike.setdefault(stem, {}).setdefault(key(name), spelling(name))
+    groups = [group for group in alike.values() if len(group) > 1]
+    if chosen is not None:
+        meant = set(map(key, chosen))
+        groups = [group for group in groups if group.keys() & meant and group.keys() - meant]
+    if groups:
+        shown = messages.some(sorted(tuple(sorted(group.values())) for group in groups))
+        export.note("noted", f"names in {where} that differ only in punctuation were kept apart: {shown}")
 
 
 def note_garbled(export: Export, names: list[Any]) -> None:

@@ -109,10 +109,10 @@ def make_gap_table(
     bounds = [bound for bound in (start_of_followup, end_of_followup) if isinstance(bound, str)]
     clock.check_formats([time_col, start_col, resume_col, *bounds])
     columns = [id_col, time_col, start_col, event_col, resume_col, *bounds]
-    event_table = Export(events, "events", report, encoding, [columns, event_labels]).using(columns)
+    event_table = Export(events, "events", report, encoding, id_col, [columns, event_labels]).using(columns)
     subject_table = None
     if subjects is not None:
-        subject_table = Export(subjects, "subjects", report, encoding, [columns, event_labels]).using(
+        subject_table = Export(subjects, "subjects", report, encoding, id_col, [columns, event_labels]).using(
             id_col, bounds
         )
     reader = EventList(event_table, subject_table, id_col, clock)

@@ -3,7 +3,6 @@
 import copy
 import re
 from collections.abc import Hashable, Iterable, Mapping
-from io import IOBase
 from os import PathLike
 from typing import Any
 
@@ -11,14 +10,13 @@ import numpy as np
 import pandas as pd
 
 from visitwise._exports.source.decoding import decode_cells
-from visitwise._exports.source.files import read_file
+from visitwise._exports.source.frames import fetch_columns, load
+from visitwise._exports.source.headers import UNNAMED, lower_header
 from visitwise._exports.source.report import Report
 from visitwise._exports.source.text import ENCODING_HINT, MISSING_WORDS, clean, distinct, key, spread
 from visitwise._numerics.arrays import BoolArray
 from visitwise._tables import messages
-from visitwise._tables.columns import as_frame
 
-_UNNAMED = re.compile(r"(unnamed:\d+)?")
 _SAS_ZERO = 16.0**-65  # what pandas.read_sas makes of a 0 in a transport file
 
 
@@ -26,45 +24,40 @@ class Export:
     """A table whose columns are found whatever their case and spaces, without its empty rows.
 
     The index of `frame`, and so of each column, is the row's position in the user's table.
-    `expected` holds the arguments that name its columns and labels, by which a file's header and code page
-    are found.
+    `expected` holds the arguments that name its columns and labels, by which, with `id_col`, its header and
+    code page are found. It is `untyped` if its columns came without types, as those of text and sheets do.
     """
 
     def __init__(
-        self, table: Any, name: str, report: Report, encoding: str | None = None, expected: Any = ()
+        self, table: Any, name: str, report: Report, encoding: str | None, id_col: Hashable, expected: Any
     ) -> None:
         self.name = name
         self.report = report
         self.encoding = encoding
-        self.is_text_file = False
-        self.decimal = None
-        if isinstance(table, str | PathLike):
-            table, self.is_text_file, self.decimal = read_file(
-                table, name, encoding, _texts(expected), report
-            )
-        if table is None or isinstance(table, pd.Series | IOBase):
-            raise TypeError(
-                f"{name} must be a DataFrame, such as pandas.read_csv gives, or a path; got "
-                f"{type(table).__name__}."
-            )
-        if len(table) == 0:
+        (frame, self.untyped, self.decimal), self._nested = load(
+            table, name, encoding, _texts(expected), report
+        )
+        if len(frame) == 0:
             raise ValueError(f"{name} has no rows. Check the export, and any filter applied to it.")
-        frame = as_frame(pd.DataFrame(table) if isinstance(table, dict) else table)
-        for column in table.get_columns() if hasattr(table, "get_columns") else []:
-            # Polars hands these over in UTC, without the zone.
-            if getattr(column.dtype, "time_zone", None) and frame[column.name].dt.tz is None:
-                frame[column.name] = frame[column.name].dt.tz_localize("UTC")
-        if isinstance(frame.columns, pd.MultiIndex):
-            raise ValueError(f"{name} has a header of several rows. Give each column one name.")
         self._original = frame
         named = [level for level in frame.index.names if level is not None and level not in frame.columns]
-        frame = frame.reset_index(named) if named else frame
+        frame = (frame.reset_index(named) if named else frame).set_axis(range(len(frame)), axis=0)
+        if not isinstance(
+            self._original.index, pd.MultiIndex
+        ):  # which pandas makes of rows below a narrow title
+            frame = lower_header(frame, id_col, _texts(expected), name, report)
+        if len(frame) < len(self._original):
+            self.untyped = True
+            if isinstance(table, str | PathLike | tuple):  # a file's rows count from below its header
+                frame = frame.reset_index(drop=True)
         self.headers = [clean(h) if isinstance(h, str) else h for h in frame.columns]
         self._keys = [key(header) for header in self.headers]
         self._used: frozenset[int] = frozenset()
         self._keeps_rest = False
-        self.frame = frame.set_axis(range(len(frame)), axis=0).set_axis(range(frame.shape[1]), axis=1)
+        self.frame = fetch_columns(frame)
         self._drop_filler_rows()
+        if self.untyped:
+            self.frame = self.frame.infer_objects()
 
     def has(self, name: Hashable) -> bool:
         """Whether a column goes by this name."""
@@ -73,6 +66,10 @@ class Export:
     def take(self, name: Hashable, argument: str, *, as_given: bool = False) -> pd.Series:
         """Fetch the column that `argument` names, under the caller's spelling. Ids are kept `as_given`."""
         found = self._find(name)
+        if not found and key(name) in map(key, self._nested):
+            raise ValueError(
+                f"Column {name!r} of {self.name} holds lists or records. Give one value to a cell."
+            )
         if not found:
             raise ValueError(
                 f"{self.name} has no column {name!r}; its columns are {messages.some(self.headers, 12)}. "
@@ -123,14 +120,16 @@ class Export:
         return [
             column
             for j, column in enumerate(self.columns())
-            if j not in self._used and not (self._keeps_rest and _UNNAMED.fullmatch(self._keys[j]))
+            if j not in self._used and not (self._keeps_rest and UNNAMED.fullmatch(self._keys[j]))
         ]
 
     def rest(self) -> list[pd.Series]:
         """Fetch the named columns without a role."""
+        for header in self._nested:
+            self.note("left out", f"column {header!r} holds lists or records")
         columns = []
         for j in sorted(set(range(len(self.headers))) - self._used):
-            if not _UNNAMED.fullmatch(self._keys[j]):
+            if not UNNAMED.fullmatch(self._keys[j]):
                 columns.append(self._column(j).rename(self.headers[j]))
             elif not blank(self.frame[j]).all():
                 self.note("left out", f"column {j + 1} has no name")
@@ -196,21 +195,25 @@ class Export:
 
     def _drop_filler_rows(self) -> None:
         """Leave out rows with nothing in them, and the headers that joined files repeat."""
-        empty = repeats = np.arange(len(self.frame))
+        empty = np.arange(len(self.frame))
+        repeats = empty[:0] if all(map(UNNAMED.fullmatch, self._keys)) else empty
         # The first column looked at rules out nearly all rows, so it is the cheapest: numbers, or few labels.
         sample = self.frame.iloc[:: max(1, len(self.frame) // 500)]
         cost = {j: 0 if column.dtype.kind in "iufbmM" else column.nunique() for j, column in sample.items()}
         for j in sorted(cost, key=cost.__getitem__):
             column = self.frame[j]
             empty = empty[blank(column.iloc[empty])]
-            if _UNNAMED.fullmatch(self._keys[j]):
+            if UNNAMED.fullmatch(self._keys[j]):
                 continue
             codes, values = distinct(
                 column.iloc[repeats if column.dtype.kind not in "iufbmM" else repeats[:1]]
             )
             same = [isinstance(v, str) and key(v) == self._keys[j] for v in values]
             repeats = repeats[spread(same, codes, False)] if any(same) else repeats[:0]
-        for rows, reason in ((empty, "empty"), (repeats, "a repeat of the header")):
+        for rows, reason in (
+            (self.frame.index[empty], "empty"),
+            (self.frame.index[repeats], "a repeat of the header"),
+        ):
             if len(rows):
                 self.note("left out", reason, rows)
                 self.frame = self.frame.drop(index=rows, errors="ignore")

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from visitwise._exports.cells.labels import note_spellings, scale_ranks
+from visitwise._exports.cells.labels import note_punctuation, note_spellings, scale_ranks
 from visitwise._exports.source.rows import Rows
 from visitwise._exports.source.text import (
     BOOLEANS,
@@ -59,6 +59,7 @@ def read_labelled(
             levels[j] = pd.CategoricalDtype(sorted(set(labels) - {""}))
             reason = f"{names[j]!r} holds labels in no known order: {messages.some(levels[j].categories, 8)}"
             rows.note(own, "noted", reason)
+            note_punctuation(rows.export, labels, repr(names[j]))
         else:
             continue
         check_decoded(found[used], rows.export.label(cells))

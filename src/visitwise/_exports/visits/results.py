@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from visitwise._exports.cells.labels import note_garbled, note_spellings
+from visitwise._exports.cells.labels import note_garbled, note_punctuation, note_spellings
 from visitwise._exports.cells.values import LIST_AS_MISSING, MissingCodes, limit_sides, read_numbers
 from visitwise._exports.source.export import Export, blank, renaming
 from visitwise._exports.source.rows import Results, Rows
@@ -56,6 +56,7 @@ def read_long(rows: Rows, columns: list[pd.Series], markers: Any, notation: Nota
     sources, names, marker_of = _match_tests(export, tests, codes, markers)
     note_spellings(rows, test, tests, sources, codes)
     note_garbled(export, sources)
+    note_punctuation(export, tests, repr(test.name), markers)
     marker = spread(marker_of, codes, -1)
     other = [j < 0 and spelling(name) != "" for name, j in zip(tests, marker_of, strict=True)]
     unwanted = spread(other, codes, False)
@@ -96,6 +97,7 @@ def read_wide(rows: Rows, markers: Any, notation: Notation) -> Results:
         raise ValueError(f"{export.name} has no column of results. Give markers=, or test_col and value_col.")
     names = list(dict.fromkeys(name for name, _ in columns))
     note_garbled(export, names)
+    note_punctuation(export, export.headers, "the header", markers)
     check_decoded(names, f"The header of {export.name}")
     if markers is None and len({key(name) for name in names}) < len(columns):
         raise ValueError(

@@ -122,7 +122,7 @@ class PatientList:
             self.rows.note(coded, "changed", f"a missing-value code in {source!r}, now NaN")
             if limits and isinstance(values, np.ndarray):
                 self.rows.note(limit_sides(cells) != 0, "changed", f"limits in {source!r}, read as the limit")
-            read[name] = as_integers(values, cells) if self.rows.export.is_text_file else values
+            read[name] = as_integers(values, cells) if self.rows.export.untyped else values
         return read
 
     def _without_codes(self, cells: pd.Series) -> pd.Series:

@@ -65,8 +65,8 @@ def make_visit_table(
     Parameters
     ----------
     measurements : DataFrame or path
-        One row per result (long), or one column per marker (wide). A path names a CSV or TSV file,
-        compressed or not, whose ids are kept as text; or a Parquet file.
+        One row per result (long), or one column per marker (wide). A path names a CSV, TSV, Excel, Parquet,
+        Stata or SAS file, packed or not; ``(path, "Labs")`` names one of a workbook's sheets.
     subjects : DataFrame or path
         One row per subject, with the outcome and the covariates.
     id_col : str, default="id"
@@ -175,13 +175,13 @@ def make_visit_table(
 
     # Find the columns, and each row's subject.
     in_labs = [id_col, time_col, test_col or "test", value_col or "value", markers]
-    labs = Export(measurements, "measurements", report, encoding, in_labs)
+    labs = Export(measurements, "measurements", report, encoding, id_col, in_labs)
     id_column = labs.take(id_col, "id_col", as_given=True)
     time_columns = labs.take_one_or_two(time_col, "time_col")
     long = _take_long(labs, test_col, value_col)
     subject_id_col = id_col if subject_id_col is None else subject_id_col
     in_subjects = (subject_id_col, origin_col, event_col, event_time_col, covariates)
-    patients = Export(subjects, "subjects", report, encoding, [in_subjects, event_labels])
+    patients = Export(subjects, "subjects", report, encoding, subject_id_col, [in_subjects, event_labels])
     people = PatientList.read(patients, in_subjects, notation, clock)
     clock.check_formats(
         [*listed(time_col), *(c.name for c in people.origin), event_col, *listed(event_time_col)]
