@@ -16,8 +16,13 @@ from visitwise._tables.headers import words
 Labels = Mapping[Any, int] | None
 
 
-def read_event_codes(export: Export, column: pd.Series, labels: Labels) -> IntArray:
-    """Read the outcome as 0 for censored and 1, 2, ... for the causes."""
+def read_event_codes(
+    export: Export, column: pd.Series, labels: Labels, whole: pd.Series | None = None
+) -> IntArray:
+    """Read the outcome as 0 for censored and 1, 2, ... for the causes.
+
+    If `column` is too small a part to show how it is coded, the `whole` column's codes count for that.
+    """
     codes, values = distinct(column)
     check_decoded(values, export.label(column))
     keys = [key(value) for value in values]
@@ -45,7 +50,8 @@ def read_event_codes(export: Export, column: pd.Series, labels: Labels) -> IntAr
         + (" If the letters look wrong, so is the encoding that the file was read with." if garbled else ""),
     )
     if as_coded:
-        _check_coding(export, column, events)
+        others = [] if whole is None else [int(k) for k in map(key, distinct(whole)[1]) if k.isdecimal()]
+        _check_coding(export, column, np.append(events, np.array(others, dtype=np.int64)))
     return events
 
 

@@ -58,13 +58,17 @@ def read_subjects(export: Export, id_column: pd.Series, columns: list[pd.Series]
     return rows[row]
 
 
-def link(rows: Rows, subjects: Rows) -> Rows:
+def link(rows: Rows, subjects: Rows, *, may_be_apart: bool = False) -> Rows:
     """Number the rows' subjects as in the table of subjects, and -1 for those who are not in it."""
-    position = _match_ids(rows.ids, subjects.ids, rows.export, subjects.export)
+    if len(rows.ids) == 0:
+        return replace(rows, ids=subjects.ids)
+    position = _match_ids(rows.ids, subjects.ids, rows.export, subjects.export, may_be_apart)
     return replace(rows, ids=subjects.ids, subject=position[rows.subject])
 
 
-def _match_ids(found: pd.Index, known: pd.Index, export: Export, subjects: Export) -> IntArray:
+def _match_ids(
+    found: pd.Index, known: pd.Index, export: Export, subjects: Export, may_be_apart: bool
+) -> IntArray:
     """Locate the ids of an export among the subjects', or give -1. A near miss is an error."""
     if isinstance(found[0], bytes) != isinstance(known[0], bytes):
         found, known = (ids.map(spelling) if isinstance(ids[0], bytes) else ids for ids in (found, known))
@@ -90,7 +94,7 @@ def _match_ids(found: pd.Index, known: pd.Index, export: Export, subjects: Expor
                 f"for letter case, spaces, leading zeros or a decimal point: {messages.some(pairs)}. If they "
                 "are the same subjects, spell them alike; if not, drop the rows of the former."
             )
-    if (position < 0).all():
+    if (position < 0).all() and not may_be_apart:
         raise ValueError(
             f"No id of {export.name} ({messages.some(found)}) is in {subjects.name} "
             f"({messages.some(known)}). Check that both columns hold the same kind of "

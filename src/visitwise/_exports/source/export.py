@@ -29,7 +29,15 @@ class Export:
     """
 
     def __init__(
-        self, table: Any, name: str, report: Report, encoding: str | None, id_col: Hashable, expected: Any
+        self,
+        table: Any,
+        name: str,
+        report: Report,
+        encoding: str | None,
+        id_col: Hashable,
+        expected: Any,
+        *,
+        may_be_empty: bool = False,
     ) -> None:
         self.name = name
         self.report = report
@@ -37,7 +45,7 @@ class Export:
         (frame, self.untyped, self.decimal), self._nested = load(
             table, name, encoding, _texts(expected), report
         )
-        if len(frame) == 0:
+        if len(frame) == 0 and not (may_be_empty and len(frame.columns)):
             raise ValueError(f"{name} has no rows. Check the export, and any filter applied to it.")
         self._original = frame
         named = [level for level in frame.index.names if level is not None and level not in frame.columns]
@@ -56,6 +64,8 @@ class Export:
         self._keeps_rest = False
         self.frame = fetch_columns(frame)
         self._drop_filler_rows()
+        if len(self.frame) == 0 and not may_be_empty:
+            raise ValueError(f"Every row of {name} is empty. Check the export. {self._diagnose('')}".strip())
         if self.untyped:
             self.frame = self.frame.infer_objects()
 
@@ -217,10 +227,6 @@ class Export:
             if len(rows):
                 self.note("left out", reason, rows)
                 self.frame = self.frame.drop(index=rows, errors="ignore")
-        if len(self.frame) == 0:
-            raise ValueError(
-                f"Every row of {self.name} is empty. Check the export. {self._diagnose('')}".strip()
-            )
 
     def _diagnose(self, name: Hashable) -> str:
         """Say how the file was misread, if that shows."""

@@ -35,6 +35,10 @@ class Report:
         """Whether this is recorded already."""
         return any((entry.table, entry.reason) == (table, reason) for entry in self.entries)
 
+    def retract(self, table: str, reason: str) -> None:
+        """Remove an entry whose action has been undone."""
+        self.entries = [entry for entry in self.entries if (entry.table, entry.reason) != (table, reason)]
+
     def doubt(self, table: str, reason: str) -> None:
         """Record a second reading that would change the results, and so warns however the report is given."""
         if reason not in self._doubts:

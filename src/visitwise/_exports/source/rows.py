@@ -1,8 +1,8 @@
 """The rows of an export that are still in use, and the results in them."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -45,13 +45,15 @@ class Rows:
 class Results:
     """What was measured: for each result, its position in some `Rows`, and its marker among `names`."""
 
+    ARRAYS: ClassVar = ("row", "marker", "value", "side")
+
     names: list[Hashable]
     levels: dict[int, pd.CategoricalDtype]  # of the markers whose values are the codes of labels
     row: IntArray
     marker: IntArray
     value: FloatArray
     side: IntArray  # -1 where the value is a lower detection limit, 1 an upper one, and else 0
+    units: dict[Hashable, str] = field(default_factory=dict)  # by marker, where the export names one
 
     def __getitem__(self, index: Any) -> "Results":
-        arrays = (self.row, self.marker, self.value, self.side)
-        return Results(self.names, self.levels, *(array[index] for array in arrays))
+        return replace(self, **{name: getattr(self, name)[index] for name in self.ARRAYS})

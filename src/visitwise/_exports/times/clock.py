@@ -83,7 +83,7 @@ class Clock:
         self, export: Export, column: pd.Series, time_of_day: pd.Series | None = None, *, blanks: bool = False
     ) -> Times:
         """Read a column, to which another may add the time of day. Only with `blanks` may cells be empty."""
-        if blanks and (empty := unknown(column)).any():
+        if (blanks or column.empty) and ((empty := unknown(column)).any() or column.empty):
             filled = None if time_of_day is None else time_of_day[~empty]
             none = Times("numbers", np.zeros(0), np.zeros(0), empty[:0], column.name, export.name)
             times = none if empty.all() else self.read(export, column[~empty], filled)

@@ -1,7 +1,7 @@
 """A column of times as it was read, and the units that times are given in."""
 
 from collections.abc import Hashable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,10 @@ class Times(NamedTuple):
     name: Hashable
     table: str
     zoned: bool = False
+
+    def at(self, index: Any) -> "Times":
+        """Keep some of the times."""
+        return self._replace(value=self.value[index], error=self.error[index], bare=self.bare[index])
 
     @property
     def label(self) -> str:

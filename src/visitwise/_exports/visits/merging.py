@@ -15,16 +15,26 @@ REPEATS = ["mean", "median", "min", "max", "last", "error"]
 
 
 def merge_results(
-    rows: Rows, results: Results, measured: FloatArray, time: FloatArray, repeats: str, *, lookback: bool
+    rows: Rows,
+    results: Results,
+    measured: FloatArray,
+    time: FloatArray,
+    repeats: str,
+    *,
+    lookback: bool,
+    unmeasured: IntArray,
 ) -> tuple[IntArray, FloatArray, dict[Hashable, Any]]:
     """Give each visit's subject and time, sorted, and its markers.
 
-    Each of `rows` was `measured` at one time and counts from a `time` that is no earlier.
+    Each of `rows` was `measured` at one time and counts from a `time` that is no earlier. The `unmeasured`
+    subjects get an empty visit at time 0.
     """
     used = np.flatnonzero(np.bincount(results.row, minlength=len(time)))
     visit = np.empty(len(time), dtype=np.int64)
-    time_code, times = pd.factorize(time[used], sort=True)
-    visits, visit[used] = np.unique(rows.subject[used] * len(times) + time_code, return_inverse=True)
+    time_code, times = pd.factorize(np.append(time[used], np.zeros(len(unmeasured))), sort=True)
+    subject = np.append(rows.subject[used], unmeasured)
+    visits, position = np.unique(subject * len(times) + time_code, return_inverse=True)
+    visit[used] = position[: len(used)]
     n_cells = len(visits) * len(results.names)
     require_memory(
         2 * n_cells,

@@ -1,6 +1,7 @@
 """Read long or wide measurements as one list of results."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from visitwise._exports.source.text import (
     unify,
 )
 from visitwise._exports.visits.labelled_results import read_labelled
-from visitwise._exports.visits.unit_checks import check_specimens, check_units, describes_results
+from visitwise._exports.visits.unit_checks import check_specimens, check_units, describes_results, find_units
 from visitwise._numerics.arrays import BoolArray, IntArray
 from visitwise._tables import messages
 
@@ -36,7 +37,9 @@ class Notation(NamedTuple):
     limits: bool
 
 
-def read_long(rows: Rows, columns: list[pd.Series], markers: Any, notation: Notation) -> Results:
+def read_long(
+    rows: Rows, columns: list[pd.Series], markers: Any, notation: Notation, *, may_be_empty: bool
+) -> Results:
     """Read one result a row, from the test's column, perhaps one that completes its name, and the value's."""
     export = rows.export
     test, *qualifier, value = map(rows.cells, columns)
@@ -54,6 +57,12 @@ def read_long(rows: Rows, columns: list[pd.Series], markers: Any, notation: Nota
         codes, tests = _qualify(codes, tests, qualifier[0])
     check_decoded(tests, export.label(test))
     sources, names, marker_of = _match_tests(export, tests, codes, markers)
+    if markers is not None and not (may_be_empty or set(sources) - {""}):
+        hint = "" if all(spelling(name).isascii() for name in tests) else f" {ENCODING_HINT}"
+        raise ValueError(
+            f"None of markers ({messages.some(markers)}) is among the tests of {export.name}: "
+            f"{messages.some(tests, 12)}.{hint}"
+        )
     note_spellings(rows, test, tests, sources, codes)
     note_garbled(export, sources)
     note_punctuation(export, tests, repr(test.name), markers)
@@ -82,7 +91,8 @@ def read_long(rows: Rows, columns: list[pd.Series], markers: Any, notation: Nota
     check_units(rows, results, value.name)
     test_of, test_names = distinct(pd.Series(sources, dtype=object))
     check_specimens(rows, results, test_of[codes[results.row]], list(test_names), test.name)
-    return results
+    kept = {source: j for source, j in zip(sources, marker_of, strict=True) if j >= 0}
+    return replace(results, units=find_units(rows, results, value.name, kept))
 
 
 def read_wide(rows: Rows, markers: Any, notation: Notation) -> Results:
@@ -130,7 +140,7 @@ def read_wide(rows: Rows, markers: Any, notation: Notation) -> Results:
     rows.note((np.bincount(results.row, minlength=len(any_coded)) == 0) & ~any_coded, "left out", "no value")
     check_units(rows, results, None, marker_of)
     check_specimens(rows, results, results.marker, names, None)
-    return results
+    return replace(results, units=find_units(rows, results, None, marker_of))
 
 
 def find_limits(rows: Rows, results: Results) -> dict[Hashable, tuple[float | None, float | None]]:
@@ -191,8 +201,8 @@ def _join(parts: list[Results], marker_of: list[int]) -> Results:
                 f"The columns that markers pools as {part.names[j]!r} do not hold the same labels. Give them one "
                 "categorical dtype, or separate names."
             )
-    arrays = map(np.concatenate, zip(*((p.row, p.marker, p.value, p.side) for p in parts), strict=True))
-    return Results(parts[0].names, {j: own for j, own in levels.items() if own is not None}, *arrays)
+    arrays: Any = {name: np.concatenate([getattr(p, name) for p in parts]) for name in Results.ARRAYS}
+    return replace(parts[0], levels={j: own for j, own in levels.items() if own is not None}, **arrays)
 
 
 def _qualify(codes: IntArray, tests: np.ndarray, qualifier: pd.Series) -> tuple[IntArray, np.ndarray]:
@@ -225,12 +235,6 @@ def _match_tests(
                     f"The test {test!r} could be any of {messages.some(found)}. Add it to markers."
                 )
             sources.append(found[0])
-        if not set(sources) - {""}:
-            hint = "" if all(spelling(name).isascii() for name in tests) else f" {ENCODING_HINT}"
-            raise ValueError(
-                f"None of markers ({messages.some(wanted)}) is among the tests of {export.name}: "
-                f"{messages.some(tests, 12)}.{hint}"
-            )
     names = list(dict.fromkeys(wanted.values()))
     position = {name: j for j, name in enumerate(names)}
     return sources, names, [position[wanted[source]] if source != "" else -1 for source in sources]

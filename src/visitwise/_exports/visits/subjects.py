@@ -33,6 +33,7 @@ class Ends(NamedTuple):
     time: FloatArray
     error: FloatArray
     bare: BoolArray
+    converted: bool = False  # from dates or durations
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class PatientList:
     covariates: list[tuple[Hashable, pd.Series]]
     notation: Notation
     clock: Clock
+    now: FloatArray | None = None  # each subject's time at as_of, after which nothing is known
 
     @classmethod
     def read(
@@ -84,7 +86,9 @@ class PatientList:
         """Give each subject's event code and end of follow-up."""
         n = len(self.rows.ids)
         if not self.outcome:
-            return None, Ends(np.full(n, np.inf), np.zeros(n), np.zeros(n, dtype=bool))
+            return None, Ends(
+                np.full(n, np.inf) if self.now is None else self.now, np.zeros(n), np.zeros(n, dtype=bool)
+            )
         flag, cells, *time_of_day = map(self.rows.cells, self.outcome)
         cells = self._without_codes(cells)
         if labels is None:
@@ -93,7 +97,8 @@ class PatientList:
             events, ends = (self._read_ends(part, origin) for part in ([flag], [cells, *time_of_day]))
             code, ends = self._until_events(flag, events, cells, ends)
         else:
-            code = read_event_codes(self.rows.export, self.rows.cells(self.outcome[0]), labels)
+            whole = None if self.now is None else self.outcome[0]
+            code = read_event_codes(self.rows.export, self.rows.cells(self.outcome[0]), labels, whole)
             ends = self._read_ends([cells, *time_of_day], origin)
         advice = "Fill in their end of follow-up, or drop them from subjects."
         if event_coding.blank_for_the_censored(code, np.isnan(ends.time)) and code.any():
@@ -102,7 +107,7 @@ class PatientList:
                 "event_time_col, and the covariates by name; or fill in the blanks with it."
             )
         self._refuse(cells, np.isnan(ends.time), "is missing", advice)
-        return code, ends
+        return (code, ends) if self.now is None else self._censor(code, ends, self.now)
 
     def read_covariates(self) -> dict[Hashable, Any]:
         """Give each covariate by subject."""
@@ -143,7 +148,17 @@ class PatientList:
         self._refuse(
             cells[0], self.clock.past_a_lifetime(times, end), "is over 120 years after the origin", advice
         )
-        return Ends(end, error, times.bare)
+        if self.now is not None and times.kind == "numbers":
+            end = snap(end, self.now, error)
+        return Ends(end, error, times.bare, times.kind != "numbers")
+
+    def _censor(self, code: IntArray, ends: Ends, now: FloatArray) -> tuple[IntArray, Ends]:
+        """Censor the follow-up that goes on after `now`."""
+        later = ends.time > now
+        self.rows.note(later, "changed", "followed after as_of, and censored then")
+        return np.where(later, 0, code), ends._replace(
+            time=np.minimum(ends.time, now), bare=ends.bare & ~later
+        )
 
     def _holds_event_times(self, flag: pd.Series, last_seen: pd.Series) -> bool:
         """Whether `event_col` holds the time of the event, and a blank for those without one."""
@@ -155,12 +170,17 @@ class PatientList:
         self, flag: pd.Series, events: Ends, cells: pd.Series, ends: Ends
     ) -> tuple[IntArray, Ends]:
         """End follow-up at the event, or else when the subject was last seen."""
+        if self.now is not None:
+            # A later event must not lengthen the follow-up of someone who had last been seen before.
+            unseen = (events.time > self.now) & (ends.time <= self.now)
+            self.rows.note(unseen, "changed", "an event after as_of, so censored when last seen")
+            events = events._replace(time=np.where(unseen, np.nan, events.time))
         code, time = event_coding.until_event(events.time, ends.time)
         after = ends.time > events.time + np.where(events.bare, UNITS["days"] / UNITS[self.clock.unit], 0)
         self.rows.note(after, "noted", f"{cells.name!r} is after {flag.name!r}, at which follow-up ends")
-        return code, Ends(
-            time, np.where(code, events.error, ends.error), np.where(code, events.bare, ends.bare)
-        )
+        error = np.where(code, events.error, ends.error)
+        bare = np.where(code, events.bare, ends.bare)
+        return code, Ends(time, error, bare, events.converted or ends.converted)
 
     def _check_order(self, flag: pd.Series, cells: pd.Series) -> None:
         """Refuse an event and a time that were given the wrong way round."""

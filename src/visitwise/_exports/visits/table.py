@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -14,14 +13,13 @@ from visitwise._exports.source.export import Export, listed, renaming
 from visitwise._exports.source.report import Report
 from visitwise._exports.source.rows import Results, Rows
 from visitwise._exports.source.text import key
-from visitwise._exports.times.checks import check_digit_clocks, check_short_durations, read_times
 from visitwise._exports.times.clock import Clock
-from visitwise._exports.times.column import DAY, UNITS, Times
-from visitwise._exports.times.rounding import equate, round_up, snap
+from visitwise._exports.visits.cutoff import cut_at
 from visitwise._exports.visits.merging import REPEATS, merge_results
 from visitwise._exports.visits.results import Notation, find_limits, read_long, read_wide
-from visitwise._exports.visits.subjects import Ends, Names, PatientList
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._exports.visits.subjects import Names, PatientList
+from visitwise._exports.visits.timing import Grid, place, read_result_times
+from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._tables import messages
 from visitwise._tables.messages import check_option
 from visitwise._tables.outcomes import event_array
@@ -54,6 +52,7 @@ def make_visit_table(
     date_format: str | Mapping[Hashable, str] | None = None,
     time_zone: Any = None,
     encoding: str | None = None,
+    as_of: Any = None,
     return_report: bool = False,
 ) -> tuple[Any, ...]:
     """Turn a lab export and a patient list into one row per visit, with the outcome.
@@ -126,6 +125,10 @@ def make_visit_table(
         across a change to daylight saving.
     encoding : str, optional
         The encoding of text files without a byte-order mark, and of columns of bytes, such as "cp1250".
+    as_of : date or str, optional
+        Give the table as it stood at this moment; a date without a time of day is its first midnight. Later
+        results, subjects and dates among the covariates are left out, and later follow-up is censored. A
+        subject without results gets a row of covariates at time 0. `origin_col` must hold dates.
     return_report : bool, default=False
         Return the report as a frame, instead of warning. A doubt about the outcome, the times or the
         units still warns.
@@ -133,7 +136,9 @@ def make_visit_table(
     Returns
     -------
     X : DataFrame
-        ``id``, ``time``, the markers and the covariates, sorted by id and time.
+        ``id``, ``time``, the markers and the covariates, sorted by id and time. With `as_of`, a last column
+        ``as_of`` holds each subject's time at that moment. ``X.attrs["units"]`` maps ``"time"`` and each
+        marker to its unit, where that is known.
     y : structured array or None
         The subject's ``(event, time)``, on each of their rows.
     report : DataFrame
@@ -167,15 +172,13 @@ def make_visit_table(
     report = Report()
     notation = Notation(MissingCodes(missing_values), decimal, bool(detection_limits))
     clock = Clock(unit, dayfirst, time_zone, decimal, date_format, report)
-    step = None if round_to is None else clock.length(round_to, "round_to")
-    earliest = -float(clock.length(lookback, "lookback"))
-    if keep_history and earliest:
-        raise ValueError("keep_history=True keeps every result at its own time, so leave out lookback.")
+    grid = Grid.read(round_to, lookback, keep_history, clock)
+    may_be_empty = event_col is None or as_of is not None
     markers, covariates = (None if names is None else renaming(names) for names in (markers, covariates))
 
     # Find the columns, and each row's subject.
     in_labs = [id_col, time_col, test_col or "test", value_col or "value", markers]
-    labs = Export(measurements, "measurements", report, encoding, id_col, in_labs)
+    labs = Export(measurements, "measurements", report, encoding, id_col, in_labs, may_be_empty=may_be_empty)
     id_column = labs.take(id_col, "id_col", as_given=True)
     time_columns = labs.take_one_or_two(time_col, "time_col")
     long = _take_long(labs, test_col, value_col)
@@ -188,26 +191,41 @@ def make_visit_table(
     )
     rows = _link(_with_roles(labs.using(id_col, time_col), long, markers, people), id_column, people)
 
+    # Cut first, so that nothing later decides which markers, labels, units or limits are found.
+    cut = None
+    if as_of is not None:
+        rows, people, cut = cut_at(as_of, rows, time_columns, people)
+
     # Read what was measured, and then when.
-    results = read_long(rows, long, markers, notation) if long else read_wide(rows, markers, notation)
+    if long:
+        results = read_long(rows, long, markers, notation, may_be_empty=may_be_empty)
+    else:
+        results = read_wide(rows, markers, notation)
     _check_names(results.names, people, labs, markers)
-    rows, results, people = _keep_measured(rows, results, people)
-    origin = people.read_origin()
-    times = _read_times(rows, time_columns, origin, clock, notation.missing)
-    measured, error = clock.since(times, origin, rows.subject)
+    everyone = people
+    rows, results, people = _keep_measured(rows, results, people, may_be_empty)
+    origin = people.read_origin() if cut is None else cut.origin
+    times = read_result_times(rows, time_columns, origin, people) if cut is None else cut.times_of(rows)
+    since = clock.since(times, origin, rows.subject)
     event, ends = people.read_outcome(origin, event_labels)
-    if times.kind == "numbers":
-        [measured] = equate((rows.subject, measured, error))
-    start = -np.inf if keep_history else earliest
-    measured, time = _place(rows, measured, error, ends, start, step)
-    last_day = np.where(ends.bare & (not times.whole_days), DAY / UNITS[unit], 0.0)[rows.subject]
-    keep = _within_followup(rows, measured, time, start, ends.time[rows.subject], last_day)
+    measured, time, keep = place(rows, times, since, ends, grid, unit, may_be_empty=may_be_empty)
     results = results[keep[results.row]]
+    if len(results.row) == 0:  # an empty table is of no use, so all get a row of covariates
+        people = everyone
+        report.retract("subjects", "no measurements")
 
     # Merge the results into visits.
     limits = find_limits(rows, results)
-    subject, visit_time, values = merge_results(rows, results, measured, time, repeats, lookback=earliest < 0)
+    absent = np.bincount(rows.subject[results.row], minlength=len(people.rows.ids)) == 0
+    unmeasured = np.flatnonzero(absent & (cut is not None or absent.all()))
+    subject, visit_time, values = merge_results(
+        rows, results, measured, time, repeats, lookback=grid.looks_back, unmeasured=unmeasured
+    )
+    people.rows.note(unmeasured, "noted", "no measurements, so one row of covariates at time 0")
     X = _assemble(labs, people, subject, visit_time, values)
+    # Plain numbers may be in any unit, so the default proves nothing.
+    timed = unit != "days" or times.kind != "numbers" or ends.converted or cut is not None
+    X.attrs["units"] = ({"time": unit} if timed else {}) | results.units
     y = None if event is None else event_array(event[subject], ends.time[subject])
     if return_report:
         frame = report.to_frame()
@@ -238,20 +256,24 @@ def _with_roles(labs: Export, long: list[pd.Series], markers: Names, people: Pat
 def _link(labs: Export, id_column: pd.Series, people: PatientList) -> Rows:
     """Find each row's subject, and leave out the rows of those who are not listed."""
     rows = read_export_ids(labs, id_column)
-    linked = link(rows, people.rows)
+    linked = link(rows, people.rows, may_be_apart=not people.outcome)
     rows.note(linked.subject < 0, "left out", "not in subjects")
     return linked[linked.subject >= 0]
 
 
-def _keep_measured(rows: Rows, results: Results, people: PatientList) -> tuple[Rows, Results, PatientList]:
-    """Narrow the rows and the subjects to those with a result."""
-    if len(results.row) == 0:
+def _keep_measured(
+    rows: Rows, results: Results, people: PatientList, may_be_empty: bool
+) -> tuple[Rows, Results, PatientList]:
+    """Narrow the rows to those with a result; and the subjects too, unless there is `as_of` or no result."""
+    if len(results.row) == 0 and not may_be_empty:
         hint = rows.export.shift_hint
         raise ValueError(f"measurements holds no result for any subject: the values are all missing.{hint}")
     used = np.bincount(results.row, minlength=len(rows.place)) > 0
+    results = replace(results, row=(np.cumsum(used) - 1)[results.row])
+    if people.now is not None or len(results.row) == 0:
+        return rows[used], results, people
     seen = np.bincount(rows.subject[used], minlength=len(rows.ids)) > 0
     people.rows.note(~seen, "left out", "no measurements")
-    results = replace(results, row=(np.cumsum(used) - 1)[results.row])
     return rows[used].of_subjects(seen), results, replace(people, rows=people.rows.of_subjects(seen))
 
 
@@ -263,12 +285,14 @@ def _assemble(
     people.rows.note(absent, "left out", "no measurements within follow-up")
     for name in [name for name, column in values.items() if pd.isna(column).all()]:
         labs.note("noted", f"marker {name!r} has no results, so its column is empty")
-    covariates = {name: column[subject] for name, column in people.read_covariates().items()}
-    return pd.DataFrame({"id": people.rows.ids[subject], "time": time, **values, **covariates})
+    fixed = people.read_covariates() | ({} if people.now is None else {"as_of": people.now})
+    fixed = {name: column[subject] for name, column in fixed.items()}
+    return pd.DataFrame({"id": people.rows.ids[subject], "time": time, **values, **fixed})
 
 
 def _check_names(names: list[Hashable], people: PatientList, labs: Export, markers: Names) -> None:
-    columns = pd.Index(["id", "time", *names, *(name for name, _ in people.covariates)], dtype=object)
+    own = ["id", "time"] if people.now is None else ["id", "time", "as_of"]
+    columns = pd.Index([*own, *names, *(name for name, _ in people.covariates)], dtype=object)
     if columns.has_duplicates:
         raise ValueError(
             f"The visit table would have two columns named {messages.some(columns[columns.duplicated()])}. "
@@ -277,64 +301,3 @@ def _check_names(names: list[Hashable], people: PatientList, labs: Export, marke
     known = [*columns, *labs.headers, *people.rows.export.headers, *(markers or [])]
     if unknown := sorted(people.notation.missing.named.keys() - set(map(key, known))):
         labs.note("noted", f"missing_values names no column or marker by {messages.some(unknown)}")
-
-
-def _read_times(
-    rows: Rows, columns: list[pd.Series], origin: Times | None, clock: Clock, missing: MissingCodes
-) -> Times:
-    """Read when the results were known, and check that the times are what they seem."""
-    labs = rows.export
-    cells = [rows.cells(column) for column in columns]
-    for column in cells:
-        if key(column.name) in missing.named:  # a code for all values, such as 0 or -1, may be a true time
-            advice = "Fill in the times, or drop those rows."
-            labs.refuse(column, missing.mark(column, column.name), "holds a missing-value code", advice)
-    times = read_times(rows, cells, clock, "results")
-    check_short_durations(labs, times, clock, "time_col")
-    check_digit_clocks(rows, cells[0], times, origin, clock, "time_col")
-    clock.check_numbers(times, origin)
-    if origin is not None and origin.kind == "dates" and times.whole_days and not origin.whole_days:
-        labs.note(
-            "noted",
-            "the results have no times of day and the origins do, so each result counts from its day's first "
-            "midnight, up to a day early",
-        )
-    return times
-
-
-def _place(
-    rows: Rows, measured: FloatArray, error: FloatArray, ends: Ends, earliest: float, step: Fraction | None
-) -> tuple[FloatArray, FloatArray]:
-    """Give when each row was measured but for rounding errors, and the time from which it counts."""
-    end = ends.time[rows.subject]
-    error_at_end = error + ends.error[rows.subject]
-    measured = snap(snap(snap(measured, earliest, error), 0.0, error), end, error_at_end)
-    time = np.maximum(measured, 0.0) if np.isfinite(earliest) else measured
-    if step is not None:
-        time = round_up(rows.subject, time, step, np.where(time == end, error_at_end, error))
-        time = snap(time, end, error_at_end)
-    return measured, time
-
-
-def _within_followup(
-    rows: Rows, measured: FloatArray, time: FloatArray, earliest: float, end: FloatArray, last_day: FloatArray
-) -> BoolArray:
-    """Mark the rows to keep, and report the others."""
-    early, late = measured < earliest, measured > end
-    same_day = late & (measured < end + last_day)
-    rows.note(early, "left out", "before the origin" + (", by more than lookback" if earliest else ""))
-    moved = ~early & (measured < 0) & np.isfinite(earliest)
-    rows.note(moved, "changed", "before the origin, within lookback: moved to time 0")
-    reason = "on the last day of follow-up, which ends at midnight as its date has no time"
-    rows.note(same_day, "left out", reason)
-    rows.note(late & ~same_day, "left out", "after the end of follow-up")
-    # To hold such a result at the end instead would put the outcome's time into X.
-    rows.note(~late & (time > end), "left out", "after the end of follow-up, once rounded")
-    keep = ~early & (time <= end)
-    if not keep.any():
-        raise ValueError(
-            f"No result lies within its subject's follow-up: the results' times run from {measured.min():g} "
-            f"to {measured.max():g}, and follow-up from 0 to at most {end.max():g}. Check origin_col and "
-            "unit."
-        )
-    return keep

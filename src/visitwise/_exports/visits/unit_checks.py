@@ -1,4 +1,4 @@
-"""Catch results that would become one marker although their units or specimens differ."""
+"""Find each marker's unit, and catch results that would be pooled although their units or specimens differ."""
 
 import re
 from collections.abc import Hashable, Iterator, Mapping
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from visitwise._exports.source.rows import Results, Rows
-from visitwise._exports.source.text import MISSING_WORDS, distinct, key, spelling, spread
+from visitwise._exports.source.text import MISSING_WORDS, distinct, key, spelling, spread, unify
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._tables import messages
 from visitwise._tables.headers import words
@@ -31,6 +31,8 @@ _SPECIMEN_HEADER = re.compile(
 _TEST_CODE_HEADER = re.compile(
     r"itemid|(lb)?loinc(code|num)?|(test|lab)(code|id)|lbtestcd|measurementconceptid"
 )
+_BRACKETED = re.compile(r".*?[(\[]\s*([^()\[\]]+?)\s*[)\]]\s*")
+_SYMBOL = re.compile(r"[A-Z][a-z]?")  # of an element or a specimen, as in 'Magnesium (Mg)' and 'Urea (U)'
 # Medians further apart than this are on different scales; mg/dL and mmol/L of magnesium differ by 2.4.
 _SAME_SCALE = 1.5
 
@@ -57,10 +59,7 @@ def check_units(
         own = _described(column.name, results, value_col, sources)
         for j, units, values in _mixtures(rows, column, own, own.marker):
             plain = sources is None and header in _PLAIN_UNIT_HEADERS
-            measures = bool(_UNIT_HEADER.fullmatch(header) or _MEASURE_HEADER.search(header))
-            measures = measures or 2 * sum(bool(_UNIT_CELL.fullmatch(key(unit))) for unit in units) >= len(
-                units
-            )
+            measures = _speaks_of_measures(header, units)
             found = f"The results for {results.names[j]!r} are in several units: {messages.some(units)}."
             if plain or (measures and _differ(values)):
                 raise ValueError(
@@ -71,6 +70,61 @@ def check_units(
                     f"{found} Their values are alike, so they were pooled. Convert them to one, or drop the "
                     f"column {column.name!r} if those units are equal."
                 )
+
+
+def find_units(
+    rows: Rows, results: Results, value_col: Hashable | None, sources: Mapping[Hashable, int]
+) -> dict[Hashable, str]:
+    """Give the markers' units: from a column of units, or else from brackets in the `sources` of each.
+
+    `sources` has the marker of each test of a long table, which has a `value_col`, or column of a wide one.
+    """
+    wide = sources if value_col is None else None
+    found: dict[int, list[str]] = {}
+    for column in rows.export.columns():
+        if not _names_units(column.name) or key(column.name) in map(key, wide or [value_col]):
+            continue
+        own = _described(column.name, results, value_col, wide)
+        if wide and len(np.unique(own.marker)) > 1:  # one cell cannot be the unit of several columns
+            continue
+        for j, units in _units_in(column.name, rows.cells(column).iloc[own.row], own.marker).items():
+            found.setdefault(j, units)
+    named: dict[int, dict[str, str]] = {}
+    for source, j in sources.items():
+        unit = match[1] if (match := _BRACKETED.fullmatch(spelling(source))) else ""
+        if _UNIT_CELL.fullmatch(key(unit)) and not _SYMBOL.fullmatch(unit):
+            named.setdefault(j, {}).setdefault(key(unit), unit)
+    for j, by_key in named.items():
+        found.setdefault(j, list(by_key.values()))
+        if len(by_key) > 1:
+            rows.export.doubt(
+                f"The names that markers pools as {results.names[j]!r} give several units: "
+                f"{messages.some(by_key.values())}. Convert them to one, or rename them if those units are equal."
+            )
+    return {results.names[j]: units[0] for j, units in sorted(found.items()) if len(units) == 1}
+
+
+def _units_in(header: Hashable, cells: pd.Series, marker: IntArray) -> dict[int, list[str]]:
+    """List the units that a column gives each marker, in their most common spellings; none if they are wards."""
+    codes, values = distinct(cells)
+    # A number is a unit's code, as in OMOP, and a dash is no unit.
+    known = [k not in MISSING_WORDS and not re.fullmatch(r"[\d.-]*", k) for k in map(key, values)]
+    measures = [bool(_UNIT_CELL.fullmatch(key(value))) for value in values[known]]
+    plain = key(header) in _PLAIN_UNIT_HEADERS and any(measures)
+    if not (plain or _speaks_of_measures(key(header), values[known])):
+        return {}
+    given = spread(known, codes, False)
+    units = {}
+    for j, own in pd.Series(codes[given]).groupby(marker[given]):
+        used, code = np.unique(own, return_inverse=True)
+        units[j] = sorted(set(unify(values[used], code)))
+    return units
+
+
+def _speaks_of_measures(header: str, cells: np.ndarray) -> bool:
+    if _UNIT_HEADER.fullmatch(header) or _MEASURE_HEADER.search(header):
+        return True
+    return 2 * sum(bool(_UNIT_CELL.fullmatch(key(cell))) for cell in cells) >= len(cells)
 
 
 def check_specimens(
