@@ -48,25 +48,28 @@ def read_parquet_folder(path: Path, table: str, report: Report) -> pd.DataFrame:
     """Join the files of a folder. pyarrow alone would force the first file's columns and types on them all."""
     if not any(map(_starts_as_parquet, path.rglob("*"))):
         raise ValueError(f"{table} is a folder without Parquet files: {str(path)!r}. Name the file itself.")
+    path = path.resolve()
     dataset = import_reader("pyarrow.dataset", "a Parquet", table)
     with reading("a Parquet", table):
         files = list(dataset.dataset(path, format="parquet", partitioning="hive").get_fragments())
         if all(file.physical_schema.equals(files[0].physical_schema) for file in files):
             return pd.read_parquet(path)
         parts = {}
+        folders: dict[str, str] = {}  # the columns that names such as year=2024 give
         for file in files:
             part = pd.read_parquet(io.BytesIO(Path(file.path).read_bytes()))
             part = part.reset_index([name for name in part.index.names if name and name not in part.columns])
-            parts[Path(file.path).name, file.path] = part.assign(
-                **dataset.get_partition_keys(file.partition_expression)
-            )
+            keys = dataset.get_partition_keys(file.partition_expression)
+            folders |= dict.fromkeys(keys, "category")
+            parts[str(Path(file.path).relative_to(path))] = part.assign(**keys)
     names = dict.fromkeys(name for part in parts.values() for name in part)
     for name in names:
-        if lacking := [file for (file, _), part in parts.items() if name not in part]:
+        if lacking := [file for file, part in parts.items() if name not in part]:
             report.add(
                 table, "noted", f"column {name!r} is not in {messages.some(lacking)}, and is empty there"
             )
-    return pd.DataFrame({name: _join_column(name, list(parts.values()), table, report) for name in names})
+    columns = {name: _join_column(name, list(parts.values()), table, report) for name in names}
+    return pd.DataFrame(columns).astype(folders)
 
 
 def _starts_as_parquet(path: Path) -> bool:
