@@ -115,16 +115,20 @@ def _find_layout(lines: list[str], expected: list[str]) -> _Layout:
 def _without_quotes(
     data: bytes, separator: bytes, n_cells: int, n_above: int, table: str, report: Report
 ) -> bytes:
-    """Put a letter for each quoted cell, so that separators and lines can be counted. Refuse stray quotes.
+    """Put a letter for each quoted cell with separators or line breaks, so that the others can be counted.
 
     A quote that opens a cell runs on to the next, over any rows between. That is how a comment holds line
-    breaks, and also how two ditto marks swallow results.
+    breaks, and also how two ditto marks swallow results, which is refused.
     """
     if b'"' not in data:
         return data
     doubtful = []
-
-    def mask(cell: re.Match[bytes]) -> bytes:
+    bare = io.BytesIO()
+    done = 0
+    quoted = rb'(?<![^\n%b]) *+"(?:[^"\n%b]++|"")*+[\n%b](?:[^"]++|"")*+"' % (3 * (separator,))
+    for cell in re.finditer(quoted, data):
+        bare.write(data[done : cell.start()] + b"x")
+        done = cell.end()
         if b"\n" in cell[0] and separator in cell[0]:
             start = data.rfind(b"\n", 0, cell.start()) + 1
             stop = data.find(b"\n", cell.end())
@@ -140,15 +144,13 @@ def _without_quotes(
                 )
             if cell[0].count(separator) >= n_cells - 1:
                 doubtful.append(cell[0][:100].decode(errors="replace"))
-        return b"x" if len(cell[0]) > 2 else b'"'
-
-    bare = re.sub(rb'(?<![^\n%b]) *+"(?:[^"]++|"")*+"' % separator, mask, data)
+    bare.write(memoryview(data)[done:])
     if doubtful:
         reason = (
             "quoted cells hold line breaks and enough separators for a row, which a stray quote would hide"
         )
         report.add(table, "noted", f"{reason}: {messages.some(doubtful, 2)}")
-    return bare
+    return bare.getvalue()
 
 
 def _is_row(line: bytes, first: bytes, separator: bytes, n_cells: int, column: int) -> bool:
