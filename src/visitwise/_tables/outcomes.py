@@ -20,6 +20,7 @@ from visitwise._tables.columns import (
     read_ids,
     read_values,
 )
+from visitwise._tables.frames import is_arrow
 from visitwise._tables.headers import says_flag, says_time, words
 from visitwise._tables.visits import VisitTable
 
@@ -56,7 +57,7 @@ def read_outcome(
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     if not hasattr(y, "shape"):
-        y = np.asarray(y)
+        y = as_series(y) if is_arrow(y, "Array", "ChunkedArray") else np.asarray(y)
     if len(y.shape) == 1:
         parts = [as_series(y).rename("y")]
     elif several or y.shape[1] == 1:

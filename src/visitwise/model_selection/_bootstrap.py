@@ -1,10 +1,7 @@
 """The bootstrap over subjects."""
 
-import threading
-import warnings
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -20,8 +17,10 @@ from visitwise._base.refit import draw_seeds, final_coefficients, seeded_clone
 from visitwise._base.results import results_table
 from visitwise._base.unwrap import own_key_columns, unwrap
 from visitwise._numerics.arrays import IntArray, expand_ranges
+from visitwise._numerics.compiled.workers import collect_warnings
 from visitwise._tables import messages
 from visitwise._tables.columns import as_frame, as_series, read_ids
+from visitwise._tables.frames import is_arrow
 from visitwise._tables.messages import check_option
 from visitwise._tables.rows import take_rows
 
@@ -222,7 +221,7 @@ class _Job:
             name: _renumbered(_take_outcome(value, rows)) if _is_by_row(value, len(self.subject)) else value
             for name, value in self.params.items()
         }
-        with _WARNINGS.collect() as caught:
+        with collect_warnings() as caught:
             try:
                 values = _as_series(self.statistic(seeded_clone(self.estimator, rng).fit(X, y, **params)))
             except MemoryError:
@@ -236,43 +235,6 @@ class _Job:
             odd = messages.some(sorted(set(values.index) ^ set(self.terms), key=str))
             return f"other terms than the data's own ({odd}), as when a rare category is not drawn."
         return values.to_numpy() if np.isfinite(values).all() else "a statistic that is NaN or infinite."
-
-
-class _WarningsByThread:
-    """Collects each thread's own warnings, which ``catch_warnings`` cannot do when refits share a process."""
-
-    def __init__(self) -> None:
-        self.lock, self.stack = threading.Lock(), ExitStack()
-        self.caught: dict[int, list[Any]] = {}
-
-    @contextmanager
-    def collect(self) -> Iterator[list[Any]]:
-        """Silence this thread's warnings, and list them."""
-        with self.lock:
-            if not self.caught:
-                self.stack.enter_context(warnings.catch_warnings())
-                warnings.simplefilter("always")
-                self.show, warnings.showwarning = warnings.showwarning, self._route
-            outer = self.caught.get(threading.get_ident())
-            caught = self.caught[threading.get_ident()] = []
-        try:
-            yield caught
-        finally:
-            with self.lock:
-                del self.caught[threading.get_ident()]
-                if outer is not None:
-                    self.caught[threading.get_ident()] = outer
-                if not self.caught:
-                    self.stack.close()
-
-    def _route(self, message: Any, *args: Any, **kwargs: Any) -> None:
-        if (caught := self.caught.get(threading.get_ident())) is None:
-            self.show(message, *args, **kwargs)
-        else:
-            caught.append(message)
-
-
-_WARNINGS = _WarningsByThread()
 
 
 def _coefficients(fitted: Any) -> pd.Series:
@@ -313,7 +275,11 @@ def _take_outcome(y: Any, rows: IntArray) -> Any:
     if hasattr(y, "columns"):
         return take_rows(y, rows)
     # A Series keeps its name, which can be part of the terms' names.
-    return as_series(y).take(rows) if hasattr(y, "name") else np.asarray(y)[rows]
+    return (
+        as_series(y).take(rows)
+        if hasattr(y, "name") or is_arrow(y, "Array", "ChunkedArray")
+        else np.asarray(y)[rows]
+    )
 
 
 def _renumbered(data: Any) -> Any:

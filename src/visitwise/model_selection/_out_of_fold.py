@@ -1,9 +1,11 @@
 """Landmarks drawn at random, and out-of-fold risks at landmarks."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterator
+from functools import partial
 from numbers import Integral
 from typing import Any
 
+import joblib
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
@@ -11,12 +13,15 @@ from sklearn.model_selection import cross_validate
 from sklearn.utils import check_random_state, check_scalar
 
 from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.compiled.workers import Task, bring_home
 from visitwise._tables import messages
 from visitwise._tables.columns import as_series
 from visitwise._tables.rows import take_rows
 from visitwise.model_selection._split import SubjectKFold
 from visitwise.survival._data.cohort import Cohort, read_horizon, read_landmarks
-from visitwise.survival._prediction.predictor import Predictor
+from visitwise.survival._prediction.predictor import Keys, Predictor
+
+Split = tuple[IntArray, IntArray]
 
 
 def draw_landmarks(
@@ -135,43 +140,77 @@ def cross_val_predict_risk(
     """
     times, horizon = read_landmarks(landmarks), read_horizon(horizon)
     cohort = Cohort.read(X, y, id_col, time_col, estimator=clone(estimator))
-    id_col, time_col = cohort.table.ids.name, cohort.time_col
+    splits = subject_splits(cohort, y, cv, groups)
+    keys = cohort.table.ids.name, cohort.time_col
+    predict = partial(risks_at, landmarks=times, horizon=horizon, keys=keys)
+    folds = map_folds(predict, estimator, X, y, splits, params=params, n_jobs=n_jobs, verbose=verbose)
+    return pd.concat(folds).reindex(cohort.table.ids)
+
+
+def subject_splits(cohort: Cohort, y: Any, cv: Any, groups: Any) -> list[Split]:
+    """Give the rows of each fold, and check that each subject is in one test fold, whole."""
     if cv is None or isinstance(cv, Integral):
-        cv = SubjectKFold(5 if cv is None else int(cv), id_col=id_col, time_col=time_col)
+        cv = SubjectKFold(
+            5 if cv is None else int(cv), id_col=cohort.table.ids.name, time_col=cohort.time_col
+        )
     position = np.arange(len(cohort.frame))
-    given = cv.split(X, y, groups) if hasattr(cv, "split") else cv
+    given = cv.split(cohort.X, y, groups) if hasattr(cv, "split") else cv
     splits = [(position[train], position[test]) for train, test in given]
     _check_partition(splits, cohort)
     if groups is not None:
         _warn_if_groups_split(splits, groups)
+    return splits
 
-    fitted = cross_validate(
-        estimator,
-        X,
-        y,
-        cv=splits,
-        scoring=_no_score,
-        params=params,
-        n_jobs=n_jobs,
-        verbose=verbose,
-        return_estimator=True,
-        error_score="raise",
+
+def map_folds(
+    use: Callable[[Any, Any, Any], Any],
+    estimator: Any,
+    X: Any,
+    y: Any,
+    splits: list[Split],
+    *,
+    params: dict[str, Any] | None,
+    n_jobs: int | None,
+    verbose: int = 0,
+) -> Iterator[Any]:
+    """Fit a clone to each fold, and yield ``use(model, X_test, y_test)``. The workers' warnings are given here."""
+    task = joblib.delayed(Task(_fit_and_use))
+    run = joblib.Parallel(n_jobs, verbose=verbose)
+    return bring_home(
+        run(task(use, estimator, X, y, split, params, verbose) for split in splits), messages.warn
     )
-    risks = np.full((cohort.table.n_subjects, len(times)), np.nan)
-    for model, (_, test) in zip(fitted["estimator"], splits, strict=True):
-        predictor = Predictor.unwrap(model)
-        fold = Cohort.read(take_rows(X, test), take_rows(y, test), id_col, time_col, estimator=model)
-        for j, landmark in enumerate(times.tolist()):
-            history = fold.history(landmark)
-            risks[cohort.table.ids.get_indexer(history.ids), j] = predictor.risks(history, horizon)
-    return pd.DataFrame(risks, index=cohort.table.ids, columns=pd.Index(times, name="landmark"))
+
+
+def risks_at(
+    model: Any, X: Any, y: Any, *, landmarks: FloatArray, horizon: float, keys: Keys
+) -> pd.DataFrame:
+    """Give a fitted predictor's risks by id and landmark; NaN where a subject is not at risk."""
+    predictor = Predictor.unwrap(model)
+    cohort = predictor.read(X, y, keys)
+    risks = np.full((cohort.table.n_subjects, len(landmarks)), np.nan)
+    for j, landmark in enumerate(landmarks.tolist()):
+        history = cohort.history(landmark)
+        risks[cohort.table.ids.get_indexer(history.ids), j] = predictor.risks(history, horizon)
+    return pd.DataFrame(risks, index=cohort.table.ids, columns=pd.Index(landmarks, name="landmark"))
+
+
+def _fit_and_use(use: Any, estimator: Any, X: Any, y: Any, split: Split, params: Any, verbose: int) -> Any:
+    # cross_validate cuts the params to the fold's rows, and routes them.
+    options = {
+        "params": params,
+        "verbose": verbose * (verbose > 1),
+        "return_estimator": True,
+        "error_score": "raise",
+    }
+    (model,) = cross_validate(estimator, X, y, cv=[split], scoring=_no_score, **options)["estimator"]
+    return use(model, take_rows(X, split[1]), take_rows(y, split[1]))
 
 
 def _no_score(estimator: Any, X: Any, y: Any) -> float:
     return 0.0
 
 
-def _check_partition(splits: list[tuple[IntArray, IntArray]], cohort: Cohort) -> None:
+def _check_partition(splits: list[Split], cohort: Cohort) -> None:
     ids, subject = cohort.table.ids, cohort.table.subject[cohort.table.user_rows]
     n_rows, n_tests = np.bincount(subject), np.zeros(len(ids), dtype=int)
     for train, test in splits:
@@ -190,7 +229,7 @@ def _check_partition(splits: list[tuple[IntArray, IntArray]], cohort: Cohort) ->
         )
 
 
-def _warn_if_groups_split(splits: list[tuple[IntArray, IntArray]], groups: Any) -> None:
+def _warn_if_groups_split(splits: list[Split], groups: Any) -> None:
     codes, names = pd.factorize(as_series(groups))
     shared = np.unique(np.concatenate([np.intersect1d(codes[train], codes[test]) for train, test in splits]))
     if len(shared):

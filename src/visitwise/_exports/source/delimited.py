@@ -16,7 +16,7 @@ from visitwise._exports.source.numerals import readings
 from visitwise._exports.source.packing import require_room
 from visitwise._exports.source.report import Report
 from visitwise._exports.source.text import clean, key
-from visitwise._numerics.arrays import IntArray
+from visitwise._numerics.arrays import IntArray, scattered_sample
 from visitwise._tables import messages
 
 _SEPARATORS = ",;\t|"
@@ -188,7 +188,7 @@ def _note_uneven_rows(counts: IntArray, frame: pd.DataFrame, table: str, report:
 
 def _find_decimal(frame: pd.DataFrame, separator: str) -> str | None:
     """Give the one mark that a sample of all columns shows; between commas it is the point unless shown."""
-    cells = set(frame.iloc[:: max(1, len(frame) // 500)].to_numpy().ravel())
+    cells = set(frame.iloc[scattered_sample(len(frame), 1000)].to_numpy().ravel())
     found = {(point is None, comma is None) for point, comma in map(readings, map(clean, cells))}
     point, comma = (False, True) in found, (True, False) in found
     if comma:

@@ -14,7 +14,7 @@ from visitwise._exports.source.frames import fetch_columns, load
 from visitwise._exports.source.headers import UNNAMED, lower_header
 from visitwise._exports.source.report import Report
 from visitwise._exports.source.text import ENCODING_HINT, MISSING_WORDS, clean, distinct, key, spread
-from visitwise._numerics.arrays import BoolArray
+from visitwise._numerics.arrays import BoolArray, scattered_sample
 from visitwise._tables import messages
 
 _SAS_ZERO = 16.0**-65  # what pandas.read_sas makes of a 0 in a transport file
@@ -208,7 +208,7 @@ class Export:
         empty = np.arange(len(self.frame))
         repeats = empty[:0] if all(map(UNNAMED.fullmatch, self._keys)) else empty
         # The first column looked at rules out nearly all rows, so it is the cheapest: numbers, or few labels.
-        sample = self.frame.iloc[:: max(1, len(self.frame) // 500)]
+        sample = self.frame.iloc[scattered_sample(len(self.frame), 500)]
         cost = {j: 0 if column.dtype.kind in "iufbmM" else column.nunique() for j, column in sample.items()}
         for j in sorted(cost, key=cost.__getitem__):
             column = self.frame[j]

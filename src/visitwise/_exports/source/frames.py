@@ -49,12 +49,7 @@ def fetch_columns(frame: pd.DataFrame) -> pd.DataFrame:
 def _convert(wrapped: Any) -> pd.DataFrame:
     if len(wrapped) == 0:
         return pd.DataFrame(columns=wrapped.columns)
-    frame = fetch_columns(as_frame(wrapped.to_native())).set_axis(wrapped.columns, axis=1)
-    for name, dtype in wrapped.schema.items():
-        # Polars hands these over in UTC, without the zone.
-        if getattr(dtype, "time_zone", None) and frame[name].dt.tz is None:
-            frame[name] = frame[name].dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
-    return frame
+    return fetch_columns(as_frame(wrapped.to_native())).set_axis(wrapped.columns, axis=1)
 
 
 def _is_nested(column: pd.Series) -> bool:

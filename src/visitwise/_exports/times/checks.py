@@ -12,7 +12,7 @@ from visitwise._exports.source.rows import Rows
 from visitwise._exports.times.clock import Clock
 from visitwise._exports.times.column import DAY, UNITS, Times
 from visitwise._exports.times.numbered_dates import SERIAL_DATES
-from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.arrays import FloatArray, IntArray, scattered_sample
 from visitwise._tables.headers import says_date
 
 
@@ -43,7 +43,8 @@ def check_digit_clocks(
     if times.kind != "numbers" or clock.format_of(times.name) == "numbers" or not _fit_a_clock(times.known):
         return
     padded = any(
-        isinstance(cell, str) and re.fullmatch(r"\s*0\d{3}(\d\d)?\s*", cell) for cell in cells[:1000]
+        isinstance(cell, str) and re.fullmatch(r"\s*0\d{3}(\d\d)?\s*", cell)
+        for cell in cells.iloc[scattered_sample(len(cells), 1000)]
     )
     problem = f"{times.label} is never past 24:00 if read as HHMM, so it may be the time of day."
     otherwise = f"if it is the time since the origin, give date_format={{{times.name!r}: 'numbers'}}."

@@ -35,7 +35,7 @@ from visitwise._exports.times.numbered_dates import (
 )
 from visitwise._exports.times.rounding import difference, rounding_error
 from visitwise._exports.times.times_of_day import read_durations, read_times_of_day
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, scattered_sample
 from visitwise._tables import messages
 from visitwise._tables.columns import Column, read_values
 from visitwise._tables.messages import check_option
@@ -174,7 +174,7 @@ class Clock:
         plain = self.format_of(column.name) == "numbers"
         if column.dtype.kind in "iuf" and not plain and _has_year_first(column):
             return "dates"
-        sample = column.iloc[:: max(1, len(column) // 200)]
+        sample = column.iloc[scattered_sample(len(column), 400)]
         texts = [spelling(cell) for cell in sample[~unknown(sample)]]
         digits = {text for text in texts if is_digit_date(text)}
         # 105 days are 9072000 seconds, so one or two such numbers prove nothing in that unit.

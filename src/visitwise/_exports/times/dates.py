@@ -11,7 +11,7 @@ import pandas as pd
 from visitwise._exports.source.export import Export
 from visitwise._exports.source.text import clean, distinct, spelling
 from visitwise._exports.times.column import DAY, SECOND
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, scattered_sample
 from visitwise._tables import messages
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
@@ -129,7 +129,7 @@ def find_bare(value: FloatArray) -> BoolArray:
 
 
 def _sample(column: pd.Series) -> pd.Series:
-    return column.iloc[:: max(1, len(column) // 200)]
+    return column.iloc[scattered_sample(len(column), 400)]
 
 
 def _as_text(column: pd.Series) -> tuple[pd.Series, bool]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from visitwise._exports.times.column import DAY, LIFETIME, SECOND, UNITS, Times
-from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.arrays import FloatArray, scattered_sample
 from visitwise._tables import messages
 from visitwise._tables.headers import says_date
 
@@ -155,7 +155,7 @@ def _digit_dates(values: FloatArray, size: int, *, paired: bool) -> tuple[list[s
 
 def _digit_formats(values: FloatArray) -> list[str]:
     """List the formats that read nine in ten of some numbers; the rest may be slips or placeholders."""
-    sample = np.unique(values[:: max(1, len(values) // 100)])
+    sample = np.unique(values[scattered_sample(len(values), 200)])
     if sample[0] < 101 or not 1e4 <= sample[-1] < 1e12 or (sample % 1).any():
         return []
     width = len(str(int(sample[-1])))

@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pandas as pd
 
-from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, scattered_sample
 
 # Relative errors: a few operations in float32, and many in float64 or a file's 15 digits.
 _SINGLE = 2.0**-22
@@ -33,7 +33,7 @@ def _fit_single(values: FloatArray) -> BoolArray:
 
 def _printed_from_single(values: FloatArray) -> bool:
     """Whether numbers of eight or nine digits are just as a float32 column is written to a file."""
-    sample = [value for value in values[:: max(1, len(values) // 100)].tolist() if value < 1e7]
+    sample = [value for value in values[scattered_sample(len(values), 200)].tolist() if value < 1e7]
     long = any(float(f"{value:.7g}") != value for value in sample)
     return long and all(float(str(np.float32(value))) == value for value in sample)
 

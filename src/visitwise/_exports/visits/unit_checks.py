@@ -8,7 +8,7 @@ import pandas as pd
 
 from visitwise._exports.source.rows import Results, Rows
 from visitwise._exports.source.text import MISSING_WORDS, distinct, key, spelling, spread, unify
-from visitwise._numerics.arrays import FloatArray, IntArray
+from visitwise._numerics.arrays import FloatArray, IntArray, scattered_sample
 from visitwise._tables import messages
 from visitwise._tables.headers import words
 
@@ -39,7 +39,11 @@ _SAME_SCALE = 1.5
 
 def describes_results(column: pd.Series) -> bool:
     """Whether a column of text gives the unit or the specimen of results."""
-    cells = [] if column.dtype.kind in "iufbmM" else list(map(spelling, distinct(column[:1000])[1]))
+    cells = (
+        []
+        if column.dtype.kind in "iufbmM"
+        else list(map(spelling, distinct(column.iloc[scattered_sample(len(column), 1000)])[1]))
+    )
     if not any(re.search(r"[^\d.,\s+-]", cell) and key(cell) not in MISSING_WORDS for cell in cells):
         return False
     return _names_units(column.name) or bool(_SPECIMEN_HEADER.fullmatch("".join(words(column.name))))

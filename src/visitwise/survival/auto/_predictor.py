@@ -2,17 +2,15 @@
 
 import time
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, Self
 
-import joblib
 import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
-from threadpoolctl import threadpool_limits
 
 from visitwise._numerics.arrays import FloatArray, sum_by_group
+from visitwise._numerics.compiled.kernels import limit_threads
 from visitwise._numerics.hazards.subdistribution import Subdistribution
 from visitwise._numerics.memory import require_memory
 from visitwise._tables import messages
@@ -151,9 +149,7 @@ class AutoLandmarkPredictor(TrainedPredictor):
         within_horizon = data.stacked()
         intervals = data.at_landmarks(_FOLLOWUP)
 
-        with (
-            nullcontext() if self.n_jobs is None else threadpool_limits(joblib.effective_n_jobs(self.n_jobs))
-        ):
+        with limit_threads(self.n_jobs):
             report(f"fitting the trajectories of {messages.count(len(spec.markers), 'marker')}")
             trajectory, forecaster, _ = data.fit_trajectories(spec, None, inference=False)
             # Just over a round number, so that rounding cannot decide whether a visit on a regular grid is recent.
