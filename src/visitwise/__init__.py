@@ -18,6 +18,8 @@ from visitwise.regression.visits._visit_intensity import VisitIntensityModel
 from visitwise.regression.visits._visit_sensitivity import visit_sensitivity
 from visitwise.survival._prediction.risk import predict_risk
 from visitwise.survival._recalibrated import RecalibratedPredictor
+from visitwise.survival._shift.check_data import check_data
+from visitwise.survival._shift.problems import DataShiftWarning
 from visitwise.survival.auto._predictor import AutoLandmarkPredictor
 from visitwise.survival.linear._predictor import LandmarkSurvivalPredictor
 from visitwise.survival.stacked._predictor import StackedLandmarkPredictor
@@ -38,6 +40,7 @@ __all__ = [
     "AutoLandmarkPredictor",
     "Brownian",
     "CarryForward",
+    "DataShiftWarning",
     "GapTimeRegressor",
     "IntensityWeightedGLM",
     "LandmarkSurvivalPredictor",
@@ -56,6 +59,7 @@ __all__ = [
     "StackedLandmarkPredictor",
     "TrajectoryModel",
     "VisitIntensityModel",
+    "check_data",
     "make_gap_table",
     "make_visit_table",
     "predict_risk",

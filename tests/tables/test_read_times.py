@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 from visitwise._tables import columns
-from visitwise._tables.columns import read_times
+from visitwise._tables.units import read_times
 
 
 @pytest.mark.parametrize("form", [np.array, pd.Series, pd.Index, pl.Series, pa.array, lambda _: range(1, 4)])

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from visitwise._base.key_checks import check_keys
+from visitwise._base.key_checks import warn_if_one_subject, warn_if_rescaled
 from visitwise._base.subject_hashes import SubjectHashes
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.solver import Solution
@@ -56,6 +56,7 @@ class VisitEstimator(BaseEstimator):
 
     id_col: Hashable | None
     time_col: Hashable | None
+    _time_unit: str | None = None  # of the training table; formats 1 and 2 have none
     # With metadata routing on, Pipeline.score passes on a sample_weight of None, and fails unless the name is known.
     __metadata_request__score: ClassVar = {"sample_weight": None}
 
@@ -85,7 +86,7 @@ class VisitEstimator(BaseEstimator):
     def _begin_fit(self, X: Any) -> pd.DataFrame:
         """Forget the last fit, whose results must not look current if this one fails."""
         for name in list(vars(self)):
-            if name.endswith("_") or name in ("_subject_hashes", "_fit_record"):
+            if name.endswith("_") or name in ("_subject_hashes", "_fit_record", "_time_unit"):
                 delattr(self, name)
         return as_frame(X)
 
@@ -99,7 +100,8 @@ class VisitEstimator(BaseEstimator):
     ) -> VisitTable:
         table = read_visits(frame, columns, id_col=self.id_col, time_col=self.time_col, y=y, merge=merge)
         if self.id_col is not None and not self.__sklearn_is_fitted__():
-            check_keys(table, self.time_col)
+            warn_if_one_subject(table)
+            warn_if_rescaled(table, self.time_col)
         return table
 
     def _finish_fit(self, table: VisitTable, end: FloatArray | None = None, **results: Any) -> None:
@@ -108,7 +110,9 @@ class VisitEstimator(BaseEstimator):
         `end`, each subject's end of follow-up, tells apart two cohorts that both number from 1.
         """
         hashes = SubjectHashes() if self.id_col is None else SubjectHashes.of(table, end)
-        self.__dict__.update(results, n_subjects_=table.n_subjects, _subject_hashes=hashes)
+        self.__dict__.update(
+            results, n_subjects_=table.n_subjects, _time_unit=table.unit, _subject_hashes=hashes
+        )
 
     def _without_hashes(self) -> Self:
         """Forget the training subjects, as a predictor's first stage must, having seen only some of their rows."""

@@ -13,14 +13,18 @@ from visitwise._tables.visits import VisitTable
 _FEWEST_SUBJECTS = 20
 
 
-def check_keys(table: VisitTable, time_col: Hashable, end: FloatArray | None = None) -> None:
-    """Warn if the keys are not what they should be. `end` is when each subject's follow-up ends, by y."""
-    ids = table.ids
+def warn_if_one_subject(table: VisitTable) -> None:
+    """Warn if the id column holds one value."""
     if table.n_subjects == 1:
         messages.warn(
-            f"X holds only {messages.subjects(ids)}. Standard errors are measured between subjects, so they "
-            f"will mean nothing. Check that {ids.name!r} is the id column."
+            f"X holds only {messages.subjects(table.ids)}. Standard errors are measured between subjects, so they "
+            f"will mean nothing. Check that {table.ids.name!r} is the id column."
         )
+
+
+def warn_if_rescaled(table: VisitTable, time_col: Hashable, end: FloatArray | None = None) -> None:
+    """Warn if the ids or the times seem to have passed a scaler. `end` is when each subject's follow-up ends, by y."""
+    ids = table.ids
     if table.n_subjects < _FEWEST_SUBJECTS:
         return
     signs = []

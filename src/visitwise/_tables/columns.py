@@ -1,8 +1,7 @@
 """Read any kind of table as a pandas frame, and its columns as numbers, labels, times or ids."""
 
-import datetime
 import re
-from collections.abc import Hashable, Sized
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from numbers import Real
 from typing import Any, Literal, NamedTuple
@@ -14,10 +13,11 @@ from pandas.api import types
 from sklearn.utils import check_array
 
 from visitwise._numerics.arrays import FloatArray, IntArray
-from visitwise._numerics.memory import require_memory
 from visitwise._tables.frames import FrameView, is_arrow, to_series
 from visitwise._tables.messages import PIPELINE_HINT, count, rows, some, warn
 
+# The column of each subject's time on the date of a table. It is the landmark of a prediction, and no feature.
+AS_OF = "as_of"
 # Marks a frame whose index was made up, and so says nothing about the order of its rows.
 HAS_OWN_INDEX = "has_own_index"
 # Marks a partition of a Dask frame. Dask turns every column of objects into text.
@@ -33,14 +33,16 @@ class Column(NamedTuple):
     """A column that a model reads, what it must hold, and whether it may have missing values.
 
     With `levels`, labels are read as their positions among those. Another label is an error, unless
-    `unseen_is_missing`.
+    `unseen_is_missing`, which warns if it is True. Text that differs from one of the `levels` or of training's
+    `labels` in case or outer spaces alone is read as that one.
     """
 
     name: Hashable
     kind: Literal["number", "label", "any"] = "number"
     allow_missing: bool = False
     levels: tuple[Any, ...] = ()
-    unseen_is_missing: bool = False
+    unseen_is_missing: bool | Literal["silently"] = False
+    labels: tuple[Any, ...] = ()
 
 
 def as_frame(X: Any) -> pd.DataFrame:
@@ -140,36 +142,6 @@ def read_ids(frame: pd.DataFrame, id_col: Hashable | None) -> tuple[IntArray, pd
     return rank[codes], ids[order].rename(id_col)
 
 
-def read_time(value: Any, argument: str) -> float:
-    """Read an argument that is one time; a duration is read in days."""
-    if isinstance(value, datetime.timedelta | np.timedelta64):
-        value = pd.Timedelta(value) / pd.Timedelta(days=1)
-    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
-        raise ValueError(f"{argument} must be a finite number in the unit of the time column; got {value!r}.")
-    return float(value)
-
-
-def read_times(values: Any, argument: str) -> FloatArray:
-    """Read an argument that is one time or several."""
-    if isinstance(values, Sized) and getattr(values, "ndim", None) != 0:
-        # Whatever is computed at these times takes several numbers for each.
-        advice = "Give fewer, such as 1,000 from numpy.linspace."
-        require_memory(5 * len(values), f"The {len(values):,} values of {argument}", advice)
-    is_array = hasattr(values, "__array__") or isinstance(
-        values, range
-    )  # a list could hide a bool among numbers
-    array = np.asanyarray(values if is_array else None)
-    if type(array) is np.ndarray and array.ndim == 1 and array.dtype.kind in "fiu":
-        times = array.astype(float)
-        if not np.isfinite(times).all():
-            read_time(times[np.isfinite(times).argmin()].item(), argument)
-    else:
-        times = np.array([read_time(value, argument) for value in (values if np.ndim(values) else [values])])
-    if len(times) == 0:
-        raise ValueError(f"{argument} is empty. Give at least one time.")
-    return times
-
-
 def read_values(series: pd.Series, column: Column, row_ids: Any) -> FloatArray | pd.Categorical:
     """Read a column as float64 or as labels. Durations become days; gaps are left for the caller.
 
@@ -232,16 +204,30 @@ def _as_before_dask(series: pd.Series, column: Column) -> pd.Series:
     return series
 
 
+def match_labels(found: Iterable[Any], known: Sequence[Any]) -> list[Any]:
+    """Respell some labels as the `known` ones, whatever their case and outer spaces, where only one is meant."""
+    alike: dict[str, list[str]] = {}
+    for label in known:
+        if isinstance(label, str):
+            alike.setdefault(label.strip().casefold(), []).append(label)
+    meant = {key: labels[0] for key, labels in alike.items() if len(labels) == 1}
+    return [
+        meant.get(label.strip().casefold(), label) if isinstance(label, str) else label for label in found
+    ]
+
+
 def _read_positions(series: pd.Series, column: Column, row_ids: Any) -> FloatArray:
     codes, found = pd.factorize(series)
     known = {level: float(k) for k, level in enumerate(column.levels)}
-    positions = [known.get(label, -1.0) if str(label).strip() else np.nan for label in found]
+    labels = match_labels(found, column.levels)
+    positions = [known.get(label, -1.0) if str(label).strip() else np.nan for label in labels]
     values = np.array([*positions, np.nan])[codes]
     if (unknown := values < 0).any() and column.unseen_is_missing:
-        warn(
-            f"The marker {column.name!r} has labels that training did not see, which count as missing: "
-            f"{some(series[unknown].unique())}. Its labels are {some(column.levels)}."
-        )
+        if column.unseen_is_missing != "silently":
+            warn(
+                f"The marker {column.name!r} has labels that training did not see, which count as missing: "
+                f"{some(series[unknown].unique())}. Its labels are {some(column.levels)}."
+            )
         values[unknown] = np.nan
     elif unknown.any():
         raise ValueError(
@@ -291,6 +277,9 @@ def _read_labels(series: pd.Series, column: Column, row_ids: Any) -> pd.Categori
             f"{some(text)}. Convert the values to numbers (visitwise.make_visit_table reads decimal commas "
             f"and missing-value codes){other}."
         )
+    if (respelled := match_labels(levels, column.labels)) != levels:
+        merged, found = pd.factorize(np.array(respelled, dtype=object))
+        codes, levels = np.r_[merged, -1][codes], list(found)
     labels = pd.Categorical.from_codes(codes, categories=pd.Index(levels, dtype=object))
     kept = [v for v in levels if not isinstance(v, str) or v.strip()]  # a blank is a missing value
     return labels.set_categories(pd.Index(kept if declared else sorted(kept, key=str), dtype=object))

@@ -19,6 +19,7 @@ from visitwise._numerics.scaling import Scaling, dependent_columns
 from visitwise._tables import messages
 from visitwise._tables.columns import Column
 from visitwise._tables.formula import ALIAS, Formula
+from visitwise._tables.plain_spec import from_plain, to_plain
 from visitwise._tables.r_syntax import spelling_advice
 from visitwise._tables.visits import VisitTable
 
@@ -56,6 +57,13 @@ class Design:
     levels: dict[str, list[Any]]
     spec: Any
     kept: list[int]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"spec": self.spec and to_plain(self.spec)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        spec = state["spec"]  # formats 1 and 2 hold formulaic's own objects
+        self.__dict__.update(state, spec=from_plain(spec) if isinstance(spec, dict) else spec)
 
     @classmethod
     def learn(
@@ -117,8 +125,13 @@ class Design:
     @property
     def columns(self) -> list[Column]:
         """The columns to ask `read_visits` for, each of the kind that it had in training."""
-        labels = {self.formula.variables[alias].column for alias in self.levels}
-        return [c._replace(kind="label" if c.name in labels else "number") for c in self.formula.columns]
+        labels = {self.formula.variables[alias].column: tuple(own) for alias, own in self.levels.items()}
+        return [
+            column._replace(
+                kind="label" if column.name in labels else "number", labels=labels.get(column.name, ())
+            )
+            for column in self.formula.columns
+        ]
 
     @property
     def uses_time(self) -> BoolArray:
@@ -305,8 +318,8 @@ def _recode(
 
 def _unseen(name: str, levels: Any, where: str = "") -> str:
     return (
-        f"{name} has a category that training did not see{where}: {messages.some(levels)}. In "
-        "cross-validation this means that a rare level fell into one fold. Merge it with another level."
+        f"{name} has a category that training did not see{where}: {messages.some(levels)}. Code it "
+        "as in training. In cross-validation, a rare level fell into one fold: merge it with another level."
     )
 
 

@@ -10,8 +10,9 @@ from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, search_s
 from visitwise._numerics.hazards.risk_sets import RiskSets
 from visitwise._numerics.times import merge_ties, precision, time_slack
 from visitwise._tables import messages
-from visitwise._tables.columns import Column, read_time
+from visitwise._tables.columns import Column
 from visitwise._tables.formula import Formula
+from visitwise._tables.units import read_time
 from visitwise._tables.visits import VisitTable
 
 # A wait for the first row is long from this many usual gaps between rows. This share of subjects may be exceptions.
@@ -187,4 +188,4 @@ def read_bound(table: VisitTable, bound: Any, argument: str) -> FloatArray:
     """Give each subject's value of an argument that is a time or names a column."""
     if isinstance(bound, str):
         return table.per_subject(table.columns[bound], f"The {argument} column {bound!r}")
-    return np.full(table.n_subjects, read_time(bound, argument))
+    return np.full(table.n_subjects, read_time(bound, argument, table.unit))

@@ -70,3 +70,14 @@ def with_columns(X: Any, frame: pd.DataFrame, columns: Mapping[Hashable, Any]) -
     for name, values in columns.items():
         result[name] = values
     return result if hasattr(X, "columns") else result.to_numpy()
+
+
+def without_columns(X: Any, names: list[Hashable]) -> Any:
+    """Give any library's frame without some columns."""
+    if not names:
+        return X
+    return (
+        X.drop(columns=names)
+        if isinstance(X, pd.DataFrame)
+        else nw.from_native(X).drop([*map(str, names)]).to_native()
+    )

@@ -12,6 +12,7 @@ from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._numerics.times import merge_ties, precision, snap, time_slack
 from visitwise._tables import messages
 from visitwise._tables.columns import Column, get_column, read_ids, read_values
+from visitwise._tables.units import units_of
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class VisitTable:
         The numeric outcome.
     user_rows : ndarray of shape (n_user_rows,)
         The row that stands for each of the user's: ``values[user_rows]`` is in the user's order.
+    unit : str or None
+        The unit of `time`, if the frame named it.
     """
 
     ids: pd.Index
@@ -41,6 +44,7 @@ class VisitTable:
     columns: dict[Hashable, Any]
     y: FloatArray | None
     user_rows: IntArray
+    unit: str | None = None
 
     @property
     def n_rows(self) -> int:
@@ -107,7 +111,15 @@ class VisitTable:
 
         `share` is those times' own `precision`.
         """
-        time = snap(self.time, anchors, max(share, self.precision))
+        return self._moved_to(snap(self.time, anchors, max(share, self.precision)))
+
+    def aligned_by_subject(self, anchors: FloatArray, share: float) -> "VisitTable":
+        """Do the same with one time for each subject."""
+        own = anchors[self.subject]
+        near = np.abs(self.time - own) <= max(share, self.precision) * np.abs(own)
+        return self._moved_to(np.where(near, own, self.time))
+
+    def _moved_to(self, time: FloatArray) -> "VisitTable":
         if np.array_equal(time, self.time):
             return self
         merged = np.flatnonzero(
@@ -117,15 +129,16 @@ class VisitTable:
             time[rows] = self.time[rows]
         return self if np.array_equal(time, self.time) else replace(self, time=time)
 
-    def by(self, time: float) -> BoolArray:
-        """Mark the rows at or before a time, rounding apart."""
-        return self.time <= time + self.slack(time)
+    def by(self, time: Any) -> BoolArray:
+        """Mark the rows at or before a time, or each subject's own, rounding apart."""
+        limit = time + self.slack(time)
+        return self.time <= (limit[self.subject] if np.ndim(limit) else limit)
 
-    def slack(self, time: float) -> float:
+    def slack(self, time: Any) -> Any:
         """Give how far rounding may have moved a visit that is at a time."""
-        return max(self.precision * abs(time), time_slack(0.0, np.abs(self.time).max(initial=0)))
+        return np.maximum(self.precision * np.abs(time), time_slack(0.0, np.abs(self.time).max(initial=0)))
 
-    def last_row_by(self, time: float) -> IntArray:
+    def last_row_by(self, time: Any) -> IntArray:
         """Find each subject's last row at or before `time`; -1 if there is none."""
         seen = np.bincount(self.subject[self.by(time)], minlength=self.n_subjects)
         return np.where(seen > 0, self.first_rows + seen - 1, -1)
@@ -152,6 +165,7 @@ class VisitTable:
             columns={name: values[keep] for name, values in self.columns.items()},
             y=None if self.y is None else self.y[keep],
             user_rows=np.r_[np.where(keep, np.cumsum(keep) - 1, -1), -1][self.user_rows],
+            unit=self.unit,
         )
 
 
@@ -187,9 +201,9 @@ def read_visits(
     user_rows = np.empty(len(frame), dtype=np.int64)
     user_rows[order] = np.arange(len(frame))
     offsets = np.r_[0, np.cumsum(np.bincount(codes))]
-    keys = VisitTable(
-        ids, codes[order], np.array(time[order]), offsets, {}, None if y is None else y[order], user_rows
-    )
+    outcome = None if y is None else y[order]
+    unit = units_of(frame).get(time_col)
+    keys = VisitTable(ids, codes[order], np.array(time[order]), offsets, {}, outcome, user_rows, unit)
     return read_columns(keys, frame, columns, merge=merge and time_col is not None)
 
 
@@ -211,7 +225,9 @@ def read_columns(
         user_rows[rows[order]] = np.arange(len(rows))
         subject = keys.subject[visit[order]]
         offsets = np.r_[0, np.cumsum(np.bincount(subject))]
-        unmerged = VisitTable(keys.ids, subject, keys.time[visit[order]], offsets, {}, None, user_rows)
+        unmerged = VisitTable(
+            keys.ids, subject, keys.time[visit[order]], offsets, {}, None, user_rows, keys.unit
+        )
     else:
         unmerged = keys
     wanted = strictest(columns)
@@ -245,6 +261,7 @@ def strictest(columns: Iterable[Column]) -> list[Column]:
             kind=kind,
             allow_missing=column.allow_missing and other.allow_missing,
             levels=column.levels or other.levels,
+            labels=column.labels or other.labels,
         )
     return list(wanted.values())
 

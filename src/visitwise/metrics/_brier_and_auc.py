@@ -47,7 +47,10 @@ def subject_outcomes(
     """
     cohort = Cohort.read(X, y, id_col, time_col, entry=entry)
     events = event_array(cohort.outcomes.code, cohort.outcomes.time)
-    return pd.DataFrame(events, index=cohort.table.ids).assign(entry=cohort.entry)
+    outcomes = pd.DataFrame(events, index=cohort.table.ids).assign(entry=cohort.entry)
+    if cohort.table.unit:
+        outcomes.attrs["units"] = {"time": cohort.table.unit}
+    return outcomes
 
 
 def landmark_brier_score(

@@ -14,10 +14,12 @@ from visitwise._tables import messages
 from visitwise._tables.columns import get_column
 from visitwise._tables.formula import Terms
 from visitwise._tables.messages import check_option
+from visitwise._tables.units import units_of
 from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.metrics._scorer import METRICS, Metric
 from visitwise.survival._data.cohort import Cohort, read_landmarks
 from visitwise.survival._prediction.landmark_mean import mean_over_landmarks, warn_undefined
+from visitwise.survival._prediction.provenance import check_window
 
 BASELINE = "Kaplan-Meier"
 METRICS_WITH_ERRORS = ("brier", "brier_skill", "auc")
@@ -93,12 +95,14 @@ def compare_landmark_risks(
     """
     check_option("metric", metric, METRICS_WITH_ERRORS)
     quantile = normal_quantile(level)
-    frames, landmarks = _read_risks(risks)
+    frames, landmarks = _read_risks(risks, units_of(X).get(time_col))
     models = [BASELINE, *frames]
     check_option("reference", reference, models)
     cohort = Cohort.read(X, y, id_col, time_col, entry=entry, sample_weight=sample_weight)
     evaluator = LandmarkEvaluator.of_cohort(cohort, horizon, cause, censoring_formula)
     rule = METRICS[metric]
+    for name, frame in frames.items():
+        check_window(frame, f"risks[{name!r}]", landmarks, evaluator.horizon, evaluator.cause)
 
     def compare(subjects: LandmarkEvaluator) -> pd.DataFrame:
         rows: dict[Any, dict[str, float]] = {}
@@ -124,6 +128,8 @@ def compare_landmark_risks(
     else:
         for label, own in zip(labels.tolist(), baseline, strict=True):
             warn_undefined(own, landmarks, f"{rule.label} where {by!r} is {label!r}")
+    if cohort.table.unit:
+        table.attrs["units"] = {"landmark": cohort.table.unit}
     return table.set_axis(pd.MultiIndex(levels, np.unravel_index(np.arange(len(table)), shape), names=names))
 
 
@@ -184,7 +190,7 @@ def _interval(estimate: Estimate, quantile: float, metric: str) -> tuple[float, 
     return special.expit(special.logit(score) - margin), special.expit(special.logit(score) + margin)
 
 
-def _read_risks(risks: Any) -> tuple[dict[str, pd.DataFrame], FloatArray]:
+def _read_risks(risks: Any, unit: str | None) -> tuple[dict[str, pd.DataFrame], FloatArray]:
     frames = dict(risks) if isinstance(risks, Mapping) else {"model": risks}
     if not frames or not all(isinstance(frame, pd.DataFrame) for frame in frames.values()):
         raise TypeError(
@@ -193,7 +199,9 @@ def _read_risks(risks: Any) -> tuple[dict[str, pd.DataFrame], FloatArray]:
         )
     if BASELINE in frames:
         raise ValueError(f"The name {BASELINE!r} is the added baseline's. Give that model another name.")
-    frames = {name: frame.set_axis(read_landmarks(frame.columns), axis=1) for name, frame in frames.items()}
+    frames = {
+        name: frame.set_axis(read_landmarks(frame.columns, unit), axis=1) for name, frame in frames.items()
+    }
     first, *others = frames
     for name in others:
         if set(frames[name].columns) != set(frames[first].columns):

@@ -14,13 +14,15 @@ from visitwise._numerics.evaluation.censoring import KaplanMeierWindow, Window
 from visitwise._numerics.evaluation.cox_censoring import CoxWindow
 from visitwise._numerics.times import precision
 from visitwise._tables import messages
-from visitwise._tables.columns import Column, as_frame, as_series, read_time, read_values
+from visitwise._tables.columns import Column, as_frame, as_series, read_values
 from visitwise._tables.design import Design
 from visitwise._tables.formula import Formula, Terms
 from visitwise._tables.outcomes import Outcomes, is_event_outcome, read_cause, read_events
+from visitwise._tables.units import read_time, units_of
 from visitwise._tables.visits import VisitTable, read_visits
 from visitwise.survival._data.cohort import Cohort, align_outcomes, at_risk, read_horizon
 from visitwise.survival._prediction.predictor import Predictor
+from visitwise.survival._prediction.provenance import check_window
 
 # A product of survival probabilities may leave [0, 1] by rounding.
 _SLACK = 1e-9
@@ -107,9 +109,8 @@ class LandmarkEvaluator:
         if censoring_formula is not None:
             censoring = CensoringTerms.read(censoring_formula, cohort.frame, ids.name, cohort.time_col)
         cause = _read_cause(cause, cohort.outcomes)
-        return cls(
-            ids, cohort.entry, cohort.outcomes, read_horizon(horizon), cause, censoring, cohort.weights
-        )
+        horizon = read_horizon(horizon, cohort.table.unit)
+        return cls(ids, cohort.entry, cohort.outcomes, horizon, cause, censoring, cohort.weights)
 
     @classmethod
     def of_predictor(
@@ -196,7 +197,8 @@ class Scoring(NamedTuple):
 
     def read(self, outcomes: Any, risk: Any, *, probabilities: bool) -> tuple[Window, FloatArray, int]:
         """Read one outcome and one risk per subject: the window, the risks of those in it, and the cause."""
-        landmark = read_time(self.landmark, "landmark")
+        unit = units_of(outcomes).get("time") or units_of(self.X).get(self.time_col)
+        landmark = read_time(self.landmark, "landmark", unit)
         ids, entry, events = _read_outcomes(outcomes)
         has_ids = isinstance(outcomes, pd.DataFrame)
         censoring = None
@@ -210,7 +212,7 @@ class Scoring(NamedTuple):
                 self.censoring_formula, as_frame(self.X), self.id_col, self.time_col
             )
         evaluator = LandmarkEvaluator(
-            ids, entry, events, read_horizon(self.horizon), _read_cause(self.cause, events), censoring
+            ids, entry, events, read_horizon(self.horizon, unit), _read_cause(self.cause, events), censoring
         )
 
         def by_id(values: Any, name: str, advice: str) -> pd.Series:
@@ -223,6 +225,7 @@ class Scoring(NamedTuple):
                 f"{name} has shape {np.shape(values)}, but there are {len(ids):,} outcomes. {advice}"
             )
 
+        check_window(risk, "risk", landmark, evaluator.horizon, evaluator.cause)
         risk = by_id(
             risk,
             "risk",
@@ -264,7 +267,9 @@ def with_entry(outcomes: Any, entry: Any, X: Any, id_col: Hashable, time_col: Ha
         )
     ids, seen, _ = _read_outcomes(outcomes)
     if not isinstance(entry, str):
-        return outcomes.assign(entry=np.maximum(seen, read_time(entry, "entry")))
+        return outcomes.assign(
+            entry=np.maximum(seen, read_time(entry, "entry", units_of(outcomes).get("time")))
+        )
     cohort = Cohort.read(X, None, id_col, time_col, need_y=False, entry=entry)
     position = cohort.table.ids.get_indexer(ids)
     if (position < 0).any():

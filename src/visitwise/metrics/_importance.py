@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.utils import check_random_state, check_scalar
 
 from visitwise._numerics.arrays import BoolArray, IntArray
-from visitwise._tables.columns import get_column
+from visitwise._tables.columns import AS_OF, get_column
 from visitwise._tables.formula import Terms
 from visitwise._tables.messages import check_option
 from visitwise._tables.visits import VisitTable
@@ -88,10 +88,12 @@ def landmark_permutation_importance(
     """
     check_option("metric", metric, METRICS)
     check_scalar(n_repeats, "n_repeats", Integral, min_val=1)
-    times, rng, rule = read_landmarks(landmarks), check_random_state(random_state), METRICS[metric]
+    rng = check_random_state(random_state)
+    rule = METRICS[metric]
     predictor = Predictor.unwrap(estimator)
     cohort = Cohort.read(X, y, id_col, time_col, estimator=estimator, sample_weight=sample_weight)
     evaluator = LandmarkEvaluator.of_predictor(predictor, cohort, horizon, cause, censoring_formula)
+    times = read_landmarks(landmarks, cohort.table.unit)
     groups = _read_groups(columns, cohort)
     known = {name: get_column(cohort.frame, name).notna().to_numpy() for g in groups.values() for name in g}
 
@@ -119,7 +121,7 @@ def _read_groups(columns: Any, cohort: Cohort) -> dict[Hashable, list[Hashable]]
 
     keys = {cohort.table.ids.name, cohort.time_col}
     if columns is None:
-        columns = [name for name in cohort.frame.columns if name not in keys]
+        columns = [name for name in cohort.frame.columns if name not in keys and name != AS_OF]
     if not isinstance(columns, Mapping):
         if not all(isinstance(name, Hashable) for name in listed(columns)):
             raise ValueError("To move columns together, name the group: columns={'liver': ['bili', 'ast']}.")

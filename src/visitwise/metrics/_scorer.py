@@ -14,6 +14,7 @@ from visitwise._numerics.evaluation.censoring import Window
 from visitwise._tables.formula import Terms
 from visitwise._tables.messages import check_option
 from visitwise._tables.outcomes import read_cause
+from visitwise._tables.units import is_duration
 from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.survival._data.cohort import Cohort, History, read_horizon, read_landmarks
 from visitwise.survival._prediction.landmark_mean import mean_over_landmarks, warn_undefined
@@ -64,8 +65,8 @@ class _LandmarkScorer:
     """What `landmark_scorer` returns. Fitted searches are saved with it, so it holds plain values."""
 
     metric: str
-    landmarks: tuple[float, ...]
-    horizon: float
+    landmarks: tuple[Any, ...]  # these two are numbers, or durations to be read in the table's unit
+    horizon: Any
     cause: int | None
     censoring_formula: Terms
     id_col: Hashable
@@ -81,10 +82,11 @@ class _LandmarkScorer:
             predictor, cohort, self.horizon, self.cause, self.censoring_formula
         )
         metric = METRICS[self.metric]
+        landmarks = read_landmarks(self.landmarks, cohort.table.unit).tolist()
         values = [
-            metric.score(predictor, evaluator, cohort.history(s), evaluator.window(s)) for s in self.landmarks
+            metric.score(predictor, evaluator, cohort.history(s), evaluator.window(s)) for s in landmarks
         ]
-        return metric.sign * mean_over_landmarks(values, self.landmarks, metric.label)
+        return metric.sign * mean_over_landmarks(values, landmarks, metric.label)
 
     def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
         """Say whether metadata routing passes `sample_weight`, or under which name, as for any scorer."""
@@ -172,8 +174,10 @@ def landmark_scorer(
         cause = read_cause(cause, np.zeros(0, dtype=int))
     if censoring_formula is not None and pd.api.types.is_list_like(censoring_formula):
         censoring_formula = tuple(censoring_formula)
-    times = tuple(read_landmarks(landmarks).tolist())
-    return _LandmarkScorer(metric, times, read_horizon(horizon), cause, censoring_formula, id_col, time_col)
+    given = [*(landmarks if np.ndim(landmarks) else [landmarks]), horizon]
+    numbers = [*read_landmarks(landmarks).tolist(), read_horizon(horizon)]
+    *times, length = (own if is_duration(own) else number for own, number in zip(given, numbers, strict=True))
+    return _LandmarkScorer(metric, tuple(times), length, cause, censoring_formula, id_col, time_col)
 
 
 def landmark_report(
@@ -223,10 +227,10 @@ def landmark_report(
     2.0             278       0.187
     5.0             202       0.178
     """
-    times = read_landmarks(landmarks)
     predictor = Predictor.unwrap(estimator)
     cohort = Cohort.read(X, y, id_col, time_col, estimator=estimator, sample_weight=sample_weight)
     evaluator = LandmarkEvaluator.of_predictor(predictor, cohort, horizon, cause, censoring_formula)
+    times = read_landmarks(landmarks, cohort.table.unit)
     rows = [_report_row(predictor, evaluator, cohort.history(landmark)) for landmark in times.tolist()]
     report = pd.DataFrame(rows, index=pd.Index(times, name="landmark"))
     warn_undefined(report["brier"], times, "Brier score", ", as are the other scores")

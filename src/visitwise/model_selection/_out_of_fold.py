@@ -12,6 +12,7 @@ from sklearn.base import clone
 from sklearn.model_selection import cross_validate
 from sklearn.utils import check_random_state, check_scalar
 
+from visitwise._base.unwrap import own_setting
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.compiled.workers import Task, bring_home
 from visitwise._tables import messages
@@ -20,6 +21,7 @@ from visitwise._tables.rows import take_rows
 from visitwise.model_selection._split import SubjectKFold
 from visitwise.survival._data.cohort import Cohort, read_horizon, read_landmarks
 from visitwise.survival._prediction.predictor import Keys, Predictor
+from visitwise.survival._prediction.provenance import with_window
 
 Split = tuple[IntArray, IntArray]
 
@@ -70,7 +72,8 @@ def draw_landmarks(
     [1.7, 5.3, 8.0]
     """
     check_scalar(n_landmarks, "n_landmarks", Integral, min_val=1)
-    cohort, horizon = Cohort.read(X, y, id_col, time_col, entry=entry), read_horizon(horizon)
+    cohort = Cohort.read(X, y, id_col, time_col, entry=entry)
+    horizon = read_horizon(horizon, cohort.table.unit)
     first, end = np.quantile(cohort.entry, 0.1), np.quantile(cohort.outcomes.time, 0.9)
     if end - horizon <= first:
         raise ValueError(
@@ -138,8 +141,9 @@ def cross_val_predict_risk(
     >>> cross_val_predict_risk(model, X, y, landmarks=[2, 5], horizon=2, cv=3).count().to_dict()
     {2.0: 278, 5.0: 202}
     """
-    times, horizon = read_landmarks(landmarks), read_horizon(horizon)
     cohort = Cohort.read(X, y, id_col, time_col, estimator=clone(estimator))
+    times = read_landmarks(landmarks, cohort.table.unit)
+    horizon = read_horizon(horizon, cohort.table.unit)
     splits = subject_splits(cohort, y, cv, groups)
     keys = cohort.table.ids.name, cohort.time_col
     predict = partial(risks_at, landmarks=times, horizon=horizon, keys=keys)
@@ -191,7 +195,8 @@ def risks_at(
     for j, landmark in enumerate(landmarks.tolist()):
         history = cohort.history(landmark)
         risks[cohort.table.ids.get_indexer(history.ids), j] = predictor.risks(history, horizon)
-    return pd.DataFrame(risks, index=cohort.table.ids, columns=pd.Index(landmarks, name="landmark"))
+    frame = pd.DataFrame(risks, index=cohort.table.ids, columns=pd.Index(landmarks, name="landmark"))
+    return with_window(frame, landmarks.tolist(), horizon, own_setting(model, "cause"))
 
 
 def _fit_and_use(use: Any, estimator: Any, X: Any, y: Any, split: Split, params: Any, verbose: int) -> Any:

@@ -25,6 +25,11 @@ def get_axes(ax: Any = None, n_panels: int | None = None, **layout: Any) -> Any:
     return list(plt.subplots(layout="constrained", squeeze=False, **layout)[1].flat)
 
 
+def with_unit(name: Any, unit: str | None) -> str:
+    """Write an axis label, with the unit if that is known and the name does not hold it."""
+    return f"{name} ({unit})" if unit and unit.casefold() not in str(name).casefold() else str(name)
+
+
 def as_typed(*texts: Any) -> None:
     """Draw texts that hold users' names as they were typed: matplotlib reads what is between dollars as mathematics."""
     for text in texts:

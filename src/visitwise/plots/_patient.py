@@ -11,18 +11,19 @@ from visitwise._base.results import normal_quantile
 from visitwise._base.unwrap import unwrap
 from visitwise._numerics.arrays import FloatArray
 from visitwise._tables import messages
-from visitwise._tables.columns import read_time
 from visitwise._tables.rows import take_rows
-from visitwise.plots._axes import as_typed, get_axes, show_legend
+from visitwise._tables.units import units_of
+from visitwise.plots._axes import as_typed, get_axes, show_legend, with_unit
 from visitwise.survival._prediction.estimator import DynamicPredictor
-from visitwise.survival._prediction.predictor import Predictor
+from visitwise.survival._prediction.predictor import Predictor, through
 from visitwise.trajectories._model import TrajectoryModel
 
 
 class PatientDisplay:
     """A patient's markers with their filtered past and forecasts, the risk at each visit, and the survival curve.
 
-    Make one with `from_estimator`. The legend takes its unit of time from the time column's name, such as ``years``.
+    Make one with `from_estimator`. The legend takes its unit of time from ``X.attrs["units"]``, or else from the time
+    column's name, such as ``years``.
 
     Parameters
     ----------
@@ -84,6 +85,7 @@ class PatientDisplay:
             Where to draw. By default a new figure is made.
         """
         axes = get_axes(ax, self.measured.shape[1] + 1, sharex=True)
+        units, time_name = units_of(self.measured), self.measured.index.name
         landmark, horizon = self.curve.index[0], self.curve.index[-1] - self.curve.index[0]
         for panel, marker in zip(axes, self.measured, strict=False):
             band = self.forecast[marker]
@@ -98,11 +100,11 @@ class PatientDisplay:
                 panel.plot(
                     past.index, past["mean"], color="0.4", zorder=1, label="Filtered, from the visits so far"
                 )
-            as_typed(panel.set_ylabel(marker))
+            as_typed(panel.set_ylabel(with_unit(marker, units.get(marker))))
         axes[0].legend(loc="best", fontsize="small")
         as_typed(axes[0].set_title(self.name))
 
-        last, curve, within = axes[-1], self.curve, _in_words(horizon, self.measured.index.name)
+        last, curve, within = axes[-1], self.curve, _in_words(horizon, units.get(time_name, time_name))
         last.plot(
             self.risk.index,
             self.risk,
@@ -121,7 +123,11 @@ class PatientDisplay:
         if "survival_low" in curve:
             bounds = curve["survival_low"], curve["survival_high"]
             last.fill_between(curve.index, *bounds, step="post", color="C2", alpha=0.2, lw=0)
-        last.set(xlabel=self.measured.index.name, ylabel="Probability", ylim=(-0.03, 1.03))
+        last.set(
+            xlabel=time_name and with_unit(time_name, units.get(time_name)),
+            ylabel="Probability",
+            ylim=(-0.03, 1.03),
+        )
         as_typed(last.xaxis.label)
         show_legend(last, loc="best", fontsize="small")
         for panel in axes:
@@ -163,7 +169,7 @@ class PatientDisplay:
         """
         predictor, rows, subject, landmark = subject_history(estimator, X, subject, landmark)
         record, model, history = predictor.fitted, predictor.final, predictor.frame(rows)
-        horizon = predictor.read_horizon(horizon)
+        horizon = predictor.read_horizon(horizon, X)
         if (trajectory := record.trajectory) is None:
             raise ValueError("This predictor has no markers to draw. Use ExplanationDisplay.")
         table = trajectory._read(history)
@@ -172,6 +178,7 @@ class PatientDisplay:
             pd.Index(table.time, name=record.time_col),
             trajectory.markers_,
         )
+        measured.attrs["units"] = record.units | units_of(X)
         ahead = np.linspace(0, horizon, 101)
         forecast = _bands(trajectory, history, landmark + ahead, level)
         # Each visit moves the curve at once, so it is also drawn just before each.
@@ -202,17 +209,19 @@ def subject_history(
     model = parts.final
     if not isinstance(model, DynamicPredictor):
         raise TypeError(f"estimator must be or end in a survival predictor; got {type(model).__name__}.")
-    keys = Predictor.unwrap(estimator).read(X, None, need_y=False).table
+    cohort = Predictor.unwrap(estimator).read(X, None, need_y=False)
+    keys = cohort.table
     codes, ids = keys.subject[keys.user_rows], keys.ids
     if subject not in ids.tolist() and not (subject is None and len(ids) == 1):
         raise ValueError(f"subject must be one of the ids in X ({messages.some(ids)}); got {subject!r}.")
     subject = ids[0] if subject is None else subject
     own, time = codes == ids.get_loc(subject), keys.time[keys.user_rows]
-    landmark = time[own].max() if landmark is None else read_time(landmark, "landmark")
+    landmark = time[own].max() if landmark is None else cohort.read_landmark(landmark)
+    landmark = landmark[ids.get_loc(subject)] if np.ndim(landmark) else landmark
     if not (own & keys.by(landmark)[keys.user_rows]).any():
         raise ValueError(f"Subject {subject!r} was first seen at {time[own].min():g}, after the landmark.")
     rows = np.flatnonzero(own & keys.by(landmark)[keys.user_rows])
-    history = parts.transform(take_rows(X, rows[np.argsort(time[rows], kind="stable")]))
+    history = through(parts.steps, take_rows(X, rows[np.argsort(time[rows], kind="stable")]))
     return Predictor.unwrap(model), history, subject, landmark
 
 
@@ -228,5 +237,5 @@ def _bands(trajectory: TrajectoryModel, history: Any, times: FloatArray, level: 
 
 def _in_words(horizon: float, time_name: Hashable) -> str:
     """Write "2 years" if the time column is named after its unit, and else "2 time units"."""
-    unit = re.search(r"(?<![a-z])(minute|hour|day|week|month|year)s?(?![a-z])", str(time_name).lower())
+    unit = re.search(r"(?<![a-z])(second|minute|hour|day|week|month|year)s?(?![a-z])", str(time_name).lower())
     return f"{horizon:.3g} {unit[1] if unit else 'time unit'}{'' if np.isclose(horizon, 1) else 's'}"

@@ -8,11 +8,12 @@ import pandas as pd
 from visitwise._base.unwrap import innermost, own_setting
 from visitwise._tables.formula import Terms
 from visitwise._tables.messages import check_option
+from visitwise._tables.units import units_of
 from visitwise.metrics._brier_and_auc import subject_outcomes
 from visitwise.metrics._compare import BASELINE, METRICS_WITH_ERRORS, compare_landmark_risks
 from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.metrics._scorer import METRICS
-from visitwise.plots._axes import get_axes, show_legend
+from visitwise.plots._axes import get_axes, show_legend, with_unit
 from visitwise.survival._data.cohort import Cohort, read_landmarks
 from visitwise.survival._prediction.predictor import Keys, Predictor
 
@@ -86,7 +87,8 @@ class LandmarkScoreDisplay:
                 ax.vlines(*band, color=self.lines_[name].get_color(), alpha=0.3, linewidth=1)
         metric = METRICS[self.metric]
         ax.set(
-            xlabel="Landmark", ylabel=f"{metric.label} ({'higher' if metric.sign > 0 else 'lower'} is better)"
+            xlabel=with_unit("Landmark", units_of(self.scores).get("landmark")),
+            ylabel=f"{metric.label} ({'higher' if metric.sign > 0 else 'lower'} is better)",
         )
         show_legend(ax, *(line for name, line in self.lines_.items() if name != BASELINE))
         self.ax_, self.figure_ = ax, ax.figure
@@ -225,7 +227,7 @@ def _predict(
     """Give a predictor's risks by id and landmark, and the cause that they are for."""
     predictor = Predictor.unwrap(estimator)
     evaluator = LandmarkEvaluator.of_predictor(predictor, cohort, horizon, cause, None)
-    histories = map(cohort.history, read_landmarks(landmarks).tolist())
+    histories = map(cohort.history, read_landmarks(landmarks, cohort.table.unit).tolist())
     risks = {h.landmark: pd.Series(predictor.risks(h, evaluator.horizon), index=h.ids) for h in histories}
     return pd.DataFrame(risks, index=evaluator.ids), evaluator.cause
 

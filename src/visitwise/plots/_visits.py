@@ -15,9 +15,10 @@ from visitwise._numerics.visits.irregularity import (
     irregularity_area,
     planned_bins,
 )
-from visitwise._tables.columns import as_frame, read_times
+from visitwise._tables.columns import as_frame
 from visitwise._tables.followup import FollowUp, followup_columns, read_followup
 from visitwise._tables.outcomes import read_outcome
+from visitwise._tables.units import read_times
 from visitwise._tables.visits import read_visits
 from visitwise.plots._axes import as_typed, get_axes
 from visitwise.regression._outcome import find_visits
@@ -208,7 +209,7 @@ class IrregularityDisplay:
         if planned_times is None:
             label, layouts = "Expected visits in a bin", equal_visit_bins(time, followup.start, followup.end)
         else:
-            planned = np.unique(read_times(planned_times, "planned_times"))
+            planned = np.unique(read_times(planned_times, "planned_times", followup.table.unit))
             if not (planned > followup.start.min()).any():
                 raise ValueError("planned_times needs a time after start_of_followup.")
             label = "Bin width (share of the gap between planned times)"

@@ -11,9 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 from visitwise._base.unwrap import unwrap
 from visitwise._numerics.arrays import FloatArray
 from visitwise._tables import messages
-from visitwise._tables.columns import Column, read_times
+from visitwise._tables.columns import Column
 from visitwise._tables.outcomes import read_outcome
 from visitwise._tables.rows import take_rows
+from visitwise._tables.units import read_times
 from visitwise._tables.visits import VisitTable, read_visits
 from visitwise.plots._axes import as_typed, get_axes, show_legend
 from visitwise.regression._outcome import find_visits
@@ -212,7 +213,11 @@ class MeanCurvesDisplay:
         )
         visits = find_visits(table)
         seen = table.time[visits]
-        at = np.linspace(seen.min(), seen.max(), 50) if times is None else read_times(times, "times")
+        at = (
+            np.linspace(seen.min(), seen.max(), 50)
+            if times is None
+            else read_times(times, "times", table.unit)
+        )
         groups = np.full(table.n_rows, "") if by is None else _label_groups(table.columns[by], by)
 
         curves: tuple[dict[float, pd.Series], ...] = ({}, {})

@@ -58,6 +58,8 @@ class RecalibratedPredictor(InferenceMixin, DynamicPredictor):
         takes the predictor as given.
     n_iter_, n_subjects_ : int
         The iterations of the solver, and the number of subjects in `X`.
+    units_ : dict
+        The unit of the time and of each column that is used, where ``X.attrs["units"]`` named it in training.
     n_features_in_ : int
         The number of columns of `X` in `fit`.
     feature_names_in_ : ndarray of str
@@ -207,7 +209,7 @@ def _read_predictor(estimator: Any) -> Predictor:
 def _sample_landmarks(predictor: Predictor, cohort: Cohort) -> list[LandmarkSample]:
     """Predict at each of the predictor's landmarks from which someone was followed to the horizon."""
     record = predictor.fitted
-    samples = []
+    samples: list[LandmarkSample] = []
     times = correction_times(record.horizon, len(record.causes))
     outcomes = align_outcomes(cohort.outcomes, record.landmarks, record.horizon)
     for landmark in record.landmarks.tolist():
@@ -217,7 +219,7 @@ def _sample_landmarks(predictor: Predictor, cohort: Cohort) -> list[LandmarkSamp
             outcomes.time[subject], outcomes.code[subject], landmark, record.horizon, weights
         )
         if window.followed:
-            query = predictor.query(cohort.history(landmark))
+            query = predictor.query(replace(cohort.history(landmark), is_new=not samples))
             hazards = np.concatenate(
                 [record.cumulative_hazards(part, times) for part in query.batches(len(times))]
             )

@@ -15,10 +15,10 @@ from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges, symm
 from visitwise._numerics.markers.quantiles import normal_residuals, score_quantile
 from visitwise._numerics.memory import require_memory
 from visitwise._numerics.sandwich import sandwich
-from visitwise._tables.columns import read_time, read_times
 from visitwise._tables.formula import Terms
 from visitwise._tables.rows import with_columns
 from visitwise._tables.subject_weights import read_subject_weights
+from visitwise._tables.units import read_time, read_times
 from visitwise._tables.visits import VisitTable
 from visitwise.trajectories._forecaster import Trajectories
 from visitwise.trajectories._processes import MultiScale, Process, ProcessEstimator
@@ -329,9 +329,11 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
         self, X: Any, times: Any, landmark: Any, width: int
     ) -> tuple[VisitTable, IntArray, FloatArray, Any]:
         """Give the table, the row and the time of each forecast, and their index. Each will take `width` numbers."""
-        table, times = self._read(X), np.unique(read_times(times, "times"))
+        table = self._read(X)
+        unit = table.unit or self._time_unit
+        times = np.unique(read_times(times, "times", unit))
         if landmark is not None:
-            table = table.select(table.by(read_time(landmark, "landmark")))
+            table = table.select(table.by(read_time(landmark, "landmark", unit)))
         table = table.aligned(times)
         size = table.n_subjects * len(times) * width
         require_memory(size, "These forecasts", "Ask for fewer times, or for some subjects at a time.")

@@ -10,7 +10,7 @@ import pandas as pd
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.scaling import Scaling, dependent_columns, independent_columns
 from visitwise._tables import messages
-from visitwise._tables.columns import Column, get_column
+from visitwise._tables.columns import AS_OF, Column, get_column
 from visitwise._tables.design import Design, check_rank
 from visitwise._tables.formula import Formula, Terms, column_label
 from visitwise._tables.visits import VisitTable
@@ -91,7 +91,7 @@ class Specification:
         ]
         markers = settings.named_markers
         if markers is None:
-            markers = [name for name in frame.columns if name not in [*taken, *reserved]]
+            markers = [name for name in frame.columns if name not in [*taken, *reserved, AS_OF]]
         check_one_role(markers, taken)
         levels = read_marker_levels(frame, markers) if isinstance(process, MultiScale) else {}
         return cls(markers, covariates, mean, process, levels, penalised)

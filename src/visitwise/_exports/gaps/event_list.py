@@ -16,12 +16,12 @@ from visitwise._exports.source.rows import Rows
 from visitwise._exports.source.text import BOOLEANS, distinct, key, spread
 from visitwise._exports.times.checks import check_digit_clocks, check_short_durations, read_times
 from visitwise._exports.times.clock import Clock
-from visitwise._exports.times.column import DAY, Times
+from visitwise._exports.times.column import Times
 from visitwise._exports.times.rounding import equate, rounding_error
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._tables import messages
-from visitwise._tables.columns import read_time
 from visitwise._tables.headers import says_censored
+from visitwise._tables.units import DAY, read_time
 
 
 class Timeline(NamedTuple):

@@ -10,10 +10,11 @@ import pandas as pd
 from visitwise._exports.source.export import Export
 from visitwise._exports.source.rows import Rows
 from visitwise._exports.times.clock import Clock
-from visitwise._exports.times.column import DAY, UNITS, Times
+from visitwise._exports.times.column import Times
 from visitwise._exports.times.numbered_dates import SERIAL_DATES
 from visitwise._numerics.arrays import FloatArray, IntArray, scattered_sample
 from visitwise._tables.headers import says_date
+from visitwise._tables.units import DAY, UNITS
 
 
 def read_times(rows: Rows, cells: list[pd.Series], clock: Clock, what: str, *, blanks: bool = False) -> Times:

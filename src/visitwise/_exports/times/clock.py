@@ -15,7 +15,7 @@ from visitwise._exports.cells.values import read_numbers
 from visitwise._exports.source.export import Export, unknown
 from visitwise._exports.source.report import Report
 from visitwise._exports.source.text import distinct, key, spelling, spread
-from visitwise._exports.times.column import DAY, LIFETIME, UNITS, Kind, Times
+from visitwise._exports.times.column import LIFETIME, Kind, Times
 from visitwise._exports.times.dates import (
     Dates,
     find_bare,
@@ -39,6 +39,7 @@ from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, scattere
 from visitwise._tables import messages
 from visitwise._tables.columns import Column, read_values
 from visitwise._tables.messages import check_option
+from visitwise._tables.units import DAY, UNITS
 
 _ZONE_ADVICE = "Name the zone of the times without one, as in time_zone='Europe/Paris'."
 

@@ -1,4 +1,4 @@
-"""A column of times as it was read, and the units that times are given in."""
+"""A column of times as it was read."""
 
 from collections.abc import Hashable
 from typing import Any, Literal, NamedTuple
@@ -6,18 +6,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from visitwise._numerics.arrays import BoolArray, FloatArray
+from visitwise._tables.units import UNITS
 
-SECOND = 1_000_000
-DAY = 86_400 * SECOND
-UNITS = {
-    "seconds": SECOND,
-    "minutes": 60 * SECOND,
-    "hours": 3600 * SECOND,
-    "days": DAY,
-    "weeks": 7 * DAY,
-    "months": DAY * 1461 // 48,
-    "years": DAY * 1461 // 4,
-}
 LIFETIME = 120 * UNITS["years"]
 
 Kind = Literal["numbers", "durations", "dates"]

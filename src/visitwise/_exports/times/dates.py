@@ -10,9 +10,9 @@ import pandas as pd
 
 from visitwise._exports.source.export import Export
 from visitwise._exports.source.text import clean, distinct, spelling
-from visitwise._exports.times.column import DAY, SECOND
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, scattered_sample
 from visitwise._tables import messages
+from visitwise._tables.units import DAY, SECOND
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:n]: i for i, name in enumerate(_MONTH_NAMES.split(), 1) for n in (3, 4, 9)}

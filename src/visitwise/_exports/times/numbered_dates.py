@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from visitwise._exports.times.column import DAY, LIFETIME, SECOND, UNITS, Times
+from visitwise._exports.times.column import LIFETIME, Times
 from visitwise._numerics.arrays import FloatArray, scattered_sample
 from visitwise._tables import messages
 from visitwise._tables.headers import says_date
+from visitwise._tables.units import DAY, SECOND, UNITS
 
 EPOCHS = {
     "excel": "1899-12-30",

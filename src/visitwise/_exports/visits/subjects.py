@@ -17,12 +17,13 @@ from visitwise._exports.source.rows import Rows
 from visitwise._exports.source.text import BOOLEANS, distinct, key, spelling, spread
 from visitwise._exports.times.checks import check_digit_clocks, read_times
 from visitwise._exports.times.clock import Clock
-from visitwise._exports.times.column import UNITS, Times
+from visitwise._exports.times.column import Times
 from visitwise._exports.times.rounding import snap
 from visitwise._exports.visits.results import Notation
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._tables import event_coding, messages
 from visitwise._tables.headers import says_date
+from visitwise._tables.units import UNITS
 
 Names = Iterable[Hashable] | Mapping[Hashable, Hashable] | None
 

@@ -10,10 +10,11 @@ from visitwise._exports.source.rows import Rows
 from visitwise._exports.source.text import key
 from visitwise._exports.times.checks import check_digit_clocks, check_short_durations, read_times
 from visitwise._exports.times.clock import Clock
-from visitwise._exports.times.column import DAY, UNITS, Times
+from visitwise._exports.times.column import Times
 from visitwise._exports.times.rounding import equate, round_up, snap
 from visitwise._exports.visits.subjects import Ends, PatientList
 from visitwise._numerics.arrays import BoolArray, FloatArray
+from visitwise._tables.units import DAY, UNITS
 
 
 class Grid(NamedTuple):

@@ -16,10 +16,11 @@ from visitwise._numerics.gaps.equations import GapEquations, find_start
 from visitwise._numerics.memory import require_memory
 from visitwise._numerics.scaling import Scaling
 from visitwise._tables import messages
-from visitwise._tables.columns import Column, as_series, get_column, read_time, read_times, read_values
+from visitwise._tables.columns import Column, as_series, get_column, read_values
 from visitwise._tables.design import Design, check_rank
 from visitwise._tables.formula import Formula, Terms
 from visitwise._tables.outcomes import Outcomes
+from visitwise._tables.units import read_time, read_times
 from visitwise._tables.visits import VisitTable
 from visitwise.regression.gaps._specification import GapSpecification, UserFunction
 from visitwise.regression.gaps._table import read_gaps

@@ -9,9 +9,10 @@ import pandas as pd
 from visitwise._base.estimator import VisitEstimator
 from visitwise._numerics.arrays import FloatArray
 from visitwise._tables import messages
-from visitwise._tables.columns import Column, read_time
+from visitwise._tables.columns import Column
 from visitwise._tables.followup import FollowUp, followup_columns, read_followup
 from visitwise._tables.formula import Formula, Terms
+from visitwise._tables.units import read_time
 from visitwise.regression._outcome import find_visits
 
 

@@ -9,9 +9,9 @@ from sklearn.utils.validation import check_is_fitted
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.families import Family
 from visitwise._numerics.visits.semiparametric import natural_spline
-from visitwise._tables.columns import read_times
 from visitwise._tables.design import Design
 from visitwise._tables.followup import FollowUp
+from visitwise._tables.units import read_times
 from visitwise._tables.visits import VisitTable
 from visitwise.regression.visits._followup_estimator import FollowUpEstimator
 
@@ -46,7 +46,7 @@ class SmoothedTrendEstimator(FollowUpEstimator):
             The times at which to evaluate the trend.
         """
         check_is_fitted(self)
-        at = read_times(times, "times")
+        at = read_times(times, "times", self._time_unit)
         values = natural_spline(self._knots, self._heights, at) - self._center @ self._slopes
         return pd.Series(values, index=pd.Index(at, name=self.time_col), name="trend")
 

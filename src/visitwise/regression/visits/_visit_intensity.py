@@ -17,12 +17,13 @@ from visitwise._numerics.memory import require_memory
 from visitwise._numerics.sandwich import sandwich
 from visitwise._numerics.scaling import Scaling
 from visitwise._numerics.visits.cumulative_residuals import Check, CumulativeResiduals
-from visitwise._tables.columns import Column, read_times
+from visitwise._tables.columns import Column
 from visitwise._tables.design import Design
 from visitwise._tables.followup import FollowUp
 from visitwise._tables.formula import Formula, Terms
 from visitwise._tables.messages import check_option
 from visitwise._tables.outcomes import read_outcome
+from visitwise._tables.units import read_times
 from visitwise.regression.visits._followup_estimator import FollowUpEstimator
 from visitwise.regression.visits._pieces import Pieces
 from visitwise.regression.visits._rate_fit import (
@@ -194,7 +195,7 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
             Indexed by time.
         """
         check_is_fitted(self)
-        at = self._baseline_times if times is None else read_times(times, "times")
+        at = self._baseline_times if times is None else read_times(times, "times", self._time_unit)
         mean = np.r_[0.0, self._baseline_mean][np.searchsorted(self._baseline_times, at, side="right")]
         factor = 1.0 if centered else np.exp(-self.center_ @ self.coef_)
         return pd.Series(factor * mean, index=pd.Index(at, name=self.time_col), name="baseline_mean")

@@ -11,8 +11,8 @@ from visitwise._numerics.memory import require_memory
 from visitwise._numerics.scaling import weighted_quantile
 from visitwise._numerics.times import merge_ties, time_slack
 from visitwise._tables import messages
-from visitwise._tables.columns import read_times
 from visitwise._tables.outcomes import Outcomes
+from visitwise._tables.units import read_times
 from visitwise._tables.visits import VisitTable
 
 
@@ -130,7 +130,7 @@ def choose_landmarks(
     within the horizon of two landmarks, with at least 10 landmarks and at most 50.
     """
     if given is not None:
-        return np.unique(read_times(given, "landmarks"))
+        return np.unique(read_times(given, "landmarks", table.unit))
     low = weighted_quantile(entry, 0.1, weights, lower=True)
     half = weighted_quantile(
         np.maximum(table.time, entry[table.subject]), 0.5, weights[table.subject], lower=True

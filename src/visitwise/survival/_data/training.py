@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from visitwise._base.key_checks import check_keys
+from visitwise._base.key_checks import warn_if_one_subject, warn_if_rescaled
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.times import precision, snap
 from visitwise._tables import messages
-from visitwise._tables.columns import Column, read_times
+from visitwise._tables.columns import Column
 from visitwise._tables.design import Design
 from visitwise._tables.outcomes import Outcomes, read_cause, read_subject_outcomes
 from visitwise._tables.subject_weights import as_counts, read_subject_weights
+from visitwise._tables.units import read_times
 from visitwise._tables.visits import VisitTable, merge_repeats, read_visits, require_values, strictest
 from visitwise.survival._data.cohort import align_outcomes, entry_columns, read_entry, read_horizon
 from visitwise.survival._data.leaks import check_leaks
@@ -63,8 +64,9 @@ class Sample(NamedTuple):
             column._replace(allow_missing=True) for column in [*columns, *entry_columns(settings.entry)]
         ]
         table = read_visits(frame, lenient, id_col=settings.id_col, time_col=settings.time_col, merge=False)
+        warn_if_one_subject(table)
         outcomes = read_subject_outcomes(y, frame, table)
-        check_keys(table, settings.time_col, outcomes.time)
+        warn_if_rescaled(table, settings.time_col, outcomes.time)
         return cls(frame, y, table, outcomes, read_subject_weights(sample_weight, table))
 
 
@@ -110,12 +112,16 @@ class Training:
             raise ValueError(
                 "horizon must be given before fit: how far ahead to predict, in the unit of time."
             )
-        horizon = read_horizon(settings.horizon)
+        horizon = read_horizon(settings.horizon, sample.table.unit)
         wanted = strictest([*columns, *entry_columns(settings.entry), *held])
         whole = replace(sample.table, columns={own.name: sample.table.columns[own.name] for own in wanted})
         whole = require_values(merge_repeats(whole, wanted), wanted)
 
-        given = np.zeros(0) if settings.landmarks is None else read_times(settings.landmarks, "landmarks")
+        given = (
+            np.zeros(0)
+            if settings.landmarks is None
+            else read_times(settings.landmarks, "landmarks", whole.unit)
+        )
         outcomes = align_outcomes(sample.outcomes, given, horizon)
         share = precision(sample.outcomes.time)
         table = whole.aligned(np.r_[given, outcomes.time], share)

@@ -1,6 +1,7 @@
 """The public methods that the survival predictors share. Each is a thin call that works from the fitted record."""
 
-from dataclasses import fields
+from collections.abc import Hashable
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from visitwise._numerics.evaluation.censoring import KaplanMeierWindow
 from visitwise._numerics.memory import require_memory
 from visitwise._tables.outcomes import read_cause, read_subject_outcomes
 from visitwise._tables.subject_weights import read_subject_weights
-from visitwise._tables.visits import read_visits
 from visitwise.survival._data.cohort import History, align_outcomes, at_risk, entry_columns, read_entry
 from visitwise.survival._data.risk_intervals import Intervals
 from visitwise.survival._data.training import Settings, Training
@@ -36,6 +36,11 @@ class DynamicPredictor(VisitEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.target_tags.required = True
         return tags
+
+    @property
+    def units_(self) -> dict[Hashable, str]:
+        """The units that the training table named, of the time and of the columns that are used."""
+        return dict(self._fit_record.units)
 
     def predict(self, X: Any) -> FloatArray:
         """Give each row's risk of the event within `horizon` of that row's time.
@@ -98,7 +103,7 @@ class DynamicPredictor(VisitEstimator):
         self,
         X: Any,
         *,
-        landmark: float,
+        landmark: float | str | pd.Series,
         horizon: float | None = None,
         y: Any = None,
         along_visits: bool = False,
@@ -110,8 +115,9 @@ class DynamicPredictor(VisitEstimator):
         X : DataFrame or array-like
             The visit table. Rows after the landmark are not used. A Dask frame is scored partition by partition,
             and each subject's rows must be in one.
-        landmark : float
-            When the prediction is made.
+        landmark : float, str or Series
+            When the prediction is made: one time for all, or each subject's own, as the name of a column of `X`
+            such as "as_of" or as a Series indexed by id.
         horizon : float, optional
             How far ahead. By default the model's.
         y : array-like, optional
@@ -129,7 +135,7 @@ class DynamicPredictor(VisitEstimator):
         return Predictor.unwrap(self).predict_risk(X, y, landmark, horizon, along_visits)
 
     def predict_restricted_mean(
-        self, X: Any, *, landmark: float, horizon: float | None = None, y: Any = None
+        self, X: Any, *, landmark: float | str | pd.Series, horizon: float | None = None, y: Any = None
     ) -> pd.Series:
         """Give the expected time free of all events within `horizon` of a landmark, given none by then.
 
@@ -144,7 +150,7 @@ class DynamicPredictor(VisitEstimator):
             Indexed by id, in the unit of time. It is the area under the survival curve.
         """
         predictor = Predictor.unwrap(self)
-        record, window = predictor.fitted, predictor.read_horizon(horizon)
+        record, window = predictor.fitted, predictor.read_horizon(horizon, X)
 
         def answer(history: History) -> pd.Series:
             query = predictor.query(history)
@@ -168,9 +174,9 @@ class DynamicPredictor(VisitEstimator):
             Each subject's sampling weight, repeated on their rows.
         """
         predictor = Predictor.unwrap(self)
-        record, frame = predictor.fitted, predictor.frame(X)
-        columns = record.columns + entry_columns(record.entry)
-        table = read_visits(frame, columns, id_col=record.id_col, time_col=record.time_col)
+        record = predictor.fitted
+        frame, table = predictor.read_all(X, entry_columns(record.entry))
+        table = replace(table, unit=predictor.time_unit(X))
         entry = read_entry(record.entry, table)
         weights = read_subject_weights(sample_weight, table)
         outcomes = read_subject_outcomes(y, frame, table)
@@ -193,10 +199,8 @@ class DynamicPredictor(VisitEstimator):
     def _by_row(self, X: Any, times: Any, return_array: bool, *, risk: bool, then: Any = None) -> Any:
         predictor = Predictor.unwrap(self)
         record = predictor.fitted
-        table = read_visits(
-            predictor.frame(X), record.columns, id_col=record.id_col, time_col=record.time_col
-        )
-        times = record.read_times(times)
+        table = predictor.read_all(X)[1]
+        times = record.read_times(times, predictor.time_unit(X))
         times = times if return_array else np.unique(times)
         advice = "Give fewer times=, predict for some subjects at a time, or use predict_risk at a landmark."
         require_memory(2 * len(table.user_rows) * len(times), "These curves", advice)

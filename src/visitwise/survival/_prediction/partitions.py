@@ -12,6 +12,7 @@ import pandas as pd
 from visitwise._numerics.compiled.workers import Task, bring_home
 from visitwise._tables import messages
 from visitwise._tables.columns import FROM_DASK, read_ids
+from visitwise.survival._shift.problems import DataShiftWarning
 
 
 def is_dask_frame(X: Any) -> bool:
@@ -32,7 +33,13 @@ def risks_by_partition(
     # Delayed by itself, the model travels once, and not with each partition.
     task = dask.delayed(Task(partial(_of_partition, predict, id_col)))
     outcomes = dask.compute(*(dask.delayed(operator.call)(task, part) for part in X.to_delayed()))
-    results = [result for result in bring_home(outcomes, messages.warn) if result is not None]
+    caught: list[Warning] = []
+    results = [result for result in bring_home(outcomes, caught.append) if result is not None]
+    # Each partition has compared its own subjects with training. The fullest account stands for all.
+    shifts = [warning for warning in caught if isinstance(warning, DataShiftWarning)]
+    for warning in caught:
+        if warning not in shifts or warning is max(shifts, key=lambda own: len(str(own))):
+            messages.warn(warning)
     if not results:
         raise ValueError("X has no rows. Give one row per visit.")
     ids = pd.Index(np.concatenate([own for own, _ in results]))
@@ -44,11 +51,23 @@ def risks_by_partition(
     return pd.concat([risk for _, risk in results if len(risk)] or [results[0][1]]).sort_index()
 
 
+def computed(X: Any, id_col: Hashable) -> pd.DataFrame:
+    """Load a whole Dask frame."""
+    return _as_partition(X.compute(), id_col)
+
+
+def _as_partition(part: pd.DataFrame, id_col: Hashable) -> pd.DataFrame:
+    part = (
+        part.reset_index()
+        if id_col not in part.columns and part.index.name == id_col
+        else part.copy(deep=False)
+    )
+    part.attrs[FROM_DASK] = True
+    return part
+
+
 def _of_partition(predict: Callable[[pd.DataFrame], pd.Series], id_col: Hashable, part: pd.DataFrame) -> Any:
     if len(part) == 0:
         return None
-    if id_col not in part.columns and part.index.name == id_col:
-        part = part.reset_index()
-    part = part.copy(deep=False)
-    part.attrs[FROM_DASK] = True
+    part = _as_partition(part, id_col)
     return read_ids(part, id_col)[1].to_numpy(), predict(part)

@@ -1,6 +1,6 @@
 """The one route from a table to a prediction, through any Pipelines and searches around the predictor."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,16 +10,19 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from visitwise._base.estimator import VisitEstimator
-from visitwise._base.unwrap import Unwrapped, own_key_columns, own_setting, unwrap
+from visitwise._base.unwrap import own_key_columns, own_setting, unwrap
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.times import time_slack
 from visitwise._tables import messages
-from visitwise._tables.columns import as_frame, read_time
-from visitwise._tables.rows import take_rows
-from visitwise._tables.visits import read_columns, read_visits
+from visitwise._tables.columns import Column, as_frame
+from visitwise._tables.rows import take_rows, without_columns
+from visitwise._tables.units import read_time, units_of
+from visitwise._tables.visits import VisitTable, read_columns, read_visits
 from visitwise.survival._data.cohort import Cohort, History, read_horizon
 from visitwise.survival._prediction.partitions import is_dask_frame, risks_by_partition
+from visitwise.survival._prediction.provenance import EACH_OWN, with_window
 from visitwise.survival._prediction.record import FitRecord, Query
+from visitwise.survival._shift.problems import changed_units, find_problems, warn_about
 from visitwise.trajectories._forecaster import NO_MARKERS
 
 Keys = tuple[Hashable, Hashable]
@@ -56,9 +59,16 @@ class Predictor:
             )
         return self.record
 
-    def read_horizon(self, horizon: Any) -> float:
+    def time_unit(self, X: Any) -> str | None:
+        """Give the unit in which durations are read: X's own, or else that of training."""
+        name = own_setting(self.final, "time_col", "time")
+        return units_of(X).get(name) or own_setting(self.final, "time_unit")
+
+    def read_horizon(self, horizon: Any, X: Any) -> float:
         """Read a horizon, which by default is the predictor's."""
-        return read_horizon(own_setting(self.final, "horizon") if horizon is None else horizon)
+        return read_horizon(
+            own_setting(self.final, "horizon") if horizon is None else horizon, self.time_unit(X)
+        )
 
     def read(self, X: Any, y: Any, keys: Keys | None = None, **options: Any) -> Cohort:
         """Read the ids, the times and y. By default the `keys` are the predictor's own."""
@@ -81,17 +91,17 @@ class Predictor:
             keys = own_key_columns(self.final, [*X.columns, X.index.name], *self._keys(X, keys))
             of_part = partial(self.at_landmark, answer, landmark=landmark, keys=keys, follow=follow)
             return risks_by_partition(of_part, X, y, keys[0])
-        landmark = read_time(landmark, "landmark")
         cohort = self.read(X, y, keys, need_y=False)
+        landmark = cohort.read_landmark(landmark)
         if self.record is not None:
             cohort = cohort.aligned(landmark, self.record.horizon)
-        return answer(cohort.history(landmark, until=landmark + follow))
+        return answer(replace(cohort.history(landmark, until=landmark + follow), is_new=True))
 
     def predict_risk(
         self, X: Any, y: Any, landmark: Any, horizon: Any, along_visits: bool, keys: Keys | None = None
     ) -> pd.Series:
         """Serve the function and the method of this name. The method, which gives no `keys`, is not asked again."""
-        horizon = self.read_horizon(horizon)
+        horizon = self.read_horizon(horizon, X)
 
         def answer(history: History) -> pd.Series:
             ask = self.risk_curves if keys else self._own_curves
@@ -99,12 +109,14 @@ class Predictor:
             return pd.Series(risks[:, 0], index=history.ids, name="risk")
 
         risks = self.at_landmark(answer, X, y, landmark=landmark, keys=keys, follow=horizon * along_visits)
+        own = isinstance(landmark, str | pd.Series)
         if risks.empty and y is None:
             messages.warn(
-                f"Nobody has entered and has a row by the landmark {landmark}, so there are no risks. If first results "
-                "come some hours after the origin, ask at a later landmark."
+                f"Nobody has entered and has a row by {'their landmark' if own else f'the landmark {landmark}'}, so "
+                "there are no risks. If first results come some hours after the origin, ask at a later landmark."
             )
-        return risks
+        made_at = EACH_OWN if own else read_time(landmark, "landmark", self.time_unit(X))
+        return with_window(risks, made_at, horizon, own_setting(self.final, "cause"))
 
     def risks(self, history: History, horizon: float) -> FloatArray:
         """Predict for the subjects of a history."""
@@ -117,6 +129,12 @@ class Predictor:
             return self._own_curves(history, times, along_visits)
         if len(history.ids) == 0:
             return np.zeros((0, len(times)))
+        if np.ndim(history.landmark):  # it knows of one landmark only
+            risks = np.empty((len(history.ids), len(times)))
+            for landmark in np.unique(history.landmark).tolist():
+                own = history.landmark == landmark
+                risks[own] = self.risk_curves(history.of_subjects(own, landmark), times, along_visits)
+            return risks
         X = self._rows(history, self.steps)
         options = {"along_visits": True} if along_visits else {}
         asked = partial(self.final.predict_risk, X, landmark=history.landmark, **options)
@@ -125,7 +143,7 @@ class Predictor:
     def query(self, history: History, along_visits: bool = False) -> Query:
         """Read the columns that the predictor uses, in the rows of a history alone."""
         record, cohort, keys = self.fitted, history.cohort, history.table
-        start = np.full(len(history.ids), history.landmark)
+        start = np.full(len(history.ids), history.landmark, dtype=float)
         if len(start) == 0:
             return Query(NO_MARKERS.forecaster(keys), history.rows, start)
         steps = self.steps + record.steps
@@ -134,14 +152,30 @@ class Predictor:
             frame, keys = self._named(as_frame(rows), rows), replace(keys, user_rows=history.table_rows)
         else:
             frame = self._named(cohort.frame, cohort.X)
-        table = read_columns(keys, frame, record.columns).aligned(history.landmark, cohort.table.precision)
-        row = np.maximum(table.last_row_by(history.landmark), table.first_rows)
+        table = read_columns(keys, frame, record.columns).aligned_by_subject(start, cohort.table.precision)
+        if history.is_new:
+            self.warn_if_shifted(table, frame, cohort.table, cohort.X)
+        row = np.maximum(table.last_row_by(start), table.first_rows)
         return Query(record.process.forecaster(table), row, start, along_visits)
 
     def frame(self, X: Any) -> pd.DataFrame:
         """Give all of X as it reaches the predictor."""
-        X = Unwrapped(self.steps + self.fitted.steps, self.final).transform(X)
+        X = through(self.steps + self.fitted.steps, X)
         return self._named(as_frame(X), X)
+
+    def read_all(self, X: Any, others: Sequence[Column] = ()) -> tuple[pd.DataFrame, VisitTable]:
+        """Read every row, for predictions from each, and check it against training."""
+        record, frame = self.fitted, self.frame(X)
+        table = read_visits(frame, [*record.columns, *others], id_col=record.id_col, time_col=record.time_col)
+        self.warn_if_shifted(table, frame, table, X)
+        return frame, table
+
+    def warn_if_shifted(self, table: VisitTable, frame: pd.DataFrame, uncut: VisitTable, X: Any) -> None:
+        """Compare the `table` that was read from a `frame` with training's. `uncut` has the times of all of X."""
+        record = self.fitted
+        if record.summary is not None:
+            problems = find_problems(record.summary, table, frame, uncut, record.time_col)
+            warn_about(problems | changed_units(record.units, units_of(X)))
 
     def _own_curves(self, history: History, times: FloatArray, along_visits: bool) -> FloatArray:
         record = self.fitted
@@ -185,7 +219,7 @@ class Predictor:
 
     def _rows(self, history: History, steps: tuple[Any, ...]) -> Any:
         """Pass the history's rows, as the user's kind of table, through some steps."""
-        X = Unwrapped(steps, self.final).transform(take_rows(history.cohort.X, history.rows, history.sources))
+        X = through(steps, take_rows(history.cohort.X, history.rows, history.sources))
         given = (history.ids.name, history.cohort.time_col)
         wanted = (own_setting(self.final, "id_col", given[0]), own_setting(self.final, "time_col", given[1]))
         if steps or wanted != given:
@@ -220,3 +254,12 @@ class Predictor:
                 f"The column {time_col if same_ids else id_col!r} that reaches {type(self.final).__name__} differs "
                 f"from the column {name!r} of X, which {argument} names here. {messages.PIPELINE_HINT}"
             )
+
+
+def through(steps: tuple[Any, ...], X: Any) -> Any:
+    """Pass X through fitted steps. They would refuse a column that training lacked, such as one of landmarks."""
+    if steps and hasattr(X, "columns") and hasattr(steps[0], "feature_names_in_"):
+        X = without_columns(X, as_frame(X).columns.difference(steps[0].feature_names_in_).tolist())
+    for step in steps:
+        X = step.transform(X)
+    return X

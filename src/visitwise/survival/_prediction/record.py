@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +13,13 @@ from visitwise._numerics.evaluation.hazard_recalibration import HazardCorrection
 from visitwise._numerics.hazards.incidence import incidence, require_horizon
 from visitwise._numerics.times import precision, rounded_up, time_slack
 from visitwise._tables import messages
-from visitwise._tables.columns import Column, read_times
+from visitwise._tables.columns import Column
+from visitwise._tables.units import read_times, units_of
+from visitwise._tables.visits import strictest
 from visitwise.survival._data.risk_intervals import Intervals
 from visitwise.survival._data.training import Training
 from visitwise.survival._prediction.landmark_factors import LandmarkFactors
+from visitwise.survival._shift.summary import TrainingSummary
 from visitwise.trajectories._forecaster import NO_MARKERS, Forecaster, Trajectories
 from visitwise.trajectories._model import TrajectoryModel
 
@@ -94,6 +97,8 @@ class FitRecord:
     landmark_factors: LandmarkFactors | None = None
     corrections: tuple[HazardCorrection, ...] = ()
     steps: tuple[Any, ...] = ()
+    units: dict[Hashable, str] = field(default_factory=dict)
+    summary: TrainingSummary | None = None  # formats 1 and 2 have none
 
     @classmethod
     def of(
@@ -103,7 +108,7 @@ class FitRecord:
         # On the landmark's clock all curves jump at the same times, and are given there if those are few.
         steps = np.unique(np.r_[0.0, intervals.stop[intervals.code > 0], data.horizon])
         exact = np.isfinite(hazard.watched) and len(steps) <= _CURVE_STEPS
-        return cls(
+        record = cls(
             id_col=data.settings.id_col,
             time_col=data.settings.time_col,
             entry=data.settings.entry,
@@ -117,6 +122,12 @@ class FitRecord:
             curve_times=steps if exact else np.linspace(0, data.horizon, 201),
             last_followup=rounded_up(data.outcomes.time.max(), data.horizon),
             time_precision=precision(data.sample.outcomes.time),
+        )
+        used = [record.time_col, *(column.name for column in record.columns)]
+        units = {name: unit for name, unit in units_of(data.sample.frame).items() if name in used}
+        columns = [column for column in strictest(record.columns) if column.name != record.time_col]
+        return replace(
+            record, units=units, summary=TrainingSummary.of(data.sample.table, data.sample.frame, columns)
         )
 
     @classmethod
@@ -149,7 +160,18 @@ class FitRecord:
     @property
     def columns(self) -> list[Column]:
         """The columns that a prediction reads."""
-        return self.hazard.columns(self.process)
+        columns = self.hazard.columns(self.process)
+        if self.summary is None:
+            return columns
+        # The check of the data names unseen labels, in its one warning.
+        return [
+            own._replace(unseen_is_missing="silently") if own.unseen_is_missing else own for own in columns
+        ]
+
+    @property
+    def time_unit(self) -> str | None:
+        """The unit of the training table's times, if it named one."""
+        return self.units.get(self.time_col)
 
     @property
     def event_code(self) -> int:
@@ -161,9 +183,9 @@ class FitRecord:
         """The position of the cause of interest among the `causes`."""
         return int(np.searchsorted(self.causes, self.event_code))
 
-    def read_times(self, times: Any) -> FloatArray:
+    def read_times(self, times: Any, unit: str | None) -> FloatArray:
         """Read the times of a curve."""
-        times = self.curve_times if times is None else read_times(times, "times")
+        times = self.curve_times if times is None else read_times(times, "times", unit)
         if (times < 0).any():
             raise ValueError(
                 f"times count from the prediction on, so cannot be negative; got {times.min():g}."

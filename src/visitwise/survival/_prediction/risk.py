@@ -12,7 +12,7 @@ def predict_risk(
     estimator: Any,
     X: Any,
     *,
-    landmark: float,
+    landmark: float | str | pd.Series,
     horizon: float | None = None,
     y: Any = None,
     along_visits: bool = False,
@@ -30,8 +30,9 @@ def predict_risk(
         A survival predictor, alone or inside any nesting of pipelines, searches and ``FrozenEstimator``.
     X : DataFrame or array-like
         The visit table. A Dask frame is scored partition by partition, and each subject's rows must be in one.
-    landmark : float
-        The time of the prediction.
+    landmark : float, str or Series
+        The time of the prediction: one for all, or each subject's own, as the name of a column of `X` such as
+        "as_of" or as a Series indexed by id.
     horizon : float, optional
         The length of the window after the landmark; by default the predictor's own.
     y : array-like, optional

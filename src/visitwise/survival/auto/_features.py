@@ -10,7 +10,7 @@ import pandas as pd
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.markers.links import Link, learn_link
 from visitwise._numerics.markers.summaries import SUMMARIES, summarise
-from visitwise._tables.columns import Column
+from visitwise._tables.columns import Column, match_labels
 from visitwise._tables.visits import VisitTable
 
 # A label needs this many subjects, with it and without, to get a column. So does being missing. People count, and
@@ -30,12 +30,16 @@ class Layout(NamedTuple):
 
 @dataclass(frozen=True)
 class Covariate:
-    """A covariate's latest known value: as a normal score under a `link`, or as indicators of some `levels`."""
+    """A covariate's latest known value: as a normal score under a `link`, or as indicators of some `levels`.
+
+    A missing label counts as the `usual` one, unless training had enough of them to learn from.
+    """
 
     column: Column
     link: Link | None
     levels: tuple[Any, ...]
     marks_missing: bool
+    usual: Any = None
 
     @classmethod
     def learn(cls, column: Column, table: VisitTable, weights: FloatArray) -> "Covariate":
@@ -53,11 +57,17 @@ class Covariate:
             return cls(column._replace(kind="number"), link, (), marks_missing)
         counts = pd.Series(np.asarray(values)).value_counts().sort_index()
         levels = counts.index[(counts >= _LEAST_SUBJECTS) & (counts < counts.sum())]
+        common = counts.index[counts >= _LEAST_SUBJECTS].tolist()
+        # A rare spelling that training kept apart from a common one stays apart.
+        distinct = [
+            label for label in common if match_labels([f" {label}"], counts.index.tolist()) == [label]
+        ]
         return cls(
-            column._replace(kind="label"),
+            column._replace(kind="label", labels=tuple(distinct)),
             None,
             tuple(levels[-1:] if len(counts) == 2 else levels),
             marks_missing,
+            None if marks_missing or not common else counts.idxmax(),
         )
 
     @property
@@ -72,7 +82,7 @@ class Covariate:
     def at(self, table: VisitTable, rows: IntArray) -> list[Any]:
         """Give its features at some rows. A missing number counts as the median, and an unseen label as a rare one."""
         values, known = _latest(table, self.column.name, rows)
-        features = [known & np.asarray(values == level) for level in self.levels]
+        features = [np.where(known, values == level, level == self.usual) for level in self.levels]
         if self.link is not None:
             features.append(np.zeros(len(rows)))
             features[0][known] = self.link.scores(values[known]).middle

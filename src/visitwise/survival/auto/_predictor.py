@@ -79,6 +79,8 @@ class AutoLandmarkPredictor(TrainedPredictor):
         The times since a row at which curves are given by default.
     n_subjects_ : int
         The number of training subjects.
+    units_ : dict
+        The unit of the time and of each column that is used, where ``X.attrs["units"]`` named it in training.
     n_features_in_ : int
         The number of columns of `X` in `fit`.
     feature_names_in_ : ndarray of str
@@ -174,7 +176,7 @@ class AutoLandmarkPredictor(TrainedPredictor):
         report("done")
         return self
 
-    def explain(self, X: Any, *, landmark: float, y: Any = None) -> pd.DataFrame:
+    def explain(self, X: Any, *, landmark: float | str | pd.Series, y: Any = None) -> pd.DataFrame:
         """Share out each subject's risk within `horizon` of a landmark among the columns that it came from.
 
         A share is how far that column moves the prediction from the base risk, which is about that of a typical

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from visitwise._tables import messages
-from visitwise._tables.columns import Column, get_column, holds_dates, read_values
+from visitwise._tables.columns import AS_OF, Column, get_column, holds_dates, read_values
 from visitwise._tables.formula import ALIAS, Formula
 from visitwise._tables.visits import VisitTable, comparable
 from visitwise.survival._data.cohort import entry_columns
@@ -39,7 +39,7 @@ def read_training(
     markers = settings.named_markers
     roles = Roles(markers or [], named, {})
     check_one_role(roles.markers, taken)
-    taken += [column.name for column in entry_columns(settings.entry)]
+    taken += [column.name for column in entry_columns(settings.entry)] + [AS_OF]
     free = [name for name in frame.columns if name not in taken] if markers is None else []
     roles.set_aside.update({name: "it holds dates" for name in free if holds_dates(get_column(frame, name))})
     free = [name for name in free if name not in roles.set_aside]

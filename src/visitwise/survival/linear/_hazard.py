@@ -8,6 +8,7 @@ import numpy as np
 
 from visitwise._numerics.arrays import FloatArray, IntArray, expand_ranges
 from visitwise._numerics.hazards.incidence import Hazards
+from visitwise._numerics.hazards.influence import baseline_blocks
 from visitwise._tables import messages
 from visitwise._tables.columns import Column
 from visitwise.survival._data.risk_intervals import next_visit
@@ -52,6 +53,13 @@ class LinearHazard(HazardModel):
         design, formula = self.terms.design, self.terms.formula
         of_terms = design.columns if formula is None else formula.columns(design)
         return process.columns + of_terms + self.strata.columns
+
+    def estimates(self, process: Trajectories, k: int) -> tuple[FloatArray, FloatArray]:
+        """Give the k-th cause's coefficients and their covariance, in the user's units."""
+        scale, hazards = self.terms.of_all(process).scale, self.hazards
+        sizes = [len(scale) + baseline_blocks(own, hazards.bounds)[-1] + 1 for own in hazards.increments.T]
+        own = len(self.uncertainty.covariance) - sum(sizes[k:]) + np.arange(len(scale))
+        return hazards.coef[k] / scale, self.uncertainty.covariance[np.ix_(own, own)] / np.outer(scale, scale)
 
     def terms_in_time(self) -> list[str]:
         """Name the terms in the time or the landmark."""

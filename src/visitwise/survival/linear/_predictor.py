@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from visitwise._base.results import InferenceMixin, normal_quantile
+from visitwise._base.results import InferenceMixin, normal_quantile, results_table
 from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._numerics.hazards.cox import TIES
 from visitwise._numerics.hazards.forecast_moments import Method
@@ -21,6 +21,7 @@ from visitwise.survival._prediction.estimator import TrainedPredictor
 from visitwise.survival._prediction.landmark_factors import fit_landmark_factors
 from visitwise.survival._prediction.predictor import Predictor
 from visitwise.survival._prediction.record import FitRecord, Query
+from visitwise.survival.linear._baseline_table import baseline_table
 from visitwise.survival.linear._check_fit import check_constant_effects
 from visitwise.survival.linear._cox_fit import RiskModel, fit_hazards
 from visitwise.survival.linear._delta_method import curves_and_standard_errors
@@ -103,6 +104,8 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
         The times since a row at which curves are given by default.
     n_iter_, n_subjects_ : int
         The iterations of the hazard's solver, and the number of training subjects.
+    units_ : dict
+        The unit of the time and of each column that is used, where ``X.attrs["units"]`` named it in training.
     n_features_in_ : int
         The number of columns of `X` in `fit`.
     feature_names_in_ : ndarray of str
@@ -230,7 +233,9 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
             return np.ones(len(record.landmarks))
         return record.landmark_factors.at(record.landmarks)[:, 0, record.own]
 
-    def summary(self, *, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
+    def summary(
+        self, *, level: float = 0.95, exponentiate: bool = False, cause: int | None = None
+    ) -> pd.DataFrame:
         """Tabulate the log hazard ratios of `cause`, with standard errors that include the first stage.
 
         Parameters
@@ -239,6 +244,8 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
             The coverage of the intervals.
         exponentiate : bool, default=False
             Add the hazard ratios and their intervals, as ``ratio, ratio_low, ratio_high``.
+        cause : int, optional
+            A competing cause to tabulate instead, as a risk by hand needs.
 
         Returns
         -------
@@ -248,12 +255,44 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
         """
         table = super().summary(level=level, exponentiate=exponentiate)
         record, hazard = self._fitted()
+        if cause not in (None, record.event_code):
+            check_option("cause", cause, record.causes.tolist())
+            coef, covariance = hazard.estimates(record.process, record.causes.tolist().index(cause))
+            table = results_table(self.terms_, coef, covariance, level, exponentiate=exponentiate)
         design, formula = hazard.terms.design, hazard.terms.formula
         linked = np.array([link.name != "identity" for link in record.process.marker_links] + [False])
         marker: IntArray = np.pad(np.arange(len(linked) - 1), (0, len(design.names)), constant_values=-1)
         if formula is not None:
             marker = formula.marker_of_terms(design, ("value", "slope", "average"))
         return table.assign(per_normal_sd=linked[marker]) if linked.any() else table
+
+    def baseline_hazard(self) -> pd.DataFrame:
+        """Tabulate the cumulative baseline hazard: that of a subject whose every term in `summary` is 0.
+
+        With η the sum of each term times its coefficient, a subject's cumulative hazard is the baseline times exp(η),
+        as long as their terms stay as they are. Between the rows it is constant.
+
+        Returns
+        -------
+        DataFrame
+            ``cause, stratum, time, cumulative_hazard``, with a row for 0 and for each event time of a stratum. The
+            time counts from the landmark under the "landmark" method, and is the time column's under the others. A
+            stratum is its label, a tuple of labels if there are several, or "all". Where `landmark_factors_` are not 1
+            they are included, and the landmark is the stratum's last label.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from visitwise import LandmarkSurvivalPredictor
+        >>> from visitwise.datasets import load_pbc
+        >>> X, y = load_pbc(return_X_y=True)
+        >>> model = LandmarkSurvivalPredictor([], covariates="age", horizon=2).fit(X, y)
+        >>> baseline = model.baseline_hazard()["cumulative_hazard"].iloc[-1]
+        >>> by_hand = 1 - np.exp(-baseline * np.exp(model.coef_[0] * X["age"].iloc[0]))
+        >>> bool(np.isclose(by_hand, model.predict_risk(X, landmark=0).iloc[0]))
+        True
+        """
+        return baseline_table(*self._fitted())
 
     def check_fit(self, X: Any, y: Any, sample_weight: Any = None) -> pd.DataFrame:
         """Test that each term's effect on `cause` is constant over follow-up and over landmarks.
@@ -285,7 +324,13 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
         return check_constant_effects(model, hazard.hazards.coef[record.own], record.event_code, hazard.ties)
 
     def predict_interval(
-        self, X: Any, *, landmark: float, times: Any = None, y: Any = None, level: float = 0.95
+        self,
+        X: Any,
+        *,
+        landmark: float | str | pd.Series,
+        times: Any = None,
+        y: Any = None,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """Give each subject's survival and risk curves from a landmark, with pointwise intervals.
 
@@ -309,7 +354,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
         """
         predictor = Predictor.unwrap(self)
         record = predictor.fitted
-        times = record.read_times(times)
+        times = record.read_times(times, predictor.time_unit(X))
         z = normal_quantile(level)
 
         def answer(history: History) -> pd.DataFrame:

@@ -42,7 +42,11 @@ class Strata:
     @property
     def columns(self) -> list[Column]:
         """The columns to read."""
-        return [Column(name, "label") for name in self.names if not (self.by_landmark and name == "landmark")]
+        return [
+            Column(name, "label", labels=tuple(dict.fromkeys(level[k] for level in self.levels if level)))
+            for k, name in enumerate(self.names)
+            if not (self.by_landmark and name == "landmark")
+        ]
 
     def learn(self, data: Training, intervals: Intervals) -> "Strata":
         """Find the strata that are at risk, each of which must have an event of the cause."""

@@ -17,7 +17,7 @@ from visitwise._tables.formula import column_label
 from visitwise.survival._data.risk_intervals import Intervals
 from visitwise.survival._data.training import Training
 from visitwise.survival.linear._hazard_formula import HazardFormula
-from visitwise.trajectories._forecaster import Forecaster
+from visitwise.trajectories._forecaster import Forecaster, Trajectories
 from visitwise.trajectories._path import ForecastPath
 from visitwise.trajectories._specification import Specification
 from visitwise.trajectories.gaussian._process import GaussianForecaster
@@ -37,6 +37,15 @@ class TermSettings:
     design: Design
     scaling: Scaling
     formula: HazardFormula | None
+
+    def of_all(self, process: Trajectories) -> Scaling:
+        """Give the scaling of all terms, the markers' first."""
+        if self.formula is not None:
+            return self.scaling
+        markers = process.marker_scaling
+        return Scaling(
+            np.r_[markers.center, self.scaling.center], np.r_[markers.scale, self.scaling.scale], None
+        )
 
     def provider(self, forecaster: Forecaster, row: IntArray, origin: FloatArray) -> "HazardTerms":
         """Give the terms of intervals that each hold a `row`'s values, on a clock that starts at `origin`."""
@@ -105,7 +114,7 @@ class PlainTerms(HazardTerms):
         super().__init__(settings, forecaster, row, origin)
         process = forecaster.process
         self.names = [column_label(name) for name in process.markers] + self.design.names
-        self.scale = np.r_[process.marker_scaling.scale, settings.scaling.scale]
+        self.scale = settings.of_all(process).scale
         self.n_terms, self.n_uncertain = len(self.names), len(process.markers)
         self.values = self.design.formula.values(forecaster.table, after=True)
 

@@ -76,6 +76,8 @@ class StackedLandmarkPredictor(TrainedPredictor):
         The times since a row at which curves are given by default.
     n_subjects_ : int
         The number of training subjects.
+    units_ : dict
+        The unit of the time and of each column that is used, where ``X.attrs["units"]`` named it in training.
     n_features_in_ : int
         The number of columns of `X` in `fit`.
     feature_names_in_ : ndarray of str

@@ -1,0 +1,1 @@
+"""What a model keeps of its training table, and how a new table is compared with it."""

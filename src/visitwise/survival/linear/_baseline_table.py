@@ -1,0 +1,43 @@
+"""The baseline of a fitted hazard, as a table to publish."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from visitwise._tables import messages
+from visitwise.survival._prediction.record import FitRecord
+from visitwise.survival.linear._hazard import LinearHazard
+
+# Beyond this, exp(η) is no double-precision number.
+_LARGEST_LOG = 600
+
+
+def baseline_table(record: FitRecord, hazard: LinearHazard) -> pd.DataFrame:
+    """Move each cause's and stratum's baseline from the terms' training means to 0."""
+    scaling = hazard.terms.of_all(record.process)
+    at_means = hazard.hazards.coef @ (scaling.center / scaling.scale)
+    if np.abs(at_means).max() > _LARGEST_LOG:
+        raise ValueError(
+            f"Some terms lie so far from 0 (their means are {messages.some(scaling.center.round(2), 12)}) that the "
+            "baseline there is no number. Subtract a round value from them, as in I(year - 2000), and fit again."
+        )
+    by_landmark: dict[tuple[Any, ...], Any] = {(): 1.0}
+    if record.landmark_factors is not None:
+        factors = record.landmark_factors.at(record.landmarks)[:, 0]
+        by_landmark = dict(zip(zip(record.landmarks.tolist()), factors, strict=True))
+    parts = []
+    for k, level in enumerate(hazard.strata.levels):
+        own = hazard.hazards.stratum(k)
+        time = np.r_[min(own.start, 0.0), own.panels.times]
+        for landmark, factor in by_landmark.items():
+            labels = level + landmark
+            stratum = [labels if len(labels) > 1 else labels[0] if labels else "all"] * len(time)
+            steps = np.pad(own.increments, [(1, 0), (0, 0)]) * factor * np.exp(-at_means)
+            for cause, values in zip(record.causes, np.cumsum(steps, axis=0).T, strict=True):
+                parts.append(
+                    pd.DataFrame(
+                        {"cause": cause, "stratum": stratum, "time": time, "cumulative_hazard": values}
+                    )
+                )
+    return pd.concat(parts).sort_values("cause", kind="stable", ignore_index=True)
