@@ -41,7 +41,7 @@ def fit(X, y, settings, markers):
     """The check is the same in every predictor, so the quickest serves."""
     covariates = [name for name in settings["base"] if X[name].notna().all()]
     model = LandmarkSurvivalPredictor(markers, covariates=covariates, process=CarryForward(), alpha=1.0)
-    return model.set_params(horizon=settings["horizon"], cause=settings["cause"]).fit(X, y)
+    return model.set_params(horizon=settings["horizon"], cause=settings.get("cause")).fit(X, y)
 
 
 def warning(model, X, landmark=None):
@@ -57,7 +57,7 @@ def false_alarms(name, rng):
     folds, cases, singles = [], [], []
     for train, test in cohort.folds:
         model, new = fit(X.iloc[train], y.iloc[train], settings, settings["markers"]), X.iloc[test]
-        had_event = (y["event"].iloc[test] == settings["cause"]).to_numpy()
+        had_event = (y["event"].iloc[test] == (settings.get("cause") or 1)).to_numpy()
         for landmark in (None, settings["landmarks"][0], settings["landmarks"][-1]):
             folds.append(warning(model, new, landmark))
             cases.append(warning(model, new[had_event], landmark))

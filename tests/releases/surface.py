@@ -20,13 +20,15 @@ def methods(kind):
         if (
             not name.startswith("_")
             and callable(member)
-            and (member.__module__ or "").startswith("visitwise")
+            and (getattr(member, "__module__", None) or "").startswith("visitwise")
         ):
             yield name, member
 
 
 def arguments(function):
     """Write the arguments as in a signature, without annotations."""
+    if inspect.isclass(function) and issubclass(function, Warning):
+        return inspect.Signature()
     signature = inspect.signature(function)
     parameters = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"]
     return signature.replace(parameters=parameters, return_annotation=signature.empty)

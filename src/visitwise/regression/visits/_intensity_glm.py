@@ -142,6 +142,17 @@ class IntensityWeightedGLM(InferenceMixin, WeightedRegressor):
         self.id_col = id_col
         self.time_col = time_col
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if self.balance_ is not None:  # skops cannot save a frame
+            state["balance_"] = self.balance_.to_dict("tight")
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(state.get("balance_"), dict):
+            state["balance_"] = pd.DataFrame.from_dict(state["balance_"], "tight")
+        super().__setstate__(state)
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = self.family != "gaussian"

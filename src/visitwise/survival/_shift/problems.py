@@ -21,14 +21,14 @@ from visitwise.survival._shift.summary import (
 )
 
 # More subjects than this would tell no more about their numbers.
-_CHECKED_SUBJECTS = 1000
+_CHECKED_SUBJECTS = 500
 # The median of n subjects is far off at _FAR + _CHANCE / √n standard deviations. Those who go on to have the event
 # are up to about one away, and the median's own standard error is 1.25 / √n.
 _FAR, _CHANCE = 1.6, 2.5
 # Units differ by more than the first factor, and units of time by more than the second. Illness seldom gives the third.
 _LEAST_FACTOR, _LEAST_TIME_FACTOR, _SURE_FACTOR = 1.4, 5.0, 8.0
 # This share of subjects beyond training's middle 98%, or with a code outside its range, is no selection of the sick.
-_BEYOND = 0.15
+_BEYOND, _FEWEST_WITH_CODE = 0.15, 4
 _UNLIKELY = 1e-4
 
 
@@ -117,8 +117,11 @@ def _relabelled(known: Labels, unseen: list[Any], n_with_unseen: int, n_subjects
 
 def _vanished(summary: TrainingSummary, values: Values) -> Iterator[tuple[Any, str]]:
     """Set the subjects who have any value against those expected to, by their numbers of rows."""
+    known = ~np.isnan(values.matrix)
+    if known[values.starts].all():
+        return
     chance = summary.unmeasured[np.minimum(np.log2(values.n_rows).astype(int), len(summary.unmeasured) - 1)]
-    found = np.logical_or.reduceat(~np.isnan(values.matrix), values.starts).sum(axis=0)
+    found = np.logical_or.reduceat(known.T, values.starts, axis=1).sum(axis=1)
     expected = (1 - chance).sum(axis=0)
     # One subject may well lack a result that all of training's had.
     none = (found == 0) & (np.log(np.maximum(chance, 0.01)).sum(axis=0) < np.log(_UNLIKELY))
@@ -158,9 +161,11 @@ def _moved(summary: TrainingSummary, values: Values) -> Iterator[tuple[Any, str]
             found = f"Its typical value is {seen:.3g}, against {usual:.3g} in training{ratio}"
             yield j, f"{found}. Check its unit."
 
+    if not summary.coded.any() or len(values.starts) < _FEWEST_WITH_CODE:
+        return
     outside = (ends < summary.bounds[0]) | (ends > summary.bounds[1])
     n_outside = outside.any(axis=0).sum(axis=0)
-    for j in np.flatnonzero(summary.coded & (n_outside >= np.maximum(_BEYOND * counts, 4))):
+    for j in np.flatnonzero(summary.coded & (n_outside >= np.maximum(_BEYOND * counts, _FEWEST_WITH_CODE))):
         low, high = summary.bounds[:, j]
         examples = messages.some(np.unique(ends[..., j][outside[..., j]]), 3)
         found = f"{n_outside[j]:,} of {counts[j]:,} subjects have values such as {examples}"
@@ -184,7 +189,7 @@ def _side(values: FloatArray, usual: Spread, bounds: FloatArray, *, logged: bool
 
 def _other_time_unit(summary: TrainingSummary, table: VisitTable) -> str:
     gaps, usual = log_gaps(table), summary.gaps
-    if len(gaps) == 0:
+    if not (np.abs(gaps - usual.median) > np.log(_LEAST_TIME_FACTOR)).any():
         return ""
     distance = float(np.median(gaps)) - usual.median
     # A few subjects' gaps can be extreme. So can those of subjects who have just entered, and have few rows yet.

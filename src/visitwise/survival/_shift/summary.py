@@ -33,8 +33,10 @@ class Values(NamedTuple):
         """Gather some columns."""
         subject = scattered_sample(table.n_subjects, n_subjects)
         counts = np.diff(table.offsets)[subject]
-        rows = expand_ranges(table.offsets[subject], counts)[1]
-        matrix = np.empty((len(rows), len(names)), order="F")
+        rows: Any = slice(None)
+        if n_subjects < table.n_subjects:
+            rows = expand_ranges(table.offsets[subject], counts)[1]
+        matrix = np.empty((counts.sum(), len(names)), order="F")
         for j, name in enumerate(names):
             column = table.columns[name]
             is_label = isinstance(column, pd.Categorical)
@@ -44,14 +46,16 @@ class Values(NamedTuple):
     @property
     def n_rows(self) -> IntArray:
         """Each subject's number of rows."""
-        return np.diff(self.starts, append=len(self.matrix))
+        return np.append(self.starts[1:], len(self.matrix)) - self.starts
 
     def end_rows(self, known: BoolArray) -> IntArray:
         """Find each subject's first and last `known` row in each column, (2, n_subjects, n_columns); else -1."""
-        row = np.arange(len(known))[:, None]
-        last = np.maximum.reduceat(np.where(known, row, -1), self.starts)
-        first = np.minimum.reduceat(np.where(known, row, len(known)), self.starts)
-        return np.stack([np.where(last < 0, -1, first), last])
+        # Column after column, each subject's known rows are one run of this list.
+        found = np.flatnonzero(known.T)
+        column = len(known) * np.arange(known.shape[1])
+        edges = np.searchsorted(found, np.append(self.starts, len(known)) + column[:, None]).T
+        rows = np.append(found, 0)[[edges[:-1], edges[1:] - 1]] - column
+        return np.where(edges[1:] > edges[:-1], rows, -1)
 
     def ends(self, logged: BoolArray) -> FloatArray:
         """Give each subject's first and last value, or the log of their first and last positive one; else NaN."""
