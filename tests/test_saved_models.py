@@ -10,6 +10,7 @@ import sys
 import joblib
 import numpy as np
 import pytest
+import skops.io
 from all_estimators import SETUPS, make_cohort
 from numpy.testing import assert_array_equal
 
@@ -57,6 +58,15 @@ def test_a_saved_model_holds_no_ids_and_no_measurements(fitted, name):
     for values in [X["m1"].dropna(), X["m2"].dropna(), *([y] if y.dtype.names is None else [])]:
         # A range or a knot may be one of the values.
         assert sum(np.float64(value).tobytes() in saved for value in values) <= 4
+
+
+@pytest.mark.parametrize("name", SETUPS)
+def test_every_estimator_survives_skops_with_the_documented_types(fitted, name):
+    model, X = fitted[0][name], fitted[1]
+    saved = skops.io.dumps(model)
+    own = [kind for kind in skops.io.get_untrusted_types(data=saved) if kind.startswith("visitwise.")]
+    opened = skops.io.loads(saved, trusted=[*own, "builtins.frozenset", "sklearn.tree._tree.Tree"])
+    assert_array_equal(opened.predict(X), model.predict(X))
 
 
 @pytest.mark.parametrize("old", sorted(MOVED.keys() - {"tables", "tables.exports"}))

@@ -1,11 +1,15 @@
 """How often a DataShiftWarning is given to a real cohort's own patients, and how often it names a change of unit."""
 
 import argparse
+import copy
+import time
 import warnings
+from dataclasses import replace
 
 import _cohorts
 import numpy as np
 import pandas as pd
+from cases_prediction import fit_linear, make_hospital
 
 from visitwise import CarryForward, DataShiftWarning, LandmarkSurvivalPredictor
 from visitwise.datasets import load_pbc
@@ -85,6 +89,25 @@ def detections(name, column, factor, offset, rng):
             yield np.mean([repr(column) in warning(model, draw) for draw in draws])
 
 
+def timings():
+    """Print what the check and a landmark for each subject cost, in processor time."""
+    X, y = make_hospital(24_000)
+    X["as_of"] = np.random.default_rng(0).uniform(3, 7, 24_000)[X["id"]]
+    model = fit_linear(X[X["id"] < 1000], y[X["id"] < 1000])
+    unchecked = copy.copy(model)
+    unchecked._fit_record = replace(model._fit_record, summary=None)
+    print("\n| Subjects | Unchecked, ms | With the check | With a landmark each too |\n" + "| --- " * 4 + "|")
+    for size, n_rounds in [(1, 300), (30, 300), (1000, 30), (24_000, 5)]:
+        table, seconds = X[X["id"] < size], np.zeros((n_rounds, 3))
+        for row in seconds:
+            for k, (own, landmark) in enumerate([(unchecked, 5), (model, 5), (model, "as_of")]):
+                start = time.process_time()
+                own.predict_risk(table, landmark=landmark)
+                row[k] = time.process_time() - start
+        plain, checked, each = np.median(seconds, axis=0)
+        print(f"| {size:,} | {1000 * plain:.3g} | ×{checked / plain:.2f} | ×{each / plain:.2f} |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--verbose", action="store_true", help="print each false alarm")
@@ -111,6 +134,7 @@ def main():
     for name, column, unit, factor, offset in CHANGES:
         shares = " | ".join(f"{share:.0%}" for share in detections(name, column, factor, offset, rng))
         print(f"| `{name}` | `{column}` | {unit} | {shares} |", flush=True)
+    timings()
 
 
 if __name__ == "__main__":
