@@ -29,6 +29,7 @@ from visitwise import (
     MultiScale,
     TrajectoryModel,
     predict_risk,
+    validation_report,
 )
 from visitwise._numerics.compiled.kernels import limit_threads, map_jobs, thread_count
 from visitwise.datasets import load_pbc, load_phenobarb, make_marker_survival
@@ -52,7 +53,8 @@ def search_bootstrap_and_replication():
         )
 
     resampled = subject_bootstrap(model, X, y, n_resamples=4, random_state=0).samples
-    return search.cv_results_["mean_test_score"], resampled, STUDY["repeat"](one_sample, 3)
+    scores = validation_report(search.best_estimator_, X, y, landmarks=[2], cv=2, verbose=1).scores
+    return search.cv_results_["mean_test_score"], resampled, scores, STUDY["repeat"](one_sample, 3)
 
 
 def threads_in_workers():

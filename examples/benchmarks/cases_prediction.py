@@ -141,6 +141,11 @@ def pbc_job(X, y):
     cross_val_predict_risk(model, X, y, landmarks=range(1, 9), horizon=2, cv=folds)
 
 
+def report_page(X, y, model):
+    """The model is fitted already, so only the Cox model's folds are fits."""
+    vw.validation_report(model, X, y, landmarks=[1, 3, 5], cv="prefit", by=["age", "plasma"]).to_html()
+
+
 LME4 = RCall("lme4", "lmer(marker ~ time + age + (time | id), d, REML = FALSE)", lambda X: X)
 COXPH = RCall(
     "survival",
@@ -181,6 +186,7 @@ CASES = [
         lambda X, y, model: vw.RecalibratedPredictor(model).fit(X, y),
         2400,
     ),
+    Case("validation_report of a fitted model", with_model, report_page, 2400),
     Case(
         "TrajectoryModel, LinearMixed",
         one_marker,

@@ -3,6 +3,7 @@
 from visitwise._exports.gaps.table import make_gap_table
 from visitwise._exports.visits.table import make_visit_table
 from visitwise._moved import register_old_names as _register_old_names
+from visitwise._report.validation import ValidationReport, validation_report
 from visitwise.regression.gaps._regressor import GapTimeRegressor
 from visitwise.regression.moments._models import MomentFunction
 from visitwise.regression.moments._regressor import MomentRegressor
@@ -58,6 +59,7 @@ __all__ = [
     "SharedFrailtyRegressor",
     "StackedLandmarkPredictor",
     "TrajectoryModel",
+    "ValidationReport",
     "VisitIntensityModel",
     "check_data",
     "make_gap_table",
@@ -65,5 +67,6 @@ __all__ = [
     "predict_risk",
     "sampling_ratio_from_counts",
     "sampling_ratio_sensitivity",
+    "validation_report",
     "visit_sensitivity",
 ]

@@ -13,7 +13,9 @@ from sklearn.pipeline import make_pipeline
 import visitwise as vw
 from visitwise.datasets import load_pbc
 
-pytestmark = pytest.mark.filterwarnings("error::visitwise.DataShiftWarning", "ignore:.*past the last training")
+pytestmark = pytest.mark.filterwarnings(
+    "error::visitwise.DataShiftWarning", "ignore:.*past the last training"
+)
 ALL, OUTCOMES = load_pbc(return_X_y=True)
 ALL = ALL[["id", "time", "bili", "albumin", "edema", "age", "sex"]]
 ALL["sex"] = ALL["sex"].astype(str)
@@ -85,7 +87,9 @@ def test_every_method_warns_once_a_call(model):
     at_landmark = ["predict_risk", "predict_restricted_mean", "predict_interval", "explain"]
     for name in [*at_landmark, "predict", "predict_survival_function", "predict_cumulative_hazard_function"]:
         if hasattr(model, name):
-            (message,) = shifts(getattr(model, name), table, **({"landmark": 1} if name in at_landmark else {}))
+            (message,) = shifts(
+                getattr(model, name), table, **({"landmark": 1} if name in at_landmark else {})
+            )
             assert "'albumin'" in message
             assert "'bili'" in message
     parts = dd.from_pandas(table.set_index("id"), npartitions=2).reset_index()
@@ -99,7 +103,9 @@ def test_one_patient_is_enough_for_a_narrow_marker(linear):
 
 def test_labels_match_whatever_their_case_and_others_are_named(model):
     expected = vw.predict_risk(model, NEW, landmark=1)
-    assert_series_equal(vw.predict_risk(model, NEW.assign(sex=" " + NEW["sex"].str.upper()), landmark=1), expected)
+    assert_series_equal(
+        vw.predict_risk(model, NEW.assign(sex=" " + NEW["sex"].str.upper()), landmark=1), expected
+    )
     table = vw.check_data(model, NEW.assign(sex=NEW["sex"].replace("m", "male")))
     assert table.loc["sex", "unseen_labels"] == ["male"]
     assert "'male'" in table.loc["sex", "problem"]
@@ -124,7 +130,11 @@ def test_the_table_is_that_of_pandas_in_any_order(linear):
     table = vw.check_data(linear, new)
     assert_frame_equal(vw.check_data(linear, new.sample(frac=1, random_state=0)), table)
     for prefix, own in {"training_": X, "": new}.items():
-        expected = [own["bili"].median(), own["bili"].isna().mean(), own["bili"].count() / own["id"].nunique()]
+        expected = [
+            own["bili"].median(),
+            own["bili"].isna().mean(),
+            own["bili"].count() / own["id"].nunique(),
+        ]
         found = [table.loc["bili", prefix + name] for name in ("median", "missing", "frequency")]
         assert found == pytest.approx(expected, rel=5e-3 if prefix else 1e-12)
     assert vw.check_data(linear, NEW.assign(bili=1000.0)).loc["bili", "outside_range"] == 1

@@ -60,7 +60,11 @@ def test_a_landmark_each_is_a_call_each(model):
     assert 5 < len(expected) < 11
     for landmark in ("as_of", LANDMARKS):
         assert_series_equal(vw.predict_risk(model, TODAY, y=y[FEW], landmark=landmark), expected, rtol=1e-9)
-    for name, options in [("predict_restricted_mean", {}), ("explain", {}), ("predict_interval", {"times": [1]})]:
+    for name, options in [
+        ("predict_restricted_mean", {}),
+        ("explain", {}),
+        ("predict_interval", {"times": [1]}),
+    ]:
         if hasattr(model, name):
             found = getattr(model, name)(TODAY, y=y[FEW], landmark="as_of", **options)
             expected = one_by_one(getattr(model, name), **options)
@@ -94,7 +98,9 @@ def test_a_landmark_that_is_missing_or_ambiguous_is_refused(table, landmark, mes
 @pytest.mark.parametrize("kind", [vw.LandmarkSurvivalPredictor, vw.AutoLandmarkPredictor])
 def test_as_of_is_no_feature(kind):
     table = X[["id", "time", "log_bili"]]
-    plain, dated = (kind(horizon=2, cause=2).fit(own, y) for own in (table, table.assign(as_of=y["time"] + 1)))
+    plain, dated = (
+        kind(horizon=2, cause=2).fit(own, y) for own in (table, table.assign(as_of=y["time"] + 1))
+    )
     assert_series_equal(dated.predict_risk(table, landmark=1), plain.predict_risk(table, landmark=1))
 
 
@@ -120,7 +126,9 @@ def test_risks_that_are_scored_in_another_window_are_named():
         for score in (metrics.landmark_brier_score, metrics.landmark_calibration):
             score(outcomes, risk, **window)
             for name, other in {"landmark": 3, "horizon": 1, "cause": 1}.items():
-                with pytest.warns(UserWarning, match=f"made for {name} {window[name]}, and is scored for {other}"):
+                with pytest.warns(
+                    UserWarning, match=f"made for {name} {window[name]}, and is scored for {other}"
+                ):
                     score(outcomes, risk, **window | {name: other})
     with pytest.warns(UserWarning, match="made for horizon 2"):
         metrics.compare_landmark_risks(out_of_fold, X, y, horizon=1, cause=2)

@@ -104,25 +104,17 @@ def compare_landmark_risks(
     for name, frame in frames.items():
         check_window(frame, f"risks[{name!r}]", landmarks, evaluator.horizon, evaluator.cause)
 
-    def compare(subjects: LandmarkEvaluator) -> pd.DataFrame:
-        rows: dict[Any, dict[str, float]] = {}
-        for landmark, estimates in _score_landmarks(frames, subjects, rule, landmarks):
-            rows |= _contrast(landmark, estimates, reference, quantile, metric)
-        return pd.DataFrame(rows.values())
-
-    # Levels in the order of the rows keep the index sorted for pandas, though it mixes times and a word.
     levels: list[Any] = [[*landmarks.tolist(), "mean"], models]
     names: list[Hashable] = ["landmark", "model"]
-    if by is None:
-        table = compare(evaluator)
-    else:
+    subjects = [evaluator]
+    if by is not None:
         group, labels = _read_groups(by, cohort)
-        table = pd.concat([compare(evaluator.among(group == k)) for k in range(len(labels))])
+        subjects = [evaluator.among(group == k) for k in range(len(labels))]
         levels, names = [labels, *levels], [by, *names]
-    shape = [len(level) for level in levels]
+    table = pd.concat([score_table(frames, own, landmarks, metric, reference, quantile) for own in subjects])
 
     # The baseline has a score wherever any model has one.
-    baseline = table["score"].to_numpy().reshape(-1, *shape[-2:])[:, :-1, 0]
+    baseline = table["score"].to_numpy().reshape(len(subjects), -1, len(models))[:, :-1, 0]
     if by is None or np.isnan(baseline).all():
         mean_over_landmarks(baseline[0], landmarks, rule.label)  # for its warning or its error
     else:
@@ -130,7 +122,28 @@ def compare_landmark_risks(
             warn_undefined(own, landmarks, f"{rule.label} where {by!r} is {label!r}")
     if cohort.table.unit:
         table.attrs["units"] = {"landmark": cohort.table.unit}
-    return table.set_axis(pd.MultiIndex(levels, np.unravel_index(np.arange(len(table)), shape), names=names))
+    return table.set_axis(in_this_order(levels, names))
+
+
+def score_table(
+    frames: Mapping[Any, pd.DataFrame],
+    evaluator: LandmarkEvaluator,
+    landmarks: FloatArray,
+    metric: str,
+    reference: Any,
+    quantile: float,
+) -> pd.DataFrame:
+    """Give a row for each landmark and model, the baseline first, and then for their means."""
+    rows: dict[Any, dict[str, float]] = {}
+    for landmark, estimates in _score_landmarks(frames, evaluator, METRICS[metric], landmarks):
+        rows |= _contrast(landmark, estimates, reference, quantile, metric)
+    return pd.DataFrame(rows.values())
+
+
+def in_this_order(levels: list[Any], names: list[Hashable]) -> pd.MultiIndex:
+    """Index all combinations. Levels in the rows' order count as sorted, though they mix times and a word."""
+    shape = [len(level) for level in levels]
+    return pd.MultiIndex(levels, np.unravel_index(np.arange(np.prod(shape)), shape), names=names)
 
 
 def _read_groups(by: Hashable, cohort: Cohort) -> tuple[IntArray, pd.Index]:
@@ -157,7 +170,7 @@ def _read_groups(by: Hashable, cohort: Cohort) -> tuple[IntArray, pd.Index]:
 
 
 def _score_landmarks(
-    frames: dict[str, pd.DataFrame], evaluator: LandmarkEvaluator, metric: Metric, landmarks: FloatArray
+    frames: Mapping[Any, pd.DataFrame], evaluator: LandmarkEvaluator, metric: Metric, landmarks: FloatArray
 ) -> Iterator[tuple[Any, dict[str, Estimate]]]:
     """Score the models at each landmark, and last give their means over the landmarks that have a score."""
     # Each subject's influence on the mean is the mean of their influences, zero where they are not at risk.
@@ -213,7 +226,7 @@ def _read_risks(risks: Any, unit: str | None) -> tuple[dict[str, pd.DataFrame], 
 
 
 def _score_models(
-    frames: dict[str, pd.DataFrame], evaluator: LandmarkEvaluator, metric: Metric, landmark: float
+    frames: Mapping[Any, pd.DataFrame], evaluator: LandmarkEvaluator, metric: Metric, landmark: float
 ) -> dict[str, Estimate]:
     window = evaluator.window(landmark)
     risks = {BASELINE: np.full(len(window), observed_incidence(window, evaluator.cause))}

@@ -80,7 +80,7 @@ def landmark_thresholds(
     0.1               0.91         0.59         0.19             0.17
     0.3               0.62         0.92         0.13            -0.07
     """
-    cutoffs, quantile = _read_thresholds(thresholds), normal_quantile(level)
+    cutoffs, quantile = read_thresholds(thresholds), normal_quantile(level)
     scoring = Scoring(landmark, horizon, cause, sample_weight, censoring_formula, X, id_col, time_col)
     window, values, cause = scoring.read(outcomes, risk, probabilities=True)
     rows = []
@@ -97,7 +97,8 @@ def landmark_thresholds(
     return pd.DataFrame(rows, index=pd.Index(cutoffs, name="threshold"))
 
 
-def _read_thresholds(thresholds: Any) -> FloatArray:
+def read_thresholds(thresholds: Any) -> FloatArray:
+    """Read one threshold or several."""
     if thresholds is None:
         return np.arange(1, 100) / 100
     given = list(thresholds) if pd.api.types.is_list_like(thresholds) else [thresholds]

@@ -176,10 +176,13 @@ def map_folds(
     params: dict[str, Any] | None,
     n_jobs: int | None,
     verbose: int = 0,
+    on_progress: Callable[[int], None] | None = None,
 ) -> Iterator[Any]:
     """Fit a clone to each fold, and yield ``use(model, X_test, y_test)``. The workers' warnings are given here."""
     task = joblib.delayed(Task(_fit_and_use))
     run = joblib.Parallel(n_jobs, verbose=verbose)
+    if on_progress is not None:
+        run.print_progress = lambda: on_progress(run.n_completed_tasks)  # joblib calls it after each task
     return bring_home(
         run(task(use, estimator, X, y, split, params, verbose) for split in splits), messages.warn
     )
@@ -239,6 +242,6 @@ def _warn_if_groups_split(splits: list[Split], groups: Any) -> None:
     shared = np.unique(np.concatenate([np.intersect1d(codes[train], codes[test]) for train, test in splits]))
     if len(shared):
         messages.warn(
-            f"cv does not keep groups together: {messages.some(names[shared])} are in both training and test rows. "
-            "Use cv=SubjectKFold() or GroupKFold(), or leave groups out."
+            f"cv does not keep groups together: some (ids {messages.some(names[shared])}) are in both training and "
+            "test rows. Use cv=SubjectKFold() or GroupKFold(), or leave groups out."
         )

@@ -13,7 +13,7 @@ from visitwise.metrics._brier_and_auc import subject_outcomes
 from visitwise.metrics._compare import BASELINE, METRICS_WITH_ERRORS, compare_landmark_risks
 from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.metrics._scorer import METRICS
-from visitwise.plots._axes import get_axes, show_legend, with_unit
+from visitwise.plots._axes import as_typed, get_axes, show_legend, with_unit
 from visitwise.survival._data.cohort import Cohort, read_landmarks
 from visitwise.survival._prediction.predictor import Keys, Predictor
 
@@ -90,6 +90,7 @@ class LandmarkScoreDisplay:
             xlabel=with_unit("Landmark", units_of(self.scores).get("landmark")),
             ylabel=f"{metric.label} ({'higher' if metric.sign > 0 else 'lower'} is better)",
         )
+        as_typed(ax.xaxis.label)
         show_legend(ax, *(line for name, line in self.lines_.items() if name != BASELINE))
         self.ax_, self.figure_ = ax, ax.figure
         return self

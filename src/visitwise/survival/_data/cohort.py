@@ -132,17 +132,18 @@ class Cohort:
         values: Any = read_values(
             given, Column(given.name or "landmark"), lambda marked: table.ids[subject[marked]]
         )
+        where = f"column {landmark!r}" if isinstance(landmark, str) else "the Series"
         times = np.full(table.n_subjects, np.nan)
         times[subject] = values
         if (missing := np.isnan(times)).any():
             raise ValueError(
-                f"There is no landmark for {messages.subjects(table.ids[missing])}. Give each subject one, in a column "
-                "of X or in a Series that is indexed by id, or leave their rows out of X."
+                f"There is no landmark in {where} for {messages.subjects(table.ids[missing])}. Give each subject one, "
+                "in a column of X or in a Series that is indexed by id, or leave their rows out of X."
             )
         if (differs := values != times[subject]).any():
             raise ValueError(
-                f"The landmark differs between the rows of {messages.subjects(table.ids[subject[differs]])}. Give each "
-                "subject one; predict gives a risk from every row's own time."
+                f"The landmark in {where} differs between the rows of {messages.subjects(table.ids[subject[differs]])}"
+                ". Give each subject one; predict gives a risk from every row's own time."
             )
         return times
 
