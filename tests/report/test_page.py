@@ -54,7 +54,8 @@ def test_the_page_holds_no_id_and_each_warning_once(report, page):
 
 def test_no_small_count_is_on_the_page(report, page):
     assert 0 < report.calibration.loc[12, "n_events"] < 5
-    assert re.findall(r"<td>[1-4](?: <small>\(\d+%\)</small>)?</td>", page) == []
+    of_numbers = "".join(re.findall(r'(?s)<table class="numbers.*?</table>', page))
+    assert re.findall(r"<td>[1-4](?: <small>\(\d+%\)</small>)?</td>", of_numbers) == []
     assert re.search(r">few</th>\s*<td>&lt;5</td>", page)
     assert "<td>masked</td>" in page
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal, assert_series_equal
 from sklearn.base import clone
@@ -34,6 +35,9 @@ MISTAKES = [
     ("bili", NEW["bili"] * 17.1),
     ("bili", NEW["bili"] / 17.1),
     ("bili", np.nan),
+    ("bili", NEW["bili"].where(NEW["time"] == 0)),
+    ("albumin", -999.0),
+    ("albumin", NEW["albumin"].mask(NEW["id"] % 8 == 0, 0)),
     ("albumin", NEW["albumin"] * 10),
     ("albumin", NEW["albumin"].where(NEW["time"] == 0, NEW["albumin"] * 10)),
     ("age", NEW["age"] * 365.25),
@@ -94,6 +98,11 @@ def test_every_method_warns_once_a_call(model):
             assert "'bili'" in message
     parts = dd.from_pandas(table.set_index("id"), npartitions=2).reset_index()
     assert len(shifts(vw.predict_risk, model, parts, landmark=1)) == 1
+
+
+def test_years_for_days_are_named_in_patients_who_have_just_entered():
+    in_days = X.assign(time=365.25 * X["time"]), pd.DataFrame(y).assign(time=365.25 * y["time"])
+    assert problems(clone(LINEAR).set_params(horizon=730).fit(*in_days), NEW[NEW["time"] <= 1]) == ["time"]
 
 
 def test_one_patient_is_enough_for_a_narrow_marker(linear):

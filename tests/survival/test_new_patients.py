@@ -117,6 +117,15 @@ def test_durations_are_read_in_the_tables_unit():
     assert timed(model, hours, y) == plain(model, hours, y)
 
 
+def test_a_duration_in_an_unknown_unit_is_named():
+    years, week = X.copy(), pd.Timedelta(days=7)
+    years.attrs["units"] = {"time": "years"}
+    with pytest.warns(UserWarning, match="'time' is unknown, so a duration is read in days"):
+        model = make_pipeline(clone(SCALED), clone(LINEAR).set_params(horizon=week)).fit(years, y)
+    with pytest.warns(UserWarning, match="read in days"):
+        vw.predict_risk(model, X, landmark=1, horizon=week)
+
+
 @pytest.mark.filterwarnings("error")
 def test_risks_that_are_scored_in_another_window_are_named():
     model, outcomes = clone(LINEAR).set_params(process=vw.CarryForward()), metrics.subject_outcomes(X, y)

@@ -180,7 +180,7 @@ def gather(
 
 
 def _round_risks_near(incidence: float) -> FloatArray:
-    distance = np.abs(np.log(_ROUND_RISKS / (1.5 * np.nan_to_num(incidence, nan=0.1))))
+    distance = np.abs(np.log(_ROUND_RISKS / np.nan_to_num(incidence, nan=0.1)))
     return np.sort(_ROUND_RISKS[np.argsort(distance)[:_N_THRESHOLDS]])
 
 

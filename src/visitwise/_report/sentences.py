@@ -37,8 +37,13 @@ def _who(findings: Findings) -> Iterator[str]:
 
 def _window(findings: Findings) -> Iterator[str]:
     unit = time_unit(findings) or "units of time"
+    length = (
+        f"one {unit.replace('units', 'unit').removesuffix('s')}"
+        if findings.horizon == 1
+        else f"{findings.horizon:g} {unit}"
+    )
     landmarks = wording.listed(map(wording.landmark, findings.overall.calibration.index))
-    yield f"It gives the risk of that event within {findings.horizon:g} {unit} of a moment, the landmark."
+    yield f"It gives the risk of that event within {length} of a moment, the landmark."
     yield f"It was scored at {landmarks} {unit} after the origin, on those still at risk and what was known by then."
 
 

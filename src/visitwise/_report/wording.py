@@ -18,10 +18,10 @@ def number(value: float, form: str = ".3f") -> str:
 
 
 def with_interval(value: float, low: float, high: float, form: str = ".3f") -> str:
-    """Write "0.85 (0.80 to 0.90)". A line may break only before the bracket."""
+    """Write a number with its interval in brackets."""
     if math.isnan(value + low + high):
         return number(value, form)
-    return f"{number(value, form)} ({number(low, form)}\xa0to\xa0{number(high, form)})"
+    return f"{number(value, form)} ({number(low, form)} to {number(high, form)})"
 
 
 def score(row: Any, metric: str) -> str:

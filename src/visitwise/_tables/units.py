@@ -1,7 +1,7 @@
 """The units that a table carries in ``X.attrs["units"]``, and arguments that are times in its unit."""
 
 import datetime
-from collections.abc import Hashable, Mapping, Sized
+from collections.abc import Hashable, Iterable, Mapping, Sized
 from numbers import Real
 from typing import Any
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.memory import require_memory
-from visitwise._tables.messages import some
+from visitwise._tables.messages import some, warn
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
@@ -49,6 +49,16 @@ def unit_length(unit: str | None) -> pd.Timedelta:
             f"X.attrs['units'] as one of {some(UNITS, 7)}."
         )
     return pd.Timedelta(microseconds=UNITS[unit or "days"])
+
+
+def warn_if_days_are_assumed(arguments: Iterable[Any], time: pd.Series, unit: str | None) -> None:
+    """Warn if some arguments hold a duration, while the `time` column has plain numbers of an unknown unit."""
+    values = (own for given in arguments for own in (given if isinstance(given, list | tuple) else [given]))
+    if unit is None and time.dtype.kind != "m" and any(map(is_duration, values)):
+        warn(
+            f"The unit of column {time.name!r} is unknown, so a duration is read in days. Give horizon and landmarks "
+            "as numbers, or name the unit in X.attrs['units']. A Pipeline's steps may have dropped it."
+        )
 
 
 def read_time(value: Any, argument: str, unit: str | None = None) -> float:

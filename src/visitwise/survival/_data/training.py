@@ -12,11 +12,11 @@ from visitwise._base.key_checks import warn_if_one_subject, warn_if_rescaled
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.times import precision, snap
 from visitwise._tables import messages
-from visitwise._tables.columns import Column
+from visitwise._tables.columns import Column, get_column
 from visitwise._tables.design import Design
 from visitwise._tables.outcomes import Outcomes, read_cause, read_subject_outcomes
 from visitwise._tables.subject_weights import as_counts, read_subject_weights
-from visitwise._tables.units import read_times
+from visitwise._tables.units import read_times, warn_if_days_are_assumed
 from visitwise._tables.visits import VisitTable, merge_repeats, read_visits, require_values, strictest
 from visitwise.survival._data.cohort import align_outcomes, entry_columns, read_entry, read_horizon
 from visitwise.survival._data.leaks import check_leaks
@@ -113,6 +113,8 @@ class Training:
                 "horizon must be given before fit: how far ahead to predict, in the unit of time."
             )
         horizon = read_horizon(settings.horizon, sample.table.unit)
+        time = get_column(sample.frame, settings.time_col)
+        warn_if_days_are_assumed([settings.horizon, settings.landmarks], time, sample.table.unit)
         wanted = strictest([*columns, *entry_columns(settings.entry), *held])
         whole = replace(sample.table, columns={own.name: sample.table.columns[own.name] for own in wanted})
         whole = require_values(merge_repeats(whole, wanted), wanted)

@@ -14,9 +14,9 @@ from visitwise._base.unwrap import own_key_columns, own_setting, unwrap
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.times import time_slack
 from visitwise._tables import messages
-from visitwise._tables.columns import Column, as_frame
+from visitwise._tables.columns import Column, as_frame, get_column
 from visitwise._tables.rows import take_rows, without_columns
-from visitwise._tables.units import read_time, units_of
+from visitwise._tables.units import is_duration, read_time, units_of, warn_if_days_are_assumed
 from visitwise._tables.visits import VisitTable, read_columns, read_visits
 from visitwise.survival._data.cohort import Cohort, History, read_horizon
 from visitwise.survival._prediction.partitions import is_dask_frame, risks_by_partition
@@ -101,9 +101,12 @@ class Predictor:
         self, X: Any, y: Any, landmark: Any, horizon: Any, along_visits: bool, keys: Keys | None = None
     ) -> pd.Series:
         """Serve the function and the method of this name. The method, which gives no `keys`, is not asked again."""
-        horizon = self.read_horizon(horizon, X)
+        given, horizon = [landmark, horizon], self.read_horizon(horizon, X)
 
         def answer(history: History) -> pd.Series:
+            cohort = history.cohort
+            if any(map(is_duration, given)):
+                warn_if_days_are_assumed(given, get_column(cohort.frame, cohort.time_col), cohort.table.unit)
             ask = self.risk_curves if keys else self._own_curves
             risks = ask(history, np.array([horizon]), along_visits)
             return pd.Series(risks[:, 0], index=history.ids, name="risk")

@@ -30,6 +30,8 @@ _LEAST_FACTOR, _LEAST_TIME_FACTOR, _SURE_FACTOR = 1.4, 5.0, 8.0
 # This share of subjects beyond training's middle 98%, or with a code outside its range, is no selection of the sick.
 _BEYOND, _FEWEST_WITH_CODE = 0.15, 4
 _UNLIKELY = 1e-4
+# The first rows of a stay can lie this much closer than the later ones.
+_YOUNG_FACTOR = 10.0
 
 
 class DataShiftWarning(UserWarning):
@@ -78,7 +80,9 @@ def find_problems(
     """Describe the problem of each column that has one. The times are judged `uncut`: a wrong unit moves the cut."""
     values = Values.of(table, summary.names, _CHECKED_SUBJECTS)
     problems = {
-        summary.names[j]: problem for j, problem in [*_moved(summary, values), *_vanished(summary, values)]
+        summary.names[j]: problem
+        for find in (_moved, _recoded, _stopped, _vanished)
+        for j, problem in find(summary, values)
     }
     for name, labels in summary.labels.items():
         if problem := _relabelled(labels, *read_labels(table, frame, name, labels), table.n_subjects):
@@ -133,8 +137,20 @@ def _vanished(summary: TrainingSummary, values: Values) -> Iterator[tuple[Any, s
         )
 
 
+def _stopped(summary: TrainingSummary, values: Values) -> Iterator[tuple[Any, str]]:
+    """Find a marker that most later rows had in training, and that hardly any subject's last two rows have."""
+    last = (values.starts + values.n_rows - 1)[values.n_rows > 2]
+    if len(last) <= FEWEST_SUBJECTS or summary.rows_per_subject < 2:
+        return
+    usual = (summary.described["frequency"] - 1 + summary.unmeasured[0]) / (summary.rows_per_subject - 1)
+    found = (~np.isnan(values.matrix[last]) | ~np.isnan(values.matrix[last - 1])).sum(axis=0)
+    for j in np.flatnonzero((usual > 0.5) & (found < (usual * len(last) - FEWEST_SUBJECTS) / 10)):
+        seen = f"{found[j]:,} of {len(last):,} subjects have a value in their last two rows"
+        yield j, f"{seen}, where most of training's rows had one. Check whether it has been renamed."
+
+
 def _moved(summary: TrainingSummary, values: Values) -> Iterator[tuple[Any, str]]:
-    """Find numbers in another unit, or under other codes.
+    """Find numbers in another unit.
 
     Subjects' first values do not depend on how long they have been followed. Their last ones show a change of unit on
     the way; they may be anywhere from a first visit to a final one, so they must be far from both of training's.
@@ -161,15 +177,23 @@ def _moved(summary: TrainingSummary, values: Values) -> Iterator[tuple[Any, str]
             found = f"Its typical value is {seen:.3g}, against {usual:.3g} in training{ratio}"
             yield j, f"{found}. Check its unit."
 
-    if not summary.coded.any() or len(values.starts) < _FEWEST_WITH_CODE:
+
+def _recoded(summary: TrainingSummary, values: Values) -> Iterator[tuple[Any, str]]:
+    """Find codes outside training's range, and in a positive quantity, codes such as 0 or -999 for no value."""
+    if len(values.starts) < _FEWEST_WITH_CODE:
         return
-    outside = (ends < summary.bounds[0]) | (ends > summary.bounds[1])
-    n_outside = outside.any(axis=0).sum(axis=0)
-    for j in np.flatnonzero(summary.coded & (n_outside >= np.maximum(_BEYOND * counts, _FEWEST_WITH_CODE))):
-        low, high = summary.bounds[:, j]
-        examples = messages.some(np.unique(ends[..., j][outside[..., j]]), 3)
+    low, high = summary.bounds
+    is_code = (values.matrix < low) & (summary.coded | (summary.logged & (values.matrix <= 0)))
+    is_code |= (values.matrix > high) & summary.coded
+    if not is_code.any():
+        return
+    rows = values.end_rows(~np.isnan(values.matrix))
+    outside = (rows >= 0) & is_code[rows, np.arange(len(low))]
+    counts, n_outside = (rows[0] >= 0).sum(axis=0), outside.any(axis=0).sum(axis=0)
+    for j in np.flatnonzero(n_outside >= np.maximum(_BEYOND * counts, _FEWEST_WITH_CODE)):
+        examples = messages.some(np.unique(values.matrix[rows[..., j][outside[..., j]], j]), 3)
         found = f"{n_outside[j]:,} of {counts[j]:,} subjects have values such as {examples}"
-        yield j, f"{found}, where training had {low:g} to {high:g}. Check its codes or its unit."
+        yield j, f"{found}, where training had {low[j]:g} to {high[j]:g}. Check its codes or its unit."
 
 
 def _side(values: FloatArray, usual: Spread, bounds: FloatArray, *, logged: bool) -> int:
@@ -197,7 +221,7 @@ def _other_time_unit(summary: TrainingSummary, table: VisitTable) -> str:
         2 if len(gaps) < 5 else 0.5
     )
     is_young = distance < 0 and table.n_rows / table.n_subjects < summary.rows_per_subject / 2
-    if is_young or not abs(distance) > margin:
+    if not abs(distance) > margin + is_young * np.log(_YOUNG_FACTOR):
         return ""
     return (
         f"Rows are typically {np.exp(distance + usual.median):.3g} apart, against {np.exp(usual.median):.3g} in "
