@@ -16,7 +16,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import visitwise as vw
 from visitwise import metrics
@@ -59,7 +59,10 @@ def test_every_number_is_the_public_functions(entry, weights):
         metrics.subject_outcomes(X, y, entry=entry),
         X.assign(weight=WEIGHTS).groupby("id").first(),
     )
-    counted = subjects["age"] if weights is None else subjects["age"][subjects["weight"] > 0]
+    counted = subjects["age"][
+        (outcomes["time"] > outcomes["entry"]) & (weights is None or subjects["weight"] > 0)
+    ]
+    assert report.cohort.iloc[0]["all"] == len(counted)
     tertile = np.searchsorted(counted.quantile([1 / 3, 2 / 3]), X["age"])
     for metric in ("brier", "auc"):
         scoring = {"horizon": 2, "metric": metric, "cause": 2, "entry": entry, "sample_weight": weights}
@@ -212,6 +215,31 @@ def test_too_few_events_are_shown_as_such(landmarks):
     assert report.subgroups.index.unique("level").tolist() == ["large", "tiny", "(missing)"]
     assert "too few events" in str(report)
     assert report.to_html().count("Too few events") > 2 * len(landmarks)
+
+
+def test_the_pages_average_leaves_out_what_it_does_not_show():
+    report = vw.validation_report(QUICK, X, y, landmarks=[1, 11], cv=2, min_count=10)
+    auc = report.scores.loc["auc"].xs("model", level="model")["score"]
+    assert abs(auc["mean"] - auc[1]) > 0.002
+    assert f"On average its AUC is {auc[1]:.3f} " in str(report)
+
+
+def test_only_the_columns_behind_a_pipelines_are_described():
+    encode = make_column_transformer(
+        (OneHotEncoder(drop="first", sparse_output=False), ["sex"]),
+        remainder="passthrough",
+        verbose_feature_names_out=False,
+    ).set_output(transform="pandas")
+    model = Pipeline([("encode", encode), ("risk", clone(QUICK).set_params(covariates="sex_m"))])
+    report = vw.validation_report(model, X.assign(record=700_000 + X["id"]), y, **FOLDS)
+    assert report.cohort.index.unique("column").tolist() == ["id", "time", "log_bili", "albumin", "sex"]
+
+
+def test_a_model_without_columns_on_few_groups():
+    model = vw.LandmarkSurvivalPredictor([], horizon=2, cause=2).fit(X, y)
+    report = vw.validation_report(model, X, y, landmarks=[1], cv="prefit", groups=X["id"] % 3)
+    assert list(report.risks) == ["model", COX]
+    assert "AUC is 0.500" in report.to_html()
 
 
 def test_a_cox_model_that_fails_is_reported():

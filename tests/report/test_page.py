@@ -49,7 +49,7 @@ def page(report):
 def test_the_page_holds_no_id_and_each_warning_once(report, page):
     assert report.warnings["message"].str.contains("'MRN-2'").sum() == 1
     assert "MRN-" not in page
-    assert page.count("of &lt;5 subject come after the end of follow-up") == 1
+    assert page.count("of &lt;5 subjects come after the end of follow-up") == 1
 
 
 def test_no_small_count_is_on_the_page(report, page):

@@ -39,9 +39,7 @@ def scores(findings: Findings) -> Iterator[Figure]:
     """Draw each metric over the landmarks."""
 
     def draw(metric: str, figure: Any) -> None:
-        table = findings.overall.scores.loc[metric].copy()
-        table[table.index.get_level_values("landmark").isin(list(findings.overall.unshown))] = np.nan
-        table = table.rename(index=str, level="model")
+        table = findings.overall.shown.loc[metric].rename(index=str, level="model")
         LandmarkScoreDisplay(table, metric=metric).plot(figure.subplots())
 
     for metric in METRICS if findings.drawn else ():

@@ -18,6 +18,7 @@ from visitwise._report.model import Description, chosen_settings, folds_in_words
 from visitwise._report.study import MODEL, Performance, Study
 from visitwise._report.subjects import cohort_table
 from visitwise._tables import messages
+from visitwise._tables.columns import as_series
 from visitwise._tables.units import units_of
 from visitwise.model_selection._out_of_fold import subject_splits
 from visitwise.survival._prediction.predictor import Predictor
@@ -45,23 +46,24 @@ def run_fits(fitter: Fitter, models: Mapping[Any, Any], cv: Any, groups: Any) ->
     """Get the risks of the main model, of the Cox model, and of the others."""
     study, estimator, prefit = fitter.study, models[MODEL], isinstance(cv, str)
     with fitter.noting(MODEL):
-        # The Cox model has no earlier fit, so it is cross-validated in any case.
-        splits = subject_splits(study.cohort, study.y, None if prefit else cv, groups)
+        splits = None if prefit else subject_splits(study.cohort, study.y, cv, groups)
         checks = _check(estimator, study) if prefit else None
-    own_splits = None if prefit else splits
-    folds = fitter.folds(MODEL, estimator, own_splits, main=True)
+    folds = fitter.folds(MODEL, estimator, splits, main=True)
     inputs = [fold.inputs for fold in folds if fold.inputs is not None]
     risks, cox = {MODEL: fitter.pooled(folds)}, None
     try:
         cox = cox_of_last_values(study, inputs)
-        risks[COX] = fitter.pooled(fitter.folds(COX, cox, splits))
+        # It has no earlier fit, so it is cross-validated in any case.
+        n_folds = 5 if groups is None else min(5, as_series(groups).nunique())
+        own_splits = splits or subject_splits(study.cohort, study.y, n_folds, groups)
+        risks[COX] = fitter.pooled(fitter.folds(COX, cox, own_splits))
     except (ValueError, TypeError, MemoryError) as error:
         fitter.warnings.append(
             (COX, UserWarning(f"The Cox model is left out, as it could not be fitted: {error}"))
         )
     for name, other in models.items():
         if name != MODEL:
-            risks[name] = fitter.pooled(fitter.folds(name, other, own_splits))
+            risks[name] = fitter.pooled(fitter.folds(name, other, splits))
     fitted = estimator if prefit else None
     if not prefit and any(own.has_coefficients for own in inputs):
         fitted = fitter.on_everyone(MODEL, estimator)
@@ -89,7 +91,7 @@ class Drawn(NamedTuple):
 
 @dataclass(frozen=True)
 class Findings:
-    """The tables of a report, with exact counts. `differences` are the scores less the main model's."""
+    """The tables of a report, with exact counts."""
 
     title: str
     mask: Mask
@@ -98,13 +100,13 @@ class Findings:
     units: dict[Hashable, str]
     weighted: bool
     prefit: bool
+    n_left_out: int
     cohort: pd.DataFrame
     model: Description
     columns: dict[str, list[Hashable]]
     chosen: dict[str, dict[str, str]]
     importance: pd.DataFrame | None
     overall: Performance
-    differences: pd.DataFrame
     thresholds: pd.DataFrame
     n_flagged: pd.Series
     drawn: dict[float, Drawn]
@@ -161,20 +163,20 @@ def gather(
         units=units_of(study.cohort.X) | {study.keys[1]: study.cohort.table.unit or ""},
         weighted=study.sample_weight is not None,
         prefit=isinstance(cv, str),
+        n_left_out=int((~study.counted).sum()),
         cohort=cohort_table(study, list(dict.fromkeys(described))),
         model=Description.of(estimator, fits.fitted, study.landmarks, study.evaluator.horizon),
         columns={"Markers": markers, "Other columns" if markers else "Columns": others},
         chosen=_choices(fits, prefit=isinstance(cv, str)),
         importance=pd.concat(importances, axis=1).fillna(0) if importances else None,
         overall=overall,
-        differences=study.scores(fits.risks, MODEL),
         thresholds=by_threshold,
         n_flagged=pd.Series(n_flagged, index=by_threshold.index),
         drawn={s: _draw(study, risks, s, at_risk[s]) for s in drawn},
         subgroups=subgroups,
         checks=None if fits.checks is None else fits.checks.assign(problem=safe(fits.checks["problem"])),
         warnings=warnings.assign(message=safe(warnings["message"])),
-        methods=_methods(fits, cv, mask),
+        methods=_methods(study, fits, cv),
     )
     return findings, warnings
 
@@ -214,14 +216,15 @@ def _choices(fits: Fits, *, prefit: bool) -> dict[str, dict[str, str]]:
     return {name: own for name, own in choices.items() if own}
 
 
-def _methods(fits: Fits, cv: Any, mask: Mask) -> dict[str, str]:
+def _methods(study: Study, fits: Fits, cv: Any) -> dict[str, str]:
     methods = {}
     if not isinstance(cv, str):
         splitter = (
             f"SubjectKFold({cv or 5})" if cv is None or isinstance(cv, Integral) else folds_in_words(cv)
         )
         methods["Folds"] = f"{len(fits.folds)}, of whole subjects, by {splitter}"
-        methods["Subjects in each fold"] = "; ".join(mask.parts([len(fold.risks) for fold in fits.folds])[0])
+        sizes = [fold.risks.index.isin(study.outcomes.index).sum() for fold in fits.folds]
+        methods["Subjects in each fold"] = "; ".join(Mask(study.min_count).parts(sizes)[0])
         is_random = getattr(cv, "shuffle", hasattr(cv, "random_state"))
         methods["Seed of the folds"] = written(cv.random_state) if is_random else "None is needed"
     if COX in fits.risks:

@@ -10,8 +10,10 @@ from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
+from visitwise._numerics.arrays import scattered_sample
 from visitwise._report.study import Study
 from visitwise._tables.columns import AS_OF, as_frame, get_column, holds_dates
+from visitwise._tables.rows import take_rows
 from visitwise.survival._prediction.predictor import Keys, Predictor, through
 from visitwise.survival.linear._predictor import LandmarkSurvivalPredictor
 from visitwise.trajectories._processes import CarryForward
@@ -20,6 +22,7 @@ COX = "Cox on last values"
 # A model that takes any columns may have collinear ones. This ridge lets the Cox model take them too.
 _RIDGE = 1.0
 _FEWEST_WITH_LABEL = 5
+_PROBED_ROWS = 5000
 
 
 @dataclass(frozen=True)
@@ -57,10 +60,22 @@ class Inputs:
             predictor.steps + record.steps,
             columns,
             list(record.process.markers),
-            columns if set(columns) <= set(others) else others,
+            columns if set(columns) <= set(others) else _sources(predictor, X, others, columns),
             settings,
             isinstance(final, LandmarkSurvivalPredictor),
         )
+
+
+def _sources(predictor: Predictor, X: Any, names: list[Hashable], used: list[Hashable]) -> list[Hashable]:
+    """Find the columns of X on which the `used` ones depend, by reversing each in a sample of the rows."""
+    rows = scattered_sample(len(as_frame(X)), _PROBED_ROWS)
+
+    def seen(sources: Any) -> pd.DataFrame:
+        frame = predictor.frame(take_rows(X, rows, sources))
+        return pd.concat([get_column(frame, name) for name in used], axis=1)
+
+    intact = seen(None)
+    return [name for name in names if name in used or not seen({name: rows[::-1]}).equals(intact)]
 
 
 def cox_of_last_values(study: Study, folds: Sequence[Inputs]) -> Any:

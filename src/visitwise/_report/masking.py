@@ -61,4 +61,5 @@ class Mask:
         def number(found: re.Match[str]) -> str:
             return self.count(int(found[0])) if found[0].isdigit() else found[0]
 
-        return _COUNT.sub(number, re.sub(r"\w+(?:[-./]\w+)*", word, _LISTED_IDS.sub("", text)))
+        text = _COUNT.sub(number, re.sub(r"\w+(?:[-./]\w+)*", word, _LISTED_IDS.sub("", text)))
+        return re.sub(rf"(<\d+ (?:\w+ )??{_COUNTED})(?<!s)", r"\1s", text)  # a singular would say 1

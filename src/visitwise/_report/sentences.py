@@ -31,6 +31,8 @@ def _who(findings: Findings) -> Iterator[str]:
         f" of code {findings.cause}, and {counts[COMPETING]} a competing one" if COMPETING in counts else ""
     )
     yield f"Of them, {counts[EVENT]} had the event{competing}."
+    if findings.n_left_out:
+        yield f"Another {findings.mask.count(findings.n_left_out)} have no follow-up after their entry, or no weight."
     if findings.weighted:
         yield "The fits and scores use sampling weights; the counts do not."
 
@@ -42,15 +44,14 @@ def _window(findings: Findings) -> Iterator[str]:
         if findings.horizon == 1
         else f"{findings.horizon:g} {unit}"
     )
-    landmarks = wording.listed(map(wording.landmark, findings.overall.calibration.index))
-    yield f"It gives the risk of that event within {length} of a moment, the landmark."
-    yield f"It was scored at {landmarks} {unit} after the origin, on those still at risk and what was known by then."
+    yield f"It gives the risk of that event within {length} of a moment, the landmark, from what is known by then."
+    yield f"It was scored on those still at risk at {_landmarks(findings.overall.calibration.index)}, in {unit}."
 
 
 def _how_well(findings: Findings) -> Iterator[str]:
     if "mean" in findings.overall.unshown:
         return
-    auc, brier = (findings.overall.scores.loc[metric, "mean", MODEL] for metric in ("auc", "brier"))
+    auc, brier = (findings.overall.shown.loc[metric, "mean", MODEL] for metric in ("auc", "brier"))
     yield (
         f"On average its AUC is {wording.score(auc, 'auc')}, with the 95% interval in brackets. That is the chance "
         "that a subject who has the event gets a higher risk than one who does not."
@@ -62,7 +63,7 @@ def _beside(findings: Findings) -> Iterator[str]:
     if "mean" in findings.overall.unshown:
         return
     verdicts: dict[str, list[str]] = {}
-    for name, row in findings.differences.loc["brier", "mean"].drop(MODEL).iterrows():
+    for name, row in findings.overall.shown.loc["brier", "mean"].drop(MODEL).iterrows():
         verdict = "not clearly different from"
         if row["p_value"] < 0.05:
             verdict = "better than" if row["difference"] > 0 else "worse than"
@@ -91,7 +92,7 @@ def _calibration(findings: Findings) -> Iterator[str]:
 
 def _problems(findings: Findings) -> Iterator[str]:
     if few := [own for own in findings.overall.unshown if own != "mean"]:
-        yield f"There are too few events, or subjects without one, to show scores at {_landmarks(few)}."
+        yield f"There are too few events, or subjects without one, to score {_landmarks(few)}."
     n_small = sum(bool(own.unshown) for own in findings.subgroups.values())
     if n_small:
         yield f"Of the {len(findings.subgroups)} subgroups, {n_small} had too few events for a score at some landmark."

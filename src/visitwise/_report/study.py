@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch
 
 from visitwise._base.results import normal_quantile
 from visitwise._base.unwrap import innermost, own_setting
 from visitwise._numerics.arrays import BoolArray, FloatArray
 from visitwise._numerics.compiled.workers import collect_warnings
+from visitwise._tables import messages
 from visitwise._tables.columns import as_frame
 from visitwise.metrics._brier_and_auc import subject_outcomes
 from visitwise.metrics._calibration import landmark_calibration
@@ -40,18 +42,20 @@ class Performance:
     """How the models do on some subjects.
 
     `curves` has each landmark's whole calibration. `unshown` says why a landmark, or "mean", has no place on the page.
+    `shown` has the other landmarks' scores and their mean, with differences from the main model.
     """
 
     scores: pd.DataFrame
     calibration: pd.DataFrame
     curves: dict[float, Bunch]
     unshown: dict[Any, str]
+    shown: pd.DataFrame
     warnings: list[Warning]
 
 
 @dataclass(frozen=True)
 class Study:
-    """Who is scored, and in which windows. `outcomes` has those of the cohort's subjects who count."""
+    """Who is scored, and in which windows. `outcomes` has the subjects who count: with weight, and ever at risk."""
 
     cohort: Cohort
     y: Any
@@ -71,6 +75,16 @@ class Study:
             own if (own := setting(estimator, f"{usual}_col", usual)) in columns else usual
             for usual in ("id", "time")
         )
+        if (
+            isinstance(estimator, Pipeline)
+            and hasattr(X, "columns")
+            and not {id_col, time_col} <= set(columns)
+        ):
+            raise ValueError(
+                "X needs its key columns under the predictor's names for them, or as 'id' and 'time'; it has "
+                f"{messages.some(columns, 8)}. Rename them before the Pipeline, or set the predictor's id_col and "
+                "time_col."
+            )
         entry = setting(estimator, "entry")
         cohort = Cohort.read(
             X, y, id_col, time_col, estimator=estimator, entry=entry, sample_weight=sample_weight
@@ -78,9 +92,9 @@ class Study:
         horizon = setting(estimator, "horizon") if horizon is None else horizon
         evaluator = LandmarkEvaluator.of_cohort(cohort, horizon, setting(estimator, "cause"), None)
         outcomes = subject_outcomes(X, y, entry=entry, id_col=cohort.table.ids.name, time_col=cohort.time_col)
-        counted = outcomes if cohort.weights is None else outcomes[cohort.weights > 0]
+        counts = (cohort.outcomes.time > cohort.entry) & (cohort.weights is None or cohort.weights > 0)
         times = np.sort(read_landmarks(landmarks, cohort.table.unit))
-        return cls(cohort, y, sample_weight, times, evaluator, counted, min_count)
+        return cls(cohort, y, sample_weight, times, evaluator, outcomes[counts], min_count)
 
     @property
     def keys(self) -> Keys:
@@ -130,10 +144,12 @@ class Study:
                 unshown[landmark] = reason
             else:
                 warnings += caught
-        if len(unshown) == len(rows):
+        enough = np.array([landmark for landmark in rows if landmark not in unshown])
+        shown = replace(self, landmarks=enough).scores(risks, MODEL) if len(enough) else pd.DataFrame()
+        if shown.empty:
             unshown["mean"] = "Too few events"
         calibration = pd.DataFrame.from_dict(rows, orient="index").rename_axis("landmark")
-        return Performance(self.scores(risks), calibration, curves, unshown, warnings)
+        return Performance(self.scores(risks), calibration, curves, unshown, shown, warnings)
 
     def _too_few(self, n_at_risk: int, n_events: int, observed: float) -> str:
         fewest = max(self.min_count, 1)

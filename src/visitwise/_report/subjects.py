@@ -29,7 +29,7 @@ def cohort_table(study: Study, columns: Sequence[Hashable]) -> pd.DataFrame:
         del outcomes[COMPETING]
     groups = [members & study.counted for members in outcomes.values()]
     id_col, time_col = study.keys
-    followup = pd.Series(np.maximum(study.cohort.outcomes.time - study.cohort.entry, 0))
+    followup = pd.Series(study.cohort.outcomes.time - study.cohort.entry)
 
     # The keys name these rows, because no other column can have their names.
     rows: dict[Any, list[float]] = {(id_col, "subjects"): [members.sum() for members in groups]}
@@ -79,11 +79,15 @@ def read_subgroups(study: Study, by: Any) -> dict[tuple[Hashable, Any], BoolArra
                 "column of a few groups from it."
             )
         if _are_numbers(first, 3):
+            if np.isinf(first.astype(float)).any():
+                raise ValueError(
+                    f"Column {name!r}, which by names, holds infinities. Make them missing (NaN)."
+                )
             first = _tertiles(first.astype(float))
         for level in sorted(first.dropna().unique(), key=_order_in(first)):
             subgroups[name, level] = first.isin([level]).to_numpy()
         if (missing := first.isna().to_numpy() & study.counted).any():
-            subgroups[name, "(missing)"] = missing
+            subgroups[name, "(no value)" if (name, "(missing)") in subgroups else "(missing)"] = missing
     return subgroups
 
 

@@ -150,7 +150,7 @@ def scores(findings: Findings, metric: str) -> Table:
         if landmark in findings.overall.unshown:
             rows.append(["", findings.overall.unshown[landmark]])
             continue
-        table = findings.differences.loc[metric, landmark]
+        table = findings.overall.shown.loc[metric, landmark]
         for name in [MODEL, *table.index.drop(MODEL)]:
             row = table.loc[name]
             gap = with_interval(
@@ -201,15 +201,18 @@ def subgroups(findings: Findings, name: Hashable) -> Iterator[Table]:
     """Give the counts, the scores and the calibration for each level of a column."""
     levels = {level: own for (column, level), own in findings.subgroups.items() if column == name}
     landmarks = findings.overall.calibration.index
+    models = [MODEL, *findings.overall.scores.index.unique("model").drop(MODEL)]
     of_calibration: list[Row] = []
     by_metric: dict[str, list[Row]] = {metric: [] for metric in METRICS}
     for landmark in ["mean", *landmarks]:
         for metric, rows in by_metric.items():
             rows.append([_heading(landmark)])
             for level, own in levels.items():
-                found = own.scores.loc[metric, landmark]
-                cells = [wording.score(found.loc[one], metric) for one in [MODEL, *found.index.drop(MODEL)]]
-                rows.append([str(level), *([own.unshown[landmark]] if landmark in own.unshown else cells)])
+                if landmark in own.unshown:
+                    rows.append([str(level), own.unshown[landmark]])
+                else:
+                    found = own.shown.loc[metric, landmark]
+                    rows.append([str(level), *(wording.score(found.loc[one], metric) for one in models)])
     for landmark in landmarks:
         n_at_risk, n_events = (
             findings.mask.parts([own.calibration.loc[landmark, count] for own in levels.values()])[0]
@@ -220,9 +223,8 @@ def subgroups(findings: Findings, name: Hashable) -> Iterator[Table]:
             [str(level), n_at_risk[k], n_events[k], *_calibration(own, landmark)]
             for k, (level, own) in enumerate(levels.items())
         ]
-    models = [wording.model(one) for one in [MODEL, *found.index.drop(MODEL)]]
     for metric, rows in by_metric.items():
-        yield Table(f"{RULES[metric].label} by {name}", ["", *models], rows)
+        yield Table(f"{RULES[metric].label} by {name}", ["", *map(wording.model, models)], rows)
     yield Table(
         f"The model's calibration by {name}", ["", "At risk", "Events", *_CALIBRATION], of_calibration
     )
@@ -267,4 +269,6 @@ def _share(row: pd.Series, name: str, form: str) -> str:
 
 
 def _heading(landmark: Any) -> str:
-    return "Average over the landmarks" if landmark == "mean" else f"Landmark {wording.landmark(landmark)}"
+    return (
+        "Average over the landmarks shown" if landmark == "mean" else f"Landmark {wording.landmark(landmark)}"
+    )

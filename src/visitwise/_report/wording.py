@@ -13,7 +13,7 @@ def number(value: float, form: str = ".3f") -> str:
     if not math.isfinite(value):
         return NONE
     if form == ".3g" and 1000 <= abs(value) < 1e9:
-        form = ",.0f"
+        value, form = float(f"{value:.3g}"), ",.0f"
     return format(value, f"z{form}").replace("-", "−")
 
 

@@ -139,13 +139,12 @@ def _vanished(summary: TrainingSummary, values: Values) -> Iterator[tuple[Any, s
 
 def _stopped(summary: TrainingSummary, values: Values) -> Iterator[tuple[Any, str]]:
     """Find a marker that most later rows had in training, and that hardly any subject's last two rows have."""
-    last = (values.starts + values.n_rows - 1)[values.n_rows > 2]
-    if len(last) <= FEWEST_SUBJECTS or summary.rows_per_subject < 2:
+    if len(values.starts) <= FEWEST_SUBJECTS:
         return
-    usual = (summary.described["frequency"] - 1 + summary.unmeasured[0]) / (summary.rows_per_subject - 1)
-    found = (~np.isnan(values.matrix[last]) | ~np.isnan(values.matrix[last - 1])).sum(axis=0)
-    for j in np.flatnonzero((usual > 0.5) & (found < (usual * len(last) - FEWEST_SUBJECTS) / 10)):
-        seen = f"{found[j]:,} of {len(last):,} subjects have a value in their last two rows"
+    recent = values.in_last_rows()
+    found, expected = recent.sum(axis=0), summary.kept_up * len(recent)
+    for j in np.flatnonzero((summary.kept_up > 0.5) & (found < (expected - FEWEST_SUBJECTS) / 10)):
+        seen = f"{found[j]:,} of {len(recent):,} subjects have a value in their last two rows"
         yield j, f"{seen}, where most of training's rows had one. Check whether it has been renamed."
 
 

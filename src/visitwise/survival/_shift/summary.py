@@ -63,6 +63,11 @@ class Values(NamedTuple):
         values = np.where(rows < 0, np.nan, self.matrix[rows, np.arange(len(logged))])
         return np.log(values, out=values, where=logged & (rows >= 0))
 
+    def in_last_rows(self) -> BoolArray:
+        """Mark, for each subject with over two rows, the columns that have a value in one of the last two."""
+        last = (self.starts + self.n_rows - 1)[self.n_rows > 2]
+        return ~(np.isnan(self.matrix[last]) & np.isnan(self.matrix[last - 1]))
+
     def describe(self) -> dict[str, FloatArray]:
         """Give each column's median, its share of missing values, and its values for each subject."""
         known = ~np.isnan(self.matrix)
@@ -112,7 +117,8 @@ class TrainingSummary:
     """An entry for each of `names` in the last axis of every array.
 
     `spreads` are those of the subjects' first and last values, (2, 4, n), on the log scale where a column is `logged`.
-    `bounds` are its range, and `unmeasured` the shares without a value in their first 1, 2, 4, ... rows. `gaps` is the
+    `bounds` are its range, and `unmeasured` the shares without a value in their first 1, 2, 4, ... rows. `kept_up` is
+    the share of later rows with a value, or of subjects with one in their last two rows if that is less. `gaps` is the
     spread of the log of subjects' mean time between rows.
     """
 
@@ -123,6 +129,7 @@ class TrainingSummary:
     spreads: FloatArray
     bounds: FloatArray
     unmeasured: FloatArray
+    kept_up: FloatArray
     labels: dict[Hashable, Labels]
     gaps: Spread
     rows_per_subject: float
@@ -135,9 +142,8 @@ class TrainingSummary:
         matrix, known = values.matrix, ~np.isnan(values.matrix)
         labels = {own.name: _labels(own, table) for own in columns if _holds_text(own, table, frame)}
         numeric = np.array([name not in labels for name in names], dtype=bool)
-        coded = numeric & [
-            len(pd.unique(own[rows])) <= _MOST_CODES for own, rows in zip(matrix.T, known.T, strict=True)
-        ]
+        n_distinct = [len(pd.unique(own[rows])) for own, rows in zip(matrix.T, known.T, strict=True)]
+        coded = numeric & (np.array(n_distinct) <= _MOST_CODES)
         # A few impossible values do not make a concentration a signed quantity.
         logged = numeric & ~coded & ((matrix < 0).sum(axis=0) <= 0.01 * known.sum(axis=0))
         spreads = np.array([[Spread.of(own) for own in end.T] for end in values.ends(logged)]).reshape(
@@ -152,6 +158,7 @@ class TrainingSummary:
         for n_rows in 2 ** np.arange(_N_DOUBLINGS):
             own = waited[values.n_rows >= n_rows]
             unmeasured.append(((own >= n_rows).sum(axis=0) + 0.5) / (len(own) + 0.5))
+        later = np.delete(known, values.starts, axis=0), values.in_last_rows()
         described = values.describe()
         described["median"] = np.where(numeric & ~np.isnan(bounds[0]), described["median"], np.nan)
         return cls(
@@ -162,6 +169,7 @@ class TrainingSummary:
             np.where((numeric & ~coded)[:, None], spreads, np.nan).swapaxes(1, 2),
             np.where(numeric, bounds, np.nan),
             np.minimum.accumulate(unmeasured),
+            np.round(np.minimum(*(own.sum(axis=0) / max(len(own), 1) for own in later)), 2),
             labels,
             Spread.of(log_gaps(table)),
             table.n_rows / table.n_subjects,
