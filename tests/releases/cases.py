@@ -342,6 +342,12 @@ def calls():
         found["compare_landmark_risks, by"] = partial(
             metrics.compare_landmark_risks, risk.to_frame(name=2), X, y, horizon=2, cause=2, by="sex"
         )
+    if hasattr(vw, "validation_report"):
+        own_times = X.assign(as_of=X["id"] % 5)
+        found["a landmark each"] = lambda: model.fit(X, y).predict_risk(own_times, landmark="as_of")
+        found["baseline_hazard"] = lambda: model.fit(X, y).baseline_hazard()
+        found["check_data"] = lambda: vw.check_data(model.fit(X, y), X[:300]).select_dtypes("number")
+        found["validation_report"] = lambda: vw.validation_report(model, X, y, cv=2, **windows).scores
     return found | {
         "landmark_calibration": partial(metrics.landmark_calibration, outcomes, risk, **window),
         "landmark_report": lambda: metrics.landmark_report(model.fit(X, y), X, y, cause=2, **windows),
