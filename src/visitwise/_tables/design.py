@@ -361,7 +361,7 @@ _FUNCTIONS = {
     **{name: _clipped(TRANSFORMS[name]) for name in ("bs", "cr", "cs")},
     "C": _checked_factor,
     "abs": np.abs,
-    "log": lambda x, base=np.e: np.log(x) / np.log(base),
+    "log": lambda x, base=math.e: np.log(x) / np.log(base),
     "log1p": np.log1p,
     "sqrt": np.sqrt,
 }
