@@ -13,6 +13,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from visitwise import (
     Brownian,
     CarryForward,
+    DataShiftWarning,
     LandmarkSurvivalPredictor,
     StackedLandmarkPredictor,
     TrajectoryModel,
@@ -152,7 +153,8 @@ def test_a_ridge_gives_a_constant_term_no_effect(pbc, term, usual, rare):
     model = LandmarkSurvivalPredictor(["log_bili"], covariates="age", alpha=10, horizon=2)
     expected = model.fit(X, y).predict_risk(X, landmark=2)
     model.set_params(covariates=f"age + {term}").fit(X.assign(r=usual), y)
-    assert_allclose(model.predict_risk(X.assign(r=rare), landmark=2), expected, rtol=1e-6)
+    with pytest.warns(DataShiftWarning, match="'r'"):
+        assert_allclose(model.predict_risk(X.assign(r=rare), landmark=2), expected, rtol=1e-6)
     with pytest.raises(ValueError, match="constant"):
         model.set_params(alpha=0).fit(X.assign(r=usual), y)
 

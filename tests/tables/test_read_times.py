@@ -6,13 +6,13 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from visitwise._tables import columns
+from visitwise._tables import units
 from visitwise._tables.units import read_times
 
 
 @pytest.mark.parametrize("form", [np.array, pd.Series, pd.Index, pl.Series, pa.array, lambda _: range(1, 4)])
 def test_numbers_are_read_without_a_loop(form, monkeypatch):
-    monkeypatch.delattr(columns, "read_time")
+    monkeypatch.delattr(units, "read_time")
     times = read_times(form([1, 2, 3]), "times")
     assert (times.tolist(), times.dtype) == ([1, 2, 3], float)
 

@@ -38,14 +38,11 @@ def _who(findings: Findings) -> Iterator[str]:
 
 
 def _window(findings: Findings) -> Iterator[str]:
-    unit = time_unit(findings) or "units of time"
-    length = (
-        f"one {unit.replace('units', 'unit').removesuffix('s')}"
-        if findings.horizon == 1
-        else f"{findings.horizon:g} {unit}"
-    )
+    unit, landmarks = time_unit(findings), _landmarks(findings.overall.calibration.index)
+    length = f"{findings.horizon:g} {unit or 'time units'}"
+    length = length.removesuffix("s") if findings.horizon == 1 else length
     yield f"It gives the risk of that event within {length} of a moment, the landmark, from what is known by then."
-    yield f"It was scored on those still at risk at {_landmarks(findings.overall.calibration.index)}, in {unit}."
+    yield f"It was scored on those still at risk at {landmarks}{f' ({unit} since the origin)' if unit else ''}."
 
 
 def _how_well(findings: Findings) -> Iterator[str]:

@@ -268,7 +268,7 @@ def test_the_scale_of_sampling_weights_changes_nothing(model, weight):
 def test_a_markers_unseen_label_counts_as_missing():
     labelled = X.assign(ascites=X["ascites"].map({0: "no", 1: "yes"}))
     own, odd = AutoLandmarkPredictor(horizon=2, cause=2).fit(labelled, y), X.index % 50 == 0
-    with pytest.warns(UserWarning, match="'ascites'.*count as missing: 'unsure'"):
+    with pytest.warns(UserWarning, match="'ascites'.*training did not see.*'unsure'"):
         risks = own.predict(labelled.assign(ascites=labelled["ascites"].mask(odd, "unsure")))
     assert_array_equal(risks, own.predict(labelled.assign(ascites=labelled["ascites"].mask(odd))))
 
