@@ -220,8 +220,8 @@ def test_too_few_events_are_shown_as_such(landmarks):
 def test_the_pages_average_leaves_out_what_it_does_not_show():
     report = vw.validation_report(QUICK, X, y, landmarks=[1, 11], cv=2, min_count=10)
     auc = report.scores.loc["auc"].xs("model", level="model")["score"]
-    assert abs(auc["mean"] - auc[1]) > 0.002
-    assert f"On average its AUC is {auc[1]:.3f} " in str(report)
+    assert abs(auc["mean"] - auc.loc[1]) > 0.002
+    assert f"On average its AUC is {auc.loc[1]:.3f} " in str(report)
 
 
 def test_only_the_columns_behind_a_pipelines_are_described():

@@ -133,7 +133,7 @@ def gather(
     landmarks = study.landmarks.tolist()
     at_risk = {s: risks[s].to_numpy()[study.evaluator.at_risk(s)] for s in landmarks}
     if thresholds is None:
-        thresholds = _round_risks_near(overall.calibration["observed"].median())
+        thresholds = _round_risks_near(overall.calibration["observed"].dropna())
     by_threshold = pd.concat(
         {s: study.thresholds(risks, s, thresholds) for s in landmarks}, names=["landmark"]
     )
@@ -181,8 +181,8 @@ def gather(
     return findings, warnings
 
 
-def _round_risks_near(incidence: float) -> FloatArray:
-    distance = np.abs(np.log(_ROUND_RISKS / np.nan_to_num(incidence, nan=0.1)))
+def _round_risks_near(observed: pd.Series) -> FloatArray:
+    distance = np.abs(np.log(_ROUND_RISKS / (observed.median() if len(observed) else 0.1)))
     return np.sort(_ROUND_RISKS[np.argsort(distance)[:_N_THRESHOLDS]])
 
 

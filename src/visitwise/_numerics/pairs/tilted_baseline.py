@@ -56,7 +56,10 @@ def fit_baseline(y: FloatArray, linear: FloatArray) -> tuple[TiltedBaseline, Sol
         objective = counts @ log_mass - sizes @ (top + np.log(total))
         return Evaluation((counts - expected)[1:], information[1:, 1:], objective, log_mass)
 
-    solution = maximise(evaluate, np.zeros(len(support) - 1), gain_tolerance=1e-10, max_step=1e3)
+    # Where η all but fixes y, the information is nearly singular, and that takes over a hundred short steps.
+    solution = maximise(
+        evaluate, np.zeros(len(support) - 1), gain_tolerance=1e-10, max_step=1e3, max_iter=500
+    )
     return TiltedBaseline(support, solution.evaluation.extra, center), solution
 
 
