@@ -12,7 +12,7 @@ import pandas as pd
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray
 from visitwise._report.fits import SEED, Fitter, Fold
-from visitwise._report.last_values import COX, cox_of_last_values
+from visitwise._report.last_values import COX, Inputs, cox_of_last_values
 from visitwise._report.masking import Mask, without_numbers
 from visitwise._report.model import Description, chosen_settings, folds_in_words, written
 from visitwise._report.study import MODEL, Performance, Study
@@ -37,6 +37,7 @@ class Fits(NamedTuple):
 
     risks: dict[Any, pd.DataFrame]
     folds: list[Fold]
+    inputs: list[Inputs]
     fitted: Any
     checks: pd.DataFrame | None
     cox: Any
@@ -67,7 +68,7 @@ def run_fits(fitter: Fitter, models: Mapping[Any, Any], cv: Any, groups: Any) ->
     fitted = estimator if prefit else None
     if not prefit and any(own.has_coefficients for own in inputs):
         fitted = fitter.on_everyone(MODEL, estimator)
-    return Fits(risks, folds, fitted, checks, cox)
+    return Fits(risks, folds, inputs, fitted, checks, cox)
 
 
 def _check(estimator: Any, study: Study) -> pd.DataFrame | None:
@@ -143,7 +144,7 @@ def gather(
         shown[k] for k in np.linspace(0, len(shown) - 1, min(len(shown), _MOST_DRAWN)).round().astype(int)
     ]
 
-    inputs = [fold.inputs for fold in fits.folds if fold.inputs is not None]
+    inputs = fits.inputs
     markers = list(dict.fromkeys(name for own in inputs for name in own.markers))
     others = list(dict.fromkeys(name for own in inputs for name in own.columns if name not in markers))
     described = [*(name for own in inputs for name in own.of_user), *(name for name, _ in members)]

@@ -20,7 +20,6 @@ from visitwise._tables.rows import take_rows
 from visitwise.metrics._importance import landmark_permutation_importance
 from visitwise.model_selection._out_of_fold import Split, map_folds, risks_at
 from visitwise.survival._prediction.predictor import Keys, Predictor
-from visitwise.survival.linear._predictor import LandmarkSurvivalPredictor
 
 SEED = 0
 _PERMUTATIONS = 5  # over all folds
@@ -60,10 +59,9 @@ class Examination:
 
     def everything(self, model: Any, X: Any, y: Any) -> Fold:
         """Predict, and describe the model."""
-        predictor = Predictor.unwrap(model)
-        inputs = Inputs.of(predictor, X, self.keys)
+        inputs = Inputs.of(Predictor.unwrap(model), X, self.keys)
         importance = None
-        if not isinstance(predictor.final, LandmarkSurvivalPredictor):
+        if not inputs.has_coefficients:
             importance = self._importance(model, X, y, inputs.of_user)
         return Fold(self.risks(model, X, y).risks, inputs, chosen_settings(model), importance)
 

@@ -129,9 +129,10 @@ class Study:
         """Score all the models, and calibrate the main one."""
         rows, curves, warnings = {}, {}, []
         unshown: dict[Any, str] = {}
+        cause = self.evaluator.cause
+        others = set(self.cohort.outcomes.code.tolist()) - {0, cause}
         for landmark in self.landmarks.tolist():
-            window, cause = self.evaluator.window(landmark), self.evaluator.cause
-            others = set(self.cohort.outcomes.code.tolist()) - {0, cause}
+            window = self.evaluator.window(landmark)
             counts = {
                 "n_at_risk": len(window),
                 "n_events": int(window.cases(cause).sum()),
