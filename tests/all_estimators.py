@@ -35,6 +35,9 @@ SETUPS = {
     "AutoLandmarkPredictor": Setup(
         lambda t: vw.AutoLandmarkPredictor(["m1", "m2"], covariates=t), "survival"
     ),
+    "AutoLandmarkPredictor, fast": Setup(
+        lambda t: vw.AutoLandmarkPredictor(["m1", "m2"], covariates=t, preset="fast"), "survival"
+    ),
     "VisitIntensityModel": Setup(lambda t: vw.VisitIntensityModel(t, end_of_followup="end")),
     "IntensityWeightedGLM": Setup(lambda t: vw.IntensityWeightedGLM(t, **VISITS)),
     "SemiparametricRegressor": Setup(lambda t: vw.SemiparametricRegressor(t, link="identity", **VISITS)),

@@ -26,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:.*past the last training follow-up", "ignore:.*undefined .NaN. at"
 )
 # It takes missing, constant and unseen covariates, and learns their shapes: survival/auto/test_auto.py shows how.
-AUTO = "AutoLandmarkPredictor"
+AUTO = ("AutoLandmarkPredictor", "AutoLandmarkPredictor, fast")
 
 
 class Subject:
@@ -51,7 +51,7 @@ def it(request):
 def test_the_shared_tests_cover_every_estimator():
     estimators = {name for name in visitwise.__all__ if hasattr(getattr(visitwise, name), "fit")}
     # That one takes a fitted estimator and no terms, so survival/test_recalibrated.py holds its contract.
-    assert estimators - {"RecalibratedPredictor"} == set(SETUPS)
+    assert estimators - {"RecalibratedPredictor"} == {name.split(",")[0] for name in SETUPS}
 
 
 def test_the_constructor_only_stores_its_arguments(it):
@@ -91,7 +91,7 @@ def test_a_refit_forgets_the_first_fit(it):
 
 
 def test_every_summary_has_the_same_form(it):
-    if it.name in ("StackedLandmarkPredictor", AUTO):
+    if it.name in ("StackedLandmarkPredictor", *AUTO):
         assert not hasattr(it.fitted, "summary")
         return
     table = it.fitted.summary()
@@ -105,7 +105,7 @@ def test_a_search_over_formulas_runs_in_a_pipeline_and_predicts_out_of_fold(it):
     argument = next(name for name, value in pipeline.get_params().items() if value == ["x", "group"])
     search = GridSearchCV(
         pipeline,
-        {argument: ["x", "x + group" if it.name == AUTO else "x + I(x**2)"]},
+        {argument: ["x", "x + group" if it.name in AUTO else "x + I(x**2)"]},
         cv=SubjectKFold(2),
         error_score="raise",
     ).fit(it.X, it.y)
@@ -205,7 +205,7 @@ def test_a_level_that_is_absent_at_prediction_is_fine_and_a_new_one_is_named(it)
     assert_allclose(it.fitted.predict(it.X[some]), it.expected[some])
     with (
         nullcontext()
-        if it.name == AUTO
+        if it.name in AUTO
         else pytest.raises(
             ValueError, match="'group' has a category that training did not see.*'d'.*one fold"
         )
@@ -241,7 +241,7 @@ def spoil(column, value):
     ],
 )
 def test_a_faulty_table_gets_an_error_that_names_the_column(it, change, message):
-    is_taken = it.name == AUTO and re.match("'(x|group)' is missing|.*constant", message)
+    is_taken = it.name in AUTO and re.match("'(x|group)' is missing|.*constant", message)
     with nullcontext() if is_taken else pytest.raises(ValueError, match=message):
         it.make().fit(change(it.X), it.y)
 

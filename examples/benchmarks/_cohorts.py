@@ -27,8 +27,10 @@ class Cohort(NamedTuple):
 
     @property
     def complete(self):
-        """X with medians for missing covariates, for the models that take none."""
-        return self.X.fillna(self.X[self.settings["base"]].median(numeric_only=True))
+        """X with medians or the commonest labels for missing covariates, for the models that take none."""
+        base = self.X[self.settings["base"]]
+        commonest = {name: own.mode()[0] for name, own in base.items()}
+        return self.X.fillna(commonest | base.median(numeric_only=True).to_dict())
 
 
 def path(name):

@@ -1,145 +1,59 @@
-"""Cross-validated accuracy of the three predictors beside landmark models of the last values, with paired intervals.
+"""Cross-validated accuracy and processor time of the predictors, beside landmark models that are built by hand.
 
-The seven cohorts and the intensive-care stays are found by VISITWISE_COHORTS. "pbc", the bundled cohort, needs nothing.
+VISITWISE_COHORTS names the cohorts' folder. "pbc", the bundled cohort, needs nothing.
 """
 
 import argparse
+import time
 import warnings
-from unittest import mock
 
 import joblib
 import numpy as np
 import pandas as pd
 from _cohorts import Cohort, load, names
-from sklearn.base import BaseEstimator, clone
+from _peers import Cox, LightGBM
+from run import new_process, print_header, print_row, released_source
 from sklearn.metrics import average_precision_score, brier_score_loss, roc_auc_score
-from sksurv.ensemble import RandomSurvivalForest
-from sksurv.linear_model import CoxPHSurvivalAnalysis
-from sksurv.util import Surv
+from threadpoolctl import threadpool_limits
 
-from visitwise import AutoLandmarkPredictor, LandmarkSurvivalPredictor, StackedLandmarkPredictor
+import visitwise as vw
 from visitwise.datasets import load_pbc
 from visitwise.metrics import compare_landmark_risks, landmark_calibration, subject_outcomes
-from visitwise.survival._data.training import Training
-from visitwise.survival.auto import _ensemble, _features
 
-BASE_LEARNERS = ["simple", "smooth", "trees"]
-AUTO = "`AutoLandmarkPredictor`"
-
-
-class LastValues(BaseEstimator):
-    """The usual landmark model: a scikit-survival learner of the cause's hazard on the last values, stacked."""
-
-    def __init__(self, learner, settings):
-        self.learner, self.settings = learner, settings
-
-    def features(self, X, landmark):
-        last = (
-            X[X["time"] <= landmark]
-            .sort_values("time")
-            .groupby("id")[self.settings["markers"] + self.settings["base"]]
-            .last()
-        )
-        return pd.get_dummies(last, dtype=float).assign(landmark=landmark)
-
-    def fit(self, X, y):
-        outcomes, horizon, parts = subject_outcomes(X, y), self.settings["horizon"], []
-        for landmark in self.settings["landmarks"]:
-            features = self.features(X, landmark)
-            own = outcomes.loc[features.index].query("time > @landmark")
-            event, wait = own["event"] == self.settings.get("cause", 1), own["time"] - landmark
-            parts.append(
-                (
-                    features.loc[own.index],
-                    Surv.from_arrays(event & (wait <= horizon), np.minimum(wait, horizon)),
-                )
-            )
-        features = pd.concat([part for part, _ in parts])
-        self.medians_ = features.median()
-        self.fitted_ = clone(self.learner).fit(
-            features.fillna(self.medians_), np.concatenate([part for _, part in parts])
-        )
-        return self
-
-    def predict_risk(self, X, landmark):
-        features = (
-            self.features(X, landmark)
-            .reindex(columns=self.medians_.index, fill_value=0)
-            .fillna(self.medians_)
-        )
-        return pd.Series(
-            1 - self.fitted_.predict_survival_function(features, return_array=True)[:, -1], features.index
-        )
+FAST = "Auto, fast"
+STANDARD = "Auto, standard"
+TREES = "LightGBM, summaries"
+SIMULATED = ["turbofan"]
+# The cohorts that were in view when the standard preset, the stacked and the linear predictor were designed.
+FIRST_SEVEN = ["pbc2", "renal", "epileptic", "paquid", "colorectal", "nafld", "wbc"]
+# The fast preset's design saw all the others. These set only how many rows it samples.
+NEW_TO_FAST = ["nafld", "sepsis2019", "oulad"]
 
 
-def remembered(function):
-    """Give the first result to every later call."""
-    results = []
-    return lambda *given, **options: (
-        results[0] if results else results.append(function(*given, **options)) or results[0]
-    )
+def ours(predictor, **options):
+    def make(settings):
+        window = {name: settings.get(name) for name in ("horizon", "cause", "entry")}
+        return predictor(markers=settings["markers"], covariates=settings["base"], **window, **options)
+
+    return make
 
 
-def with_parts_left_out(model, X, y):
-    """Yield the fitted predictor, and then its fits without each learner and without the filter's features."""
-    weights, learners, fit_learners = _ensemble._learner_weights, {}, _ensemble._fit_learners
-
-    def learners_of(stack, sample, *others):
-        key = stack.features.shape, sample.n_events
-        return (
-            learners[key]
-            if key in learners
-            else learners.setdefault(key, fit_learners(stack, sample, *others))
-        )
-
-    def without_filter(self, *where, at=_features.Features.at):
-        return at(self, *where) * ~np.isin(self.layout.kinds, _features._OF_FILTER)
-
-    first_stage = mock.patch.object(Training, "fit_trajectories", remembered(Training.fit_trajectories))
-    with first_stage, mock.patch.object(_ensemble, "_fit_learners", learners_of):
-        yield AUTO, clone(model).fit(X, y)
-        for k, name in enumerate(BASE_LEARNERS):
-            kept = np.arange(3) != k
-            with mock.patch.object(
-                _ensemble, "_learner_weights", lambda n, kept=kept: weights(n) * kept / (weights(n) @ kept)
-            ):
-                yield f"without the {name} learner", clone(model).fit(X, y)
-        with mock.patch.object(_features.Features, "at", without_filter):
-            yield "without the filter's features", clone(model).fit(X, y)
+MODELS = {
+    FAST: ours(vw.AutoLandmarkPredictor, preset="fast"),
+    STANDARD: ours(vw.AutoLandmarkPredictor),
+    "Stacked": ours(vw.StackedLandmarkPredictor),
+    "Linear": ours(vw.LandmarkSurvivalPredictor),
+    TREES: lambda settings: LightGBM(settings, summaries=True),
+    "Cox, last values": lambda settings: Cox(settings, summaries=False),
+    "Ridge Cox, summaries": lambda settings: Cox(settings, summaries=True),
+}
+# These two fit all pairs of markers, which is too slow for five folds of the widest cohort.
+MOST_MARKERS = {"Stacked": 20, "Linear": 20}
 
 
-def one_fold(cohort, train, test, parts):
-    """Give each model's risks for a fold, by id and landmark."""
-    warnings.simplefilter("ignore")
-    settings, y = cohort.settings, cohort.y.iloc[train]
-    ours = {"markers": settings["markers"], "covariates": settings["base"]}
-    ours |= {name: settings.get(name) for name in ("horizon", "cause", "entry")}
-    others = {
-        "`StackedLandmarkPredictor`": StackedLandmarkPredictor(**ours),
-        "`LandmarkSurvivalPredictor`": LandmarkSurvivalPredictor(**ours),
-        "Cox on last values": LastValues(CoxPHSurvivalAnalysis(alpha=1e-3), settings),
-    }
-    if cohort.X["id"].nunique() < 5000:  # its memory grows with the rows times the event times
-        others["Forest on last values"] = LastValues(
-            RandomSurvivalForest(200, min_samples_leaf=15, random_state=0), settings
-        )
-
-    def risks(model, X):
-        return pd.DataFrame(
-            {at: model.predict_risk(X.iloc[test], landmark=at) for at in settings["landmarks"]}
-        )
-
-    auto, X, complete = AutoLandmarkPredictor(**ours), cohort.X.iloc[train], cohort.complete
-    found = {
-        name: risks(model, cohort.X)
-        for name, model in (with_parts_left_out(auto, X, y) if parts else [(AUTO, auto.fit(X, y))])
-    }
-    return found | {
-        name: risks(model.fit(complete.iloc[train], y), complete) for name, model in others.items()
-    }
-
-
-def bundled():
+def read(name):
+    if name != "pbc":
+        return load(name)
     X, y = load_pbc(return_X_y=True)
     settings = {
         "markers": ["log_bili", "albumin", "log_protime"],
@@ -150,83 +64,165 @@ def bundled():
     return Cohort(X, pd.DataFrame(y), (X["id"].rank(method="dense").to_numpy() - 1) % 5, settings)
 
 
-def judge(cohort, parts, n_jobs):
-    """Give a row for each model, and the calibration of the first."""
-    folds = joblib.Parallel(n_jobs)(joblib.delayed(one_fold)(cohort, *fold, parts) for fold in cohort.folds)
-    risks = {name: pd.concat([fold[name] for fold in folds]).sort_index() for name in folds[0]}
-    X, y, window = cohort.X, cohort.y, {name: cohort.settings.get(name) for name in ("horizon", "cause")}
+def fit_and_predict(model, cohort, fold):
+    """Give a fold's risks by id and landmark, and the processor time on one thread."""
+    warnings.simplefilter("ignore")
+    train, test = cohort.folds[fold]
+    X = cohort.complete if model in MOST_MARKERS else cohort.X
+    with threadpool_limits(1):
+        start = time.process_time()
+        fitted = MODELS[model](cohort.settings).fit(X.iloc[train], cohort.y.iloc[train])
+        risks = {at: fitted.predict_risk(X.iloc[test], landmark=at) for at in cohort.settings["landmarks"]}
+        return pd.DataFrame(risks), time.process_time() - start
+
+
+COMPILED = set()
+
+
+def one_fold(model, name, fold):
+    if model not in COMPILED:
+        fit_and_predict(model, read("pbc"), 0)
+        COMPILED.add(model)
+    return fit_and_predict(model, read(name), fold)
+
+
+def judge(name, parallel):
+    """Give a row for each model."""
+    cohort = read(name)
+    n_markers = len(cohort.settings["markers"])
+    risks, seconds = {}, {}
+    for model in [model for model in MODELS if n_markers <= MOST_MARKERS.get(model, n_markers)]:
+        folds = parallel(joblib.delayed(one_fold)(model, name, fold) for fold in range(5))
+        risks[model] = pd.concat([own for own, _ in folds]).sort_index()
+        seconds[model] = np.mean([own for _, own in folds])
+    window = {key: cohort.settings.get(key) for key in ("horizon", "cause")}
     brier, auc = (
-        compare_landmark_risks(risks, X, y, metric=name, reference=AUTO, **window).loc["mean"]
-        for name in ("brier", "auc")
+        compare_landmark_risks(risks, cohort.X, cohort.y, metric=metric, **window).loc["mean", "score"]
+        for metric in ("brier", "auc")
     )
-    # The peers' published skill is against a Kaplan-Meier risk that is out of fold too.
-    null = (
-        cohort.settings.get("peers", {})
-        .get("kaplan_meier", {})
-        .get("brier", brier.loc["Kaplan-Meier", "score"])
+    # The cohorts come with the score of a Kaplan-Meier risk that is out of fold too.
+    null = cohort.settings.get("peers", {}).get("kaplan_meier", {}).get("brier", brier["Kaplan-Meier"])
+    outcomes = subject_outcomes(cohort.X, cohort.y)
+    table = pd.DataFrame({model: calibration(outcomes, own, window) for model, own in risks.items()}).T
+    return table.assign(
+        skill=100 * (1 - brier / null),
+        brier=brier,
+        auc=auc,
+        seconds=pd.Series(seconds),
+        subjects=len(outcomes),
+        markers=n_markers,
+        events=(outcomes["event"] == (window["cause"] or 1)).sum(),
     )
-    gaps = (
-        -100
-        / null
-        * brier[["difference", "difference_high", "difference_low"]].set_axis(["gap", "low", "high"], axis=1)
-    )
-    table = gaps.assign(skill=100 * (1 - brier["score"] / null), brier=brier["score"], auc=auc["score"]).loc[
-        list(risks)
-    ]
-    outcomes = subject_outcomes(X, y)
-    fits = [
-        landmark_calibration(outcomes, risk.dropna(), landmark=at, **window)
-        for at, risk in risks[AUTO].items()
-    ]
-    slopes = np.average([fit.slope for fit in fits], weights=[fit.slope_se**-2 for fit in fits])
-    return table, (np.mean([fit.predicted for fit in fits]), np.mean([fit.observed for fit in fits]), slopes)
 
 
-def intensive_care(parts):
+def calibration(outcomes, risks, window):
+    fits = [landmark_calibration(outcomes, risks[at].dropna(), landmark=at, **window) for at in risks]
+    return {
+        "predicted": np.mean([fit.predicted for fit in fits]),
+        "observed": np.mean([fit.observed for fit in fits]),
+        "slope": np.average([fit.slope for fit in fits], weights=[fit.slope_se**-2 for fit in fits]),
+    }
+
+
+def print_means(results):
+    """Print the mean skills over the real cohorts, and the differences from LightGBM's with their standard errors."""
+    real = results[~results["cohort"].isin(SIMULATED)]
+    skill, seconds = (real.pivot(index="cohort", columns="model", values=own) for own in ("skill", "seconds"))
+    groups = {
+        "All": skill.index,
+        "Seen by the standard design": skill.index.intersection(FIRST_SEVEN),
+        "New to it": skill.index.difference(FIRST_SEVEN),
+        "New to the fast design": skill.index.intersection(NEW_TO_FAST),
+    }
+    print_header("Model", "Mean skill", *(f"{name} ({len(own)})" for name, own in groups.items()), "Seconds")
+    for model in MODELS:
+        gaps = [(skill[model] - skill[TREES])[own].dropna() for own in groups.values()]
+        cells = [f"{gap.mean():+.1f} ± {gap.sem():.1f}" if model != TREES else "" for gap in gaps]
+        cells = [f"{skill[model].mean(skipna=False):.1f}", *cells, f"{seconds[model].sum(skipna=False):.0f}"]
+        print_row(model, *(cell.replace("nan", "") for cell in cells))
+    gap = skill[FAST] - skill[STANDARD]
+    print(f"\nFast less standard: {gap.mean():+.2f} ± {gap.sem():.2f}\n")
+
+
+def print_cohorts(results):
+    for values, digits in [("skill", 1), ("seconds", 1), ("brier", 4), ("auc", 3)]:
+        print_header(values.capitalize(), *MODELS)
+        for name, own in results.groupby("cohort", sort=False):
+            cells = own.set_index("model")[values].reindex(list(MODELS))
+            print_row(f"`{name}`", *(f"{cell:.{digits}f}".replace("nan", "") for cell in cells))
+        print()
+    print_header("Cohort", "Subjects", "Markers", "Events", "Mean risk", "Observed risk", "Calibration slope")
+    for row in results[results["model"] == FAST].itertuples():
+        sizes = [f"{size:,}" for size in (row.subjects, row.markers, row.events)]
+        print_row(
+            f"`{row.cohort}`", *sizes, f"{row.predicted:.3f}", f"{row.observed:.3f}", f"{row.slope:.2f}"
+        )
+    print()
+
+
+def intensive_care(model):
     train, test = load("icu2012_a"), load("icu2012_b")
-    model = AutoLandmarkPredictor(horizon=7200, landmarks=[48], cause=1)
-    died = subject_outcomes(test.X, test.y)["event"] == 1
-    print(
-        "\n| Fitted on set A, scored on set B | AUROC | Average precision | Brier score |\n| --- | --- | --- | --- |"
+    settings = train.settings | {"base": ["Age", "Gender", "Height", "ICUType"]}
+    preset = {FAST: "fast", STANDARD: "standard"}.get(model)
+    fitted = (
+        vw.AutoLandmarkPredictor(horizon=7200, landmarks=[48], cause=1, preset=preset)
+        if preset
+        else MODELS[model](settings)
     )
-    for name, fitted in (
-        with_parts_left_out(model, train.X, train.y) if parts else [(AUTO, model.fit(train.X, train.y))]
-    ):
-        risk = fitted.predict_risk(test.X, landmark=48)
-        scores = [
-            score(died[risk.index], risk)
-            for score in (roc_auc_score, average_precision_score, brier_score_loss)
-        ]
-        print(f"| {name} | {scores[0]:.3f} | {scores[1]:.3f} | {scores[2]:.4f} |", flush=True)
+    warnings.simplefilter("ignore")
+    with threadpool_limits(1):
+        start = time.process_time()
+        risk = fitted.fit(train.X, train.y).predict_risk(test.X, landmark=48)
+        seconds = time.process_time() - start
+    died = subject_outcomes(test.X, test.y)["event"][risk.index] == 1
+    scores = [
+        f"{score(died, risk):.4f}" for score in (roc_auc_score, average_precision_score, brier_score_loss)
+    ]
+    return model, *scores, f"{seconds:.0f}"
+
+
+def print_against(commit, cohorts):
+    """Time the first fold of each cohort under a release, and then under the fast preset."""
+    print_header("Cohort", f"Seconds at {commit}", FAST)
+    totals = np.zeros(2)
+    with released_source(commit) as source, new_process(source) as old, new_process() as new:
+        for name in cohorts:
+            seconds = [
+                own.submit(one_fold, model, name, 0).result()[1]
+                for own, model in [(old, STANDARD), (new, FAST)]
+            ]
+            totals += seconds
+            print_row(f"`{name}`", *(f"{own:.1f}" for own in seconds))
+    print_row("All", *(f"{own:.1f}" for own in totals))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cohorts", nargs="*", help='by default the seven and "icu"')
-    parser.add_argument(
-        "--parts", action="store_true", help="also leave out each part of AutoLandmarkPredictor"
-    )
+    parser.add_argument("cohorts", nargs="*", help='by default all that are in the folder, and "icu"')
     parser.add_argument("--jobs", type=int, default=1, help="folds to fit at once")
+    parser.add_argument("--save", metavar="CSV", help="also write each model's results on each cohort")
+    parser.add_argument("--against", metavar="COMMIT", help="only time the fast preset beside a release")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    chosen, skills = options.cohorts or [*names(), "icu"], {}
-    for name in [name for name in chosen if name != "icu"]:
-        table, (predicted, observed, slope) = judge(
-            bundled() if name == "pbc" else load(name), options.parts, options.jobs
-        )
-        print(f"\n| `{name}` | Brier score | AUC | Skill | Difference from {AUTO} |\n" + "| --- " * 5 + "|")
-        for model, row in table.iterrows():
-            gap = "" if model == AUTO else f"{row['gap']:+.1f} ({row['low']:+.1f} to {row['high']:+.1f})"
-            print(f"| {model} | {row['brier']:.4f} | {row['auc']:.3f} | {row['skill']:.1f} | {gap} |")
-        print(
-            f"\nMean risk {predicted:.3f}, observed {observed:.3f}; calibration slope {slope:.2f}.",
-            flush=True,
-        )
-        skills[name] = table["skill"]
-    if len(skills) > 1:
-        print("\nMean skill:", pd.DataFrame(skills).mean(axis=1, skipna=False).dropna().round(1).to_dict())
-    if "icu" in chosen:
-        intensive_care(options.parts)
+    chosen = options.cohorts or [*names(), "icu"]
+    cohorts = [name for name in chosen if name != "icu"]
+    if options.against:
+        return print_against(options.against, cohorts)
+    with joblib.Parallel(options.jobs) as parallel:
+        if cohorts:
+            tables = {name: judge(name, parallel) for name in cohorts}
+            results = pd.concat(tables, names=["cohort", "model"]).reset_index()
+            if options.save:
+                results.round(4).to_csv(options.save, index=False)
+            print_cohorts(results)
+        if len(cohorts) > 1:
+            print_means(results)
+        if "icu" in chosen:
+            print_header(
+                "Fitted on set A, scored on set B", "AUROC", "Average precision", "Brier score", "Seconds"
+            )
+            for row in parallel(map(joblib.delayed(intensive_care), [FAST, STANDARD, TREES])):
+                print_row(*row)
 
 
 if __name__ == "__main__":

@@ -90,6 +90,20 @@ def fit_auto(X, y):
     return vw.AutoLandmarkPredictor(horizon=3).fit(X, y)
 
 
+def fit_fast(X, y):
+    if "preset" not in vw.AutoLandmarkPredictor().get_params():
+        raise AttributeError("module 'visitwise' has no fast preset")
+    return vw.AutoLandmarkPredictor(horizon=3, preset="fast").fit(X, y)
+
+
+def many_markers(size):
+    """2,400 subjects, with a marker for each 240 of `size`. The event depends on five markers."""
+    (X,) = wide_hospital(2400, size // 240)
+    level = X.groupby("id")[MARKERS[1:]].transform("mean").fillna(0).sum(axis=1)
+    chance = np.random.default_rng(2).logistic(size=2400)[X["id"]]
+    return X, Surv.from_arrays(level + chance > 4, make_hospital(2400)[1]["time"])
+
+
 def with_model(n_subjects):
     return *make_hospital(n_subjects), fit_linear(*make_hospital(1000))
 
@@ -179,6 +193,8 @@ CASES = [
         1000,
     ),
     Case("AutoLandmarkPredictor", make_hospital, fit_auto, 2400),
+    Case("AutoLandmarkPredictor, fast", make_hospital, fit_fast, 24_000),
+    Case("AutoLandmarkPredictor, fast, 10 markers and then 100", many_markers, fit_fast, 2400),
     Case("AutoLandmarkPredictor, one risk", partial(one_patient, fit_auto), risks, 1000, scales=False),
     Case(
         "RecalibratedPredictor",

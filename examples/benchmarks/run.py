@@ -18,6 +18,7 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, wait
+from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 from statistics import median
@@ -212,14 +213,20 @@ def compare(case, processes):
     return [f"{case.name}: it takes {ratio:.2f} times as long"] if ratio > MOST_SLOWDOWN else []
 
 
-def compare_all(pattern, commit):
+@contextmanager
+def released_source(commit):
+    """Give a folder from which a commit's package can be imported."""
     archive = subprocess.check_output(["git", "archive", commit, "src"], cwd=Path(__file__).parents[2])
-    cases = [case for name, case in all_cases().items() if re.search(pattern, name)]
-    print_header("Job", f"Processor seconds at {commit}", "Now", "Ratio")
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
-        with new_process(f"{folder}/src") as old, new_process() as new:
-            return [failure for case in cases for failure in compare(case, (old, new))]
+        yield f"{folder}/src"
+
+
+def compare_all(pattern, commit):
+    cases = [case for name, case in all_cases().items() if re.search(pattern, name)]
+    print_header("Job", f"Processor seconds at {commit}", "Now", "Ratio")
+    with released_source(commit) as source, new_process(source) as old, new_process() as new:
+        return [failure for case in cases for failure in compare(case, (old, new))]
 
 
 def main():

@@ -1,10 +1,11 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from visitwise._numerics.hazards.risk_sets import RiskSets
-from visitwise._numerics.solver import Evaluation, solve
+from visitwise._numerics.solver import Evaluation, invert, solve
 
 
 @given(st.integers(0, 999))
@@ -39,3 +40,11 @@ def test_only_the_parameter_without_a_maximum_is_unsettled():
         )
 
     assert solve(evaluate, np.zeros(2)).unsettled.tolist() == [False, True]
+
+
+@pytest.mark.parametrize("n_rows", [400, 100], ids=["definite", "singular"])
+def test_a_large_matrix_has_the_same_inverse_as_a_small_one_would(n_rows):
+    design = np.random.default_rng(0).normal(size=(n_rows, 120))
+    design /= np.linalg.norm(design, axis=0)
+    matrix = design.T @ design
+    assert_allclose(invert(matrix, positive=True), np.linalg.pinv(matrix, rcond=1e-10), atol=1e-8)

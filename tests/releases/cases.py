@@ -122,6 +122,8 @@ def real_records():
     model = vw.LandmarkSurvivalPredictor(**settings, **options, horizon=2, cause=2, alpha=1)
     yield "linear, MultiScale and a formula", Case(model, X, y)
     yield "auto", Case(vw.AutoLandmarkPredictor(horizon=2, cause=2), X, y)
+    if "preset" in vw.AutoLandmarkPredictor().get_params():
+        yield "auto, fast", Case(vw.AutoLandmarkPredictor(horizon=2, cause=2, preset="fast"), X, y)
     yield (
         "auto, no markers",
         Case(vw.AutoLandmarkPredictor([], covariates="age + sex", horizon=2, cause=2), X, y),

@@ -17,6 +17,7 @@ WINDOWS = {"horizon": 2, "landmarks": [0, 1, 2, 3]}
 MARKER = {"markers": ["m"], "process": CarryForward(), **WINDOWS}
 FOLLOWING = {
     "auto": AutoLandmarkPredictor(**WINDOWS),
+    "fast": AutoLandmarkPredictor(preset="fast", **WINDOWS),
     "stacked": StackedLandmarkPredictor(**MARKER),
     "strata": LandmarkSurvivalPredictor(**MARKER, strata="landmark"),
 }

@@ -12,6 +12,7 @@ IntArray: TypeAlias = NDArray[np.integer[Any]]
 BoolArray: TypeAlias = NDArray[np.bool_]
 
 _CACHED_VALUES = 32_768
+_WIDE = 100
 
 
 def expand_ranges(first: IntArray, counts: IntArray) -> tuple[IntArray, IntArray]:
@@ -50,9 +51,15 @@ def weighted_products(left: FloatArray, weights: FloatArray, right: FloatArray) 
     """Give left' diag(weights) right, a few rows at a time so that they stay in the processor's cache."""
     total = np.zeros((left.shape[1], right.shape[1]))
     step = max(_CACHED_VALUES // max(right.shape[1], 1), 1024)
+    # BLAS needs half the work for a matrix times its own transpose.
+    is_square = left is right and left.shape[1] > _WIDE and not (weights < 0).any()
     for start in range(0, len(weights), step):
         rows = slice(start, start + step)
-        total += np.multiply(left[rows].T, weights[rows], order="C") @ right[rows]
+        if is_square:
+            root = left[rows] * np.sqrt(weights[rows])[:, None]
+            total += root.T @ root
+        else:
+            total += np.multiply(left[rows].T, weights[rows], order="C") @ right[rows]
     return total
 
 

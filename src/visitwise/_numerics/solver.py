@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from visitwise._numerics.arrays import BoolArray, FloatArray
 
 # Below this share of the largest eigenvalue, a direction is rounding error.
 RANK_TOLERANCE = 1e-13
+# From about this many parameters, the eigenvalues cost more than a likelihood, and ten times Cholesky's factor.
+_LARGE = 100
 # A variance that has grown this much since the start belongs to an estimate on its way to infinity.
 _RUNAWAY = 1e8
 # Of the parameters that still move, only those with this share of the largest move are blamed.
@@ -67,10 +70,24 @@ def invert(matrix: FloatArray, *, positive: bool = False) -> FloatArray:
     units = np.outer(size, size)
     if not positive:
         return np.linalg.pinv(matrix / units, rcond=RANK_TOLERANCE) / units
+    if len(matrix) > _LARGE and (inverse := _by_cholesky(matrix / units)) is not None:
+        return inverse / units
     values, vectors = np.linalg.eigh(matrix / units)
     values = np.abs(values)
     kept = values > RANK_TOLERANCE * values.max()
     return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T / units
+
+
+def _by_cholesky(matrix: FloatArray) -> FloatArray | None:
+    """Invert a matrix with ones on its diagonal, unless it may have a flat direction."""
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    if failed:
+        return None
+    lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    # The two traces bound the largest eigenvalue, and the inverse of the smallest.
+    if not len(matrix) * np.trace(lower) * RANK_TOLERANCE < 1:
+        return None
+    return lower + np.tril(lower, -1).T
 
 
 def solve(

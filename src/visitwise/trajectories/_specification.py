@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from visitwise._numerics.arrays import FloatArray
+from visitwise._numerics.markers.multiscale.fit import MARKER_SEARCH, Search
 from visitwise._numerics.scaling import Scaling, dependent_columns, independent_columns
 from visitwise._tables import messages
 from visitwise._tables.columns import AS_OF, Column, get_column
@@ -61,6 +62,7 @@ class Specification:
     process: Process
     levels: dict[Hashable, tuple[Any, ...]]
     penalised: bool = False
+    marker_search: Search = MARKER_SEARCH  # of `MultiScale`'s searches
 
     @classmethod
     def read(

@@ -112,3 +112,18 @@ def test_without_the_compiler_the_results_are_the_same():
     exec(FITS, compiled)
     plain = run(FITS + "print(*numbers)", NUMBA_DISABLE_JIT="1")
     assert_allclose([float(number) for number in plain], compiled["numbers"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("watcher", "expected"),
+    [
+        ("sys.stderr.isatty = lambda: True", ["1", "0"]),
+        ("sys.modules['ipykernel'] = sys", ["1"]),
+        ("", ["0"]),
+    ],
+)
+def test_a_terminal_or_a_notebook_is_told_once_why_it_waits(package, watcher, expected):
+    code = f"import io, sys; sys.stderr = io.StringIO(); {watcher}\n"
+    code += "from visitwise.top import *; run(Pair(1.0)); print(sys.stderr.getvalue().count('compiling'))"
+    counts = [run(code, package.parent, NUMBA_CACHE_DIR=str(package.parent / "cache")) for _ in expected]
+    assert counts == [[count] for count in expected]

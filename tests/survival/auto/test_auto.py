@@ -1,6 +1,7 @@
 """`AutoLandmarkPredictor` on messy tables, by its invariances, and in simulations with a known truth."""
 
 import pickle
+from functools import partial
 
 import hazards as study
 import numpy as np
@@ -25,9 +26,14 @@ WINDOWS = {"landmarks": [0, 2, 4], "horizon": 3}
 SKILL = landmark_scorer("brier_skill", **WINDOWS)
 
 
+@pytest.fixture(scope="module", params=["standard", "fast"])
+def auto(request):
+    return partial(AutoLandmarkPredictor, preset=request.param)
+
+
 @pytest.fixture(scope="module")
-def model():
-    return AutoLandmarkPredictor(horizon=2, cause=2).fit(X, y)
+def model(auto):
+    return auto(horizon=2, cause=2).fit(X, y)
 
 
 def test_summaries_are_those_of_the_rows_so_far():
@@ -71,7 +77,7 @@ def test_the_subdistribution_hazard_recovers_fine_and_grays_model():
     )
 
 
-def test_a_messy_table_is_taken_as_it_comes_and_one_warning_lists_what_is_set_aside():
+def test_a_messy_table_is_taken_as_it_comes_and_one_warning_lists_what_is_set_aside(auto):
     messy = X.assign(
         bili=X["bili"].mask(X.index % 97 == 0, 9999),
         ascites=X["ascites"].map({0: "no", 1: "yes"}),
@@ -84,7 +90,7 @@ def test_a_messy_table_is_taken_as_it_comes_and_one_warning_lists_what_is_set_as
         futime=y["time"] * 365,
     )
     with pytest.warns(UserWarning, match="set aside") as caught:
-        own = AutoLandmarkPredictor(horizon=2, cause=2).fit(messy, y)
+        own = auto(horizon=2, cause=2).fit(messy, y)
     assert len(caught) == 1
     assert all(
         repr(name) in str(caught[0].message) for name in ("constant", "empty", "name", "seen", "futime")
@@ -102,9 +108,9 @@ def test_named_markers_that_say_nothing_in_a_fold_are_set_aside():
     assert (own.markers_, own.covariates_) == (["bili"], [])
 
 
-def test_one_visit_each_needs_no_trajectories():
+def test_one_visit_each_needs_no_trajectories(auto):
     first = ~X["id"].duplicated().to_numpy()
-    own = AutoLandmarkPredictor(horizon=5, cause=2).fit(X[first], y[first])
+    own = auto(horizon=5, cause=2).fit(X[first], y[first])
     assert own.markers_ == []
     assert landmark_scorer("auc", landmarks=[0], horizon=5)(own, X[first], y[first]) > 0.85
 
@@ -149,12 +155,10 @@ def test_the_shares_are_each_risks_distance_from_one_base(model):
     assert_allclose(shares.iloc[:, :-1].sum(axis=1), risks - shares["base risk"].iloc[0], atol=1e-8)
 
 
-def test_a_column_that_the_model_does_not_use_gets_no_share():
+def test_a_column_that_the_model_does_not_use_gets_no_share(auto):
     # It is known only after the one landmark, so it has no feature that varies.
     visits = X.assign(later=X["age"].where(X["time"] > 3))
-    own = AutoLandmarkPredictor(["bili"], covariates=["later"], horizon=2, landmarks=[1], cause=2).fit(
-        visits, y
-    )
+    own = auto(["bili"], covariates=["later"], horizon=2, landmarks=[1], cause=2).fit(visits, y)
     assert_array_equal(own.explain(visits, landmark=5)["later"], 0)
 
 
@@ -166,25 +170,23 @@ def with_noise(n_subjects, seed, log_hazard):
 
 
 @pytest.mark.parametrize("n_subjects", [150, 600])
-def test_without_signal_it_is_as_good_as_kaplan_meier(n_subjects):
+def test_without_signal_it_is_as_good_as_kaplan_meier(auto, n_subjects):
     new = with_noise(3000, 99, lambda *_: 0.0)
     rows = [with_noise(n_subjects, seed, lambda *_: 0.0) for seed in range(2)]
     brier = landmark_scorer("brier", **WINDOWS)
     null = LandmarkSurvivalPredictor(["m"], process=CarryForward(), alpha=1e9, **WINDOWS)
-    ratios = [
-        brier(AutoLandmarkPredictor(**WINDOWS).fit(*own), *new) / brier(null.fit(*own), *new) for own in rows
-    ]
+    ratios = [brier(auto(**WINDOWS).fit(*own), *new) / brier(null.fit(*own), *new) for own in rows]
     assert np.mean(ratios) < 1.01
 
 
-def test_it_keeps_a_true_linear_hazards_skill_and_finds_the_marker():
+def test_it_keeps_a_true_linear_hazards_skill_and_finds_the_marker(auto):
     def log_hazard(level, slope, arm, time):
         return 0.7 * (level + slope * time) - 0.4 * arm
 
     # One training sample's ratio has a standard deviation of 0.06, so the skills are those of several.
     new, skills = with_noise(3000, 99, log_hazard), []
     for train in (with_noise(600, seed, log_hazard) for seed in range(5)):
-        own = AutoLandmarkPredictor(**WINDOWS).fit(*train)
+        own = auto(**WINDOWS).fit(*train)
         linear = LandmarkSurvivalPredictor(own.markers_, covariates=own.covariates_, **WINDOWS).fit(*train)
         skills.append([SKILL(own, *new), SKILL(linear, *new)])
     assert np.divide(*np.mean(skills, axis=0)) > 0.9
@@ -192,32 +194,32 @@ def test_it_keeps_a_true_linear_hazards_skill_and_finds_the_marker():
     assert sizes["m"] > 5 * sizes[["noise1", "noise2", "visit pattern"]].max()
 
 
-def test_heavily_tied_and_competing_events_keep_their_mean_risks():
+def test_heavily_tied_and_competing_events_keep_their_mean_risks(auto):
     rng = np.random.default_rng(0)
     marker = rng.normal(size=3000)
     year, censored = np.ceil(rng.exponential(2 * np.exp(-marker))), rng.integers(1, 6, 3000)
     cause = 1 + (rng.random(3000) < 0.6)
     visits = pd.DataFrame({"id": range(3000), "time": 0.0, "m": marker})
     outcome = pd.DataFrame({"event": cause * (year <= censored), "time": np.minimum(year, censored)})
-    own = AutoLandmarkPredictor(horizon=3, cause=2).fit(visits, outcome)
+    own = auto(horizon=3, cause=2).fit(visits, outcome)
     risks = own.predict_cumulative_incidence_function(visits, True, times=[1, 3]).mean(axis=0)
     assert_allclose(risks, [np.mean((year <= t) & (cause == 2)) for t in (1, 3)], atol=0.015)
 
 
-def test_it_survives_three_events(capsys):
+def test_it_survives_three_events(auto, capsys):
     visits, outcome = study.steady(60, 0)
     few = outcome.assign(
         event=outcome["event"] & visits["id"].isin(visits["id"][outcome["event"]].unique()[:3])
     )
-    own = AutoLandmarkPredictor(horizon=8, verbose=1).fit(visits, few)
+    own = auto(horizon=8, verbose=1).fit(visits, few)
     assert 0 < own.predict(visits).mean() < 0.3
     assert "learning cause 1" in capsys.readouterr().out
 
 
-def test_whole_weights_equal_repeated_subjects(monkeypatch):
+def test_whole_weights_equal_repeated_subjects(auto, monkeypatch):
     # Inner folds would part a subject's copies, and trees would learn them by heart. Without folds there are no trees.
     monkeypatch.setattr("visitwise.survival.auto._ensemble._folds", lambda *_: None)
-    model = AutoLandmarkPredictor(["bili", "ascites"], covariates="age", horizon=2, cause=2)
+    model = auto(["bili", "ascites"], covariates="age", horizon=2, cause=2)
     counts = np.where(y["event"] == 2, 1, 4)
     copies = np.repeat(np.arange(len(X)), counts)
     repeated = X.iloc[copies].assign(
@@ -246,7 +248,7 @@ def test_it_is_recalibrated_saved_and_drawn(model):
     assert len(PatientDisplay.from_estimator(pipeline, X, subject=11).ax_) == 4
 
 
-def test_events_on_the_horizon_count_in_any_unit():
+def test_events_on_the_horizon_count_in_any_unit(auto):
     rng = np.random.default_rng(0)
     marker = rng.normal(size=400)
     month = np.minimum(np.ceil(rng.exponential(6 * np.exp(-marker))), 12)
@@ -254,7 +256,7 @@ def test_events_on_the_horizon_count_in_any_unit():
     for unit in (1, 0.1, 1 / 12):
         visits = pd.DataFrame({"id": range(400), "time": 0.0, "m": marker})
         outcome = pd.DataFrame({"event": month < 12, "time": month * unit})
-        own = AutoLandmarkPredictor(horizon=unit, landmarks=np.arange(6) * unit).fit(visits, outcome)
+        own = auto(horizon=unit, landmarks=np.arange(6) * unit).fit(visits, outcome)
         risks.append(own.predict(visits))
     assert_allclose(risks[1:], [risks[0]] * 2, rtol=1e-6)
 
@@ -273,10 +275,10 @@ def test_a_markers_unseen_label_counts_as_missing():
     assert_array_equal(risks, own.predict(labelled.assign(ascites=labelled["ascites"].mask(odd))))
 
 
-def test_those_not_yet_measured_are_at_risk_with_their_covariates():
+def test_those_not_yet_measured_are_at_risk_with_their_covariates(auto):
     late = ((X["id"] % 2 == 0) & (X["time"] == 0) & X["id"].duplicated(keep="last")).to_numpy()
     empty = X.assign(**{name: X[name].mask(late) for name in ("bili", "chol", "ascites")})
-    own = AutoLandmarkPredictor(horizon=2, cause=2, entry=0, landmarks=[0, 1, 2])
+    own = auto(horizon=2, cause=2, entry=0, landmarks=[0, 1, 2])
     assert_allclose(own.fit(X[~late], y[~late]).predict(X), own.fit(empty, y).predict(X), rtol=1e-6)
 
 

@@ -1,7 +1,9 @@
 """How loops are compiled, and how they share the cores."""
 
+import multiprocessing
 import os
 import re
+import sys
 import threading
 import zlib
 from collections import deque
@@ -15,6 +17,7 @@ from typing import Any, TypeVar
 
 import joblib
 import numba
+from numba.core import event
 from numba.core.caching import FunctionCache
 from threadpoolctl import ThreadpoolController
 
@@ -26,6 +29,7 @@ _IMPORT = re.compile(rb"^from visitwise\.([\w.]+) import", re.MULTILINE)
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_NOTICE = "visitwise is compiling its loops for this machine, which takes up to 20 s. Later runs reuse them."
 _WORKER = "visitwise-worker"
 _most_threads: ContextVar[int | None] = ContextVar("most_threads", default=None)
 _blas_turn = threading.RLock()
@@ -74,6 +78,29 @@ class _OptionalCache(FunctionCache):
         except Exception:
             with suppress(OSError):
                 self.flush()  # the index is damaged, or names a file that was not written
+
+
+class _Notice(event.Listener):
+    """Tells a person who is watching why the first call takes long. Logs and pipes get nothing."""
+
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        """Give the line, if one of the package's kernels is the first to be compiled."""
+        if self.given or not started.data["dispatcher"].py_func.__module__.startswith("visitwise."):
+            return
+        self.given = True
+        # A search's workers share a terminal, so the first speaks for all.
+        speaks = re.fullmatch(r"MainProcess|.*-1", multiprocessing.current_process().name)
+        with suppress(AttributeError, ValueError, OSError):  # stderr may be missing or closed
+            if speaks and ("ipykernel" in sys.modules or sys.stderr.isatty()):
+                print(_NOTICE, file=sys.stderr, flush=True)
+
+    def on_end(self, ended: Any) -> None:
+        """Say nothing."""
+
+
+event.register("numba:compile", _Notice())
 
 
 @cache

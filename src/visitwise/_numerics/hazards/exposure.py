@@ -95,10 +95,11 @@ class Exposure:
         result = np.zeros((len(coef), len(coef)))
         for block in self.blocks:
             risk, by_cell = self._risk(block, coef), block.to_cells(coef, by_time)
-            result += weighted_products(block.fixed, risk * block.sets.over_intervals(by_cell), block.fixed)
+            fixed = block.fixed
+            result += weighted_products(fixed, risk * block.sets.over_intervals(by_cell), fixed)
             if block.moving is not None:
                 weighted = block.moving * by_cell[:, None]
-                cross = weighted.T @ block.sets.at_times(block.fixed, risk)
+                cross = weighted.T @ block.sets.at_times(fixed, risk)
                 result += cross + cross.T + (weighted.T * block.sets.at_times(risk)) @ block.moving
         return result
 

@@ -152,7 +152,7 @@ def cumulative_hazards(at_steps: FloatArray, at_times: FloatArray, step: IntArra
     return by_step[:, step] + growth(at_steps[:, step], at_times)
 
 
-@kernel()
+@kernel(allocates=False)
 def _distribute(
     owner: IntArray,
     low: FloatArray,

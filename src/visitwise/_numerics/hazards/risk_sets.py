@@ -72,7 +72,10 @@ class Tally:
 
     def close(self) -> FloatArray:
         """Give the sums, one row per time."""
-        return _accumulate(self.sums[:-1])
+        n_times, width = len(self.sums) - 1, self.sums.shape[2]
+        result = np.empty((n_times, width))
+        _accumulate(self.sums[:-1], np.zeros(width), np.zeros(width), result)
+        return result
 
 
 @kernel(exact=True)
@@ -83,7 +86,7 @@ def two_sum(a: float, b: float) -> tuple[float, float]:
     return total, (a - (total - kept)) + (b - kept)
 
 
-@kernel(exact=True)
+@kernel(exact=True, allocates=False)
 def _enter_and_leave(
     first: IntArray, last: IntArray, values: FloatArray, weights: FloatArray, sums: FloatArray
 ) -> None:
@@ -102,10 +105,9 @@ def _enter_and_leave(
                     sums[t, 1, j] += lost
 
 
-@kernel(exact=True)
-def _accumulate(sums: FloatArray) -> FloatArray:
+@kernel(exact=True, allocates=False)
+def _accumulate(sums: FloatArray, total: FloatArray, error: FloatArray, result: FloatArray) -> None:
     width = sums.shape[2]
-    result, total, error = np.empty((len(sums), width)), np.zeros(width), np.zeros(width)
     for start in range(0, len(sums), FETCHED_ROWS):
         for j in range(width):
             own, carried = total[j], error[j]
@@ -114,4 +116,3 @@ def _accumulate(sums: FloatArray) -> FloatArray:
                 carried = sums[t, 1, j] + (carried + lost)
                 result[t, j] = own + carried
             total[j], error[j] = own, carried
-    return result

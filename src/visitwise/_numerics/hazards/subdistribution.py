@@ -23,7 +23,10 @@ _STEPS = 4
 
 @dataclass(frozen=True)
 class Subdistribution:
-    """Weighted intervals (start, stop] of `n_rows` rows. `repeats` is the rows that one real event is counted in."""
+    """Weighted intervals (start, stop] of `n_rows` rows. `repeats` is the rows that one real event is counted in.
+
+    An event after the time `late` counts `late_weight` times in the likelihood, and so does the baseline there.
+    """
 
     n_rows: int
     row: IntArray
@@ -32,6 +35,8 @@ class Subdistribution:
     event: BoolArray
     weights: FloatArray
     repeats: float
+    late: float = np.inf
+    late_weight: float = 1.0
 
     @classmethod
     def of(
@@ -75,10 +80,15 @@ class Subdistribution:
         """Who is at risk at those."""
         return RiskSets.of(self.start, self.stop, self.times)
 
+    @cached_property
+    def event_weights(self) -> FloatArray:
+        """What each interval's event counts for; 0 if it has none."""
+        return self.weights * self.event * np.where(self.stop > self.late, self.late_weight, 1.0)
+
     @property
     def n_events(self) -> float:
         """The weighted number of real events."""
-        return float(self.weights @ self.event) / self.repeats
+        return float(self.event_weights.sum()) / self.repeats
 
     def only(self, rows: BoolArray) -> "Subdistribution":
         """Keep the intervals of some rows."""
@@ -92,7 +102,11 @@ class Subdistribution:
         exposure = Exposure.of(terms[self.row], self.sets).weighted(self.weights)
         ended = np.flatnonzero(self.event)
         return PartialLikelihood(
-            exposure, ended, self.sets.last[ended] - 1, terms[self.row[ended]], weights=self.weights[ended]
+            exposure,
+            ended,
+            self.sets.last[ended] - 1,
+            terms[self.row[ended]],
+            weights=self.event_weights[ended],
         )
 
     def increments(self, score: FloatArray, *, for_risks: bool = False) -> FloatArray:
@@ -117,6 +131,6 @@ class Subdistribution:
     def observed_and_expected(self, score: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Give each row's weighted events, and those expected at a relative hazard of 1 under a score's baseline."""
         expected = self.weights * self.sets.over_intervals(self.increments(score))
-        return sum_by_group(self.weights * self.event, self.row, self.n_rows), sum_by_group(
+        return sum_by_group(self.event_weights, self.row, self.n_rows), sum_by_group(
             expected, self.row, self.n_rows
         )

@@ -28,15 +28,21 @@ def summarise(
     value. A summary goes on from the one before it if it has the same first row and no earlier last one.
     """
     out = np.zeros((len(first), len(SUMMARIES), values.shape[1]))
-    _summarise(np.ascontiguousarray(values), np.ascontiguousarray(time), first, last, recent, out)
+    squares = np.zeros(values.shape[1])  # of the deviations from the mean, by Welford's updates
+    _summarise(np.ascontiguousarray(values), np.ascontiguousarray(time), first, last, recent, squares, out)
     return out
 
 
-@kernel(exact=True)
+@kernel(exact=True, allocates=False)
 def _summarise(
-    values: FloatArray, time: FloatArray, first: IntArray, last: IntArray, recent: FloatArray, out: FloatArray
+    values: FloatArray,
+    time: FloatArray,
+    first: IntArray,
+    last: IntArray,
+    recent: FloatArray,
+    squares: FloatArray,
+    out: FloatArray,
 ) -> None:
-    squares = np.zeros(values.shape[1])  # of the deviations from the mean, by Welford's updates
     for q in range(len(first)):
         start, latest, least, greatest = out[q, 0], out[q, 1], out[q, 2], out[q, 3]
         mean, spread = out[q, 4], out[q, 5]

@@ -16,9 +16,12 @@ class LandmarkScaling(NamedTuple):
     scale: FloatArray
 
     @classmethod
-    def of(cls, values: FloatArray, weights: FloatArray) -> "LandmarkScaling":
-        """Measure weighted rows."""
-        landmarks, overall = np.unique(values[:, -1]), Scaling.of(values, baseline=True, weights=weights)
+    def of(cls, values: FloatArray, weights: FloatArray, *, by_landmark: bool = True) -> "LandmarkScaling":
+        """Measure weighted rows, `by_landmark` or all together."""
+        overall = Scaling.of(values, baseline=True, weights=weights)
+        if not by_landmark:
+            return cls(np.zeros(1), overall.center[None], overall.scale[None])
+        landmarks = np.unique(values[:, -1])
         center, scale = np.empty((2, len(landmarks), values.shape[1]))
         for k, landmark in enumerate(landmarks):
             at = values[:, -1] == landmark
@@ -46,7 +49,12 @@ def usual_limits(features: FloatArray, weights: FloatArray) -> FloatArray:
 
 def with_smoothed_abs(z: FloatArray) -> FloatArray:
     """Put a smoothed absolute value beside each standardised feature, so that both of its ends can be dangerous."""
-    return np.hstack([z, 2 * np.hypot(1, z)])
+    return np.hstack([z, smoothed_abs(z)])
+
+
+def smoothed_abs(z: FloatArray) -> FloatArray:
+    """Give 2 √(1 + z²), which is a parabola near 0 and straight far from it."""
+    return 2 * np.hypot(1, z)
 
 
 def round_to_bits(values: FloatArray, bits: int) -> FloatArray:

@@ -79,26 +79,38 @@ class EventTable(NamedTuple):
 
 
 def with_shape_factors(
-    record: FitRecord, data: Training, stack: Intervals, forecaster: Forecaster
+    record: FitRecord,
+    data: Training,
+    stack: Intervals,
+    forecaster: Forecaster,
+    sample: FloatArray | None = None,
 ) -> FitRecord:
-    """Give the causes whose shape changes a factor for each landmark and piece, towards the observed mean curve."""
+    """Give the causes whose shape changes a factor for each landmark and piece, towards the observed mean curve.
+
+    The predicted mean curve may come from a `sample`: weights for the intervals, of which most are 0.
+    """
     weights = data.weights_of(stack)
     table = EventTable.of(stack, weights, data.cause)
     if not table.changed.any():
         return record
     ends = np.r_[table.edges, data.horizon]
-    parts = Query(forecaster, stack.row, stack.origin).batches(len(ends) + 256 * (len(record.causes) > 1))
+    sample = weights if sample is None else sample
+    chosen = np.flatnonzero(sample)
+    landmark = table.landmark[chosen]
+    parts = Query(forecaster, stack.row[chosen], stack.origin[chosen]).batches(
+        len(ends) + 256 * (len(record.causes) > 1)
+    )
     steps = np.diff(
         np.concatenate([record.cumulative_hazards(part, ends) for part in parts]), axis=1, prepend=0
     )
 
     def mean_steps(factors: FloatArray) -> FloatArray:
         """Give the increments of the hazards of each landmark's mean curves."""
-        own = steps * factors[table.landmark]
+        own = steps * factors[landmark]
         total = own.sum(axis=2, keepdims=True)
-        before = weights[:, None, None] * np.exp(total - np.cumsum(total, axis=1))
+        before = sample[chosen, None, None] * np.exp(total - np.cumsum(total, axis=1))
         leaving = before * -np.expm1(-total) * own / np.maximum(total, 1e-300)
-        return _as_hazards(*(sum_by_group(part, table.landmark, len(factors)) for part in (leaving, before)))
+        return _as_hazards(*(sum_by_group(part, landmark, len(factors)) for part in (leaving, before)))
 
     factors = np.ones(table.events.shape)
     predicted = mean_steps(factors)

@@ -3,25 +3,61 @@
 Each fit also gives every training row its score from a model that left out the row's fold of subjects.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from visitwise._numerics.arrays import FloatArray, IntArray, sum_by_group
+from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, sum_by_group
 from visitwise._numerics.compiled.kernels import on_new_thread, thread_count
-from visitwise._numerics.hazards.empirical_bayes import shrunken_cox
+from visitwise._numerics.hazards.cox import PartialLikelihood
+from visitwise._numerics.hazards.empirical_bayes import pooled_cox, shrunken_cox
 from visitwise._numerics.hazards.subdistribution import Subdistribution
 from visitwise._numerics.solver import solve
-from visitwise.survival._learning.scaling import round_to_bits, with_smoothed_abs
+from visitwise.survival._learning.scaling import round_to_bits, smoothed_abs, with_smoothed_abs
+from visitwise.survival.auto._features import Layout
 
 N_FOLDS = 5
+_MOST_TREES = 1000
 # The simple learner's kinds of feature, and their ridge penalties: a prior standard deviation of 1/4, and 1 for the
 # drift with the landmark.
 _SIMPLE = {"value": 16.0, "last": 16.0, "covariate": 16.0, "label": 16.0, "missing": 16.0, "landmark": 1.0}
-_MOST_TREES = 1000
-_PATIENCE = 80
+# The pooled learner's prior standard deviations beside that of a term's column. Every other kind has `_MINOR`, and a
+# smoothed absolute value that share of its feature's.
+_SIZES = {"value": 1.0, "last": 1.0, "covariate": 1.4, "label": 1.4, "missing": 0.7, "landmark": 2.0}
+_MINOR = 0.3
+_CURVED = ("value", "last", "covariate", "landmark")
+# Of a wide layout, the pooled learner keeps only these kinds and those in `_SIZES`.
+_AMONG_MANY = ("mean", "recent mean", "change", "visits")
+
+
+class TermLayout(NamedTuple):
+    """Each term's kind of feature, the column that it comes from, and whether it is a smoothed absolute value."""
+
+    kinds: Any
+    sources: IntArray
+    curved: BoolArray
+
+
+class AdditiveSettings(NamedTuple):
+    """An additive learner's terms and their prior.
+
+    `choose` marks the features that are terms, and in a second row those whose smoothed absolute values are too. `fit`
+    takes the terms' likelihood and the rows that an event is counted in, and gives the coefficients and the ridge.
+    """
+
+    choose: Callable[[Layout], BoolArray]
+    fit: Callable[[PartialLikelihood, float, TermLayout], tuple[FloatArray, FloatArray]]
+
+
+class TreeSettings(NamedTuple):
+    """The learning rate, the rounds without a gain that end the boosting, and the most leaves of a tree."""
+
+    rate: float
+    patience: int
+    most_leaves: int
 
 
 @dataclass(frozen=True)
@@ -90,26 +126,68 @@ class Trees:
         return on_new_thread(add_up)
 
 
+def _fit_simple(
+    likelihood: PartialLikelihood, repeats: float, terms: TermLayout
+) -> tuple[FloatArray, FloatArray]:
+    ridge = repeats * np.array([_SIMPLE[kind] for kind in terms.kinds])
+    return solve(replace(likelihood, ridge=ridge).evaluate, np.zeros(len(ridge))).params, ridge
+
+
+def _fit_smooth(
+    likelihood: PartialLikelihood, repeats: float, terms: TermLayout
+) -> tuple[FloatArray, FloatArray]:
+    return shrunken_cox(
+        likelihood, repeats, 2 * np.unique(terms.kinds, return_inverse=True)[1] + terms.curved
+    )
+
+
+def _fit_pooled(
+    likelihood: PartialLikelihood, repeats: float, terms: TermLayout
+) -> tuple[FloatArray, FloatArray]:
+    size = np.array([_SIZES.get(kind, _MINOR) for kind in terms.kinds]) * np.where(terms.curved, _MINOR, 1)
+    return pooled_cox(likelihood, repeats, terms.sources, size)
+
+
+def _simple_terms(layout: Layout) -> BoolArray:
+    return np.array([np.isin(layout.kinds, [*_SIMPLE]), np.zeros(len(layout.kinds), dtype=bool)])
+
+
+def _all_terms(layout: Layout) -> BoolArray:
+    return np.ones((2, len(layout.kinds)), dtype=bool)
+
+
+def _pooled_terms(layout: Layout) -> BoolArray:
+    straight = np.isin(layout.kinds, [*_SIZES, *_AMONG_MANY]) | (not layout.is_wide)
+    return np.array([straight, np.isin(layout.kinds, _CURVED)])
+
+
+SIMPLE = AdditiveSettings(_simple_terms, _fit_simple)
+SMOOTH = AdditiveSettings(_all_terms, _fit_smooth)
+POOLED = AdditiveSettings(_pooled_terms, _fit_pooled)
+
+
 def fit_additive(
-    z: FloatArray, kinds: list[str], sample: Subdistribution, fold: IntArray | None, *, simple: bool
+    z: FloatArray, layout: Layout, sample: Subdistribution, fold: IntArray | None, settings: AdditiveSettings
 ) -> tuple[Additive, FloatArray]:
-    """Fit the simple learner, or else the smooth one, which has every feature and a penalty for each kind of term."""
-    features = np.flatnonzero([kind in _SIMPLE or not simple for kind in kinds])
-    learner = Additive(features, not simple, np.zeros(1), np.zeros(0))
-    terms = learner.terms(z)
+    """Fit an additive learner."""
+    straight, curved = settings.choose(layout)
+    features = np.flatnonzero(straight)
+    terms = np.hstack([z[:, straight], smoothed_abs(z[:, curved])])
     mean = np.average(
         terms, axis=0, weights=sum_by_group(sample.weights * (sample.start == 0), sample.row, len(z))
     )
     terms -= mean
-    likelihood = sample.likelihood(terms)
-    if simple:
-        ridge = sample.repeats * np.array([_SIMPLE[kinds[j]] for j in features])
-        coef = solve(replace(likelihood, ridge=ridge).evaluate, np.zeros(len(features))).params
-    else:
-        kind = np.unique(kinds, return_inverse=True)[1]
-        coef, ridge = shrunken_cox(likelihood, sample.repeats, np.r_[kind, kind + kind.max(initial=0) + 1])
+    of_term = np.r_[features, np.flatnonzero(curved)]
+    described = TermLayout(
+        np.array(layout.kinds)[of_term], layout.sources[of_term], np.arange(len(of_term)) >= len(features)
+    )
+    coef, ridge = settings.fit(sample.likelihood(terms), sample.repeats, described)
 
-    learner = replace(learner, mean=mean, coef=coef)
+    # The learner has a place for every feature's absolute value, or for none.
+    filled = np.r_[straight[features], curved[features]] if curved.any() else straight[features]
+    padded = np.zeros((2, len(filled)))
+    padded[:, filled] = mean, coef
+    learner = Additive(features, bool(curved.any()), *padded)
 
     # One Newton step from the whole fit is as good as a refit without a fold.
     scores = terms @ coef
@@ -122,7 +200,12 @@ def fit_additive(
 
 
 def fit_trees(
-    z: FloatArray, sample: Subdistribution, fold: IntArray | None, smooth: FloatArray, seed: int
+    z: FloatArray,
+    sample: Subdistribution,
+    fold: IntArray | None,
+    smooth: FloatArray,
+    own: TreeSettings,
+    seed: int,
 ) -> tuple[Trees, FloatArray]:
     """Boost the ratio of observed to expected events, under the baseline of the `smooth` scores.
 
@@ -139,8 +222,8 @@ def fit_trees(
         "objective": "poisson",
         "poisson_max_delta_step": 0.01,
         "boost_from_average": False,
-        "learning_rate": 0.03,
-        "num_leaves": int(np.clip(sample.n_events / 45, 4, 12)),
+        "learning_rate": own.rate,
+        "num_leaves": int(np.clip(sample.n_events / 45, 4, own.most_leaves)),
         "feature_fraction": float(np.clip(1.5 / np.sqrt(z.shape[1]), 0.15, 1)),
         "extra_trees": True,
         "max_bin": 63,
@@ -156,14 +239,19 @@ def fit_trees(
     inputs = _tree_inputs(z)
     ratio = round_to_bits(observed[exposed] / sample.repeats / weights, 10)
     folds = [(np.flatnonzero(fold[exposed] != k), np.flatnonzero(fold[exposed] == k)) for k in range(N_FOLDS)]
-    texts = on_new_thread(_boost, settings, inputs[exposed], ratio, weights, folds)
+    texts = on_new_thread(_boost, settings, inputs[exposed], ratio, weights, folds, own.patience)
     for k, text in enumerate(texts):
         scores[fold == k] = Trees([text]).score(z[fold == k])
     return Trees(texts), scores
 
 
 def _boost(
-    settings: dict[str, Any], inputs: FloatArray, ratio: FloatArray, weights: FloatArray, folds: list[Any]
+    settings: dict[str, Any],
+    inputs: FloatArray,
+    ratio: FloatArray,
+    weights: FloatArray,
+    folds: list[Any],
+    patience: int,
 ) -> list[str]:
     """Give the text of each fold's booster; none if no feature varies."""
     import lightgbm  # it takes a while, and only this predictor needs it
@@ -171,7 +259,7 @@ def _boost(
     data = lightgbm.Dataset(inputs, ratio, weight=weights, params=settings).construct()
     if not any(data.feature_num_bin(j) for j in range(inputs.shape[1])):
         return []
-    stopping = lightgbm.early_stopping(_PATIENCE, verbose=False)
+    stopping = lightgbm.early_stopping(patience, verbose=False)
     fitted = lightgbm.cv(settings, data, _MOST_TREES, folds, callbacks=[stopping], return_cvbooster=True)
     return [own.model_to_string(fitted["cvbooster"].best_iteration) for own in fitted["cvbooster"].boosters]
 

@@ -6,7 +6,7 @@ then rises, and together they stay below 1.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,23 +16,14 @@ from visitwise._numerics.hazards.product_limit import kaplan_meier
 from visitwise._numerics.hazards.subdistribution import Subdistribution
 from visitwise.survival._learning.scaling import LandmarkScaling, usual_limits
 from visitwise.survival.auto._base_learners import N_FOLDS, fit_additive, fit_trees
+from visitwise.survival.auto._features import Layout
+from visitwise.survival.auto._presets import Preset
+from visitwise.survival.auto._stack import MOST_ROWS, Stack, thinned
 
-# The weights of the simple, smooth and tree learners with few events and with many, and the events halfway between.
-_WITH_FEW, _WITH_MANY, _HALFWAY = np.array([0.35, 0.35, 0.3]), np.array([0.05, 0.2, 0.75]), 150
+# With this many events, the learners' weights are halfway between those for few and those for many.
+_HALFWAY = 150
 # The prior standard deviation of the calibration slope.
 _SLOPE_PRIOR = 0.3
-# The learners learn from a sample of about this many rows with the cause's event, and as many without.
-_MOST_ROWS = 20_000
-
-
-class Stack(NamedTuple):
-    """The training rows, in an order that no id can change: features, follow-up, weights and subjects."""
-
-    features: FloatArray
-    stop: FloatArray
-    code: IntArray
-    weights: FloatArray
-    subject: IntArray
 
 
 class CauseModel(NamedTuple):
@@ -103,14 +94,18 @@ class Ensemble:
 
 
 def fit_ensemble(
-    stack: Stack, kinds: list[str], horizon: float, seed: int, report: Callable[[str], None]
+    stack: Stack, layout: Layout, preset: Preset, horizon: float, seed: int, report: Callable[[str], None]
 ) -> Ensemble:
     """Fit each cause that has events within the horizon. The stack may follow its rows for longer."""
-    scaling = LandmarkScaling.of(stack.features, stack.weights)
+    scaling = LandmarkScaling.of(stack.features, stack.weights, by_landmark=preset.scale_by_landmark)
     z = scaling.apply(stack.features)
-    limits = usual_limits(z, stack.weights)
+    if preset.clip is None:
+        limits = usual_limits(z, stack.weights)
+    else:
+        limits = np.clip([z.min(axis=0), z.max(axis=0)], -preset.clip, preset.clip)
     used = np.flatnonzero(limits[1] - limits[0] > 1e-6)
-    z, kinds = np.clip(z[:, used], *limits[:, used]), [kinds[j] for j in used]
+    z = np.clip(z[:, used], *limits[:, used])
+    layout = Layout([layout.kinds[j] for j in used], layout.sources[used])
 
     within = np.where(stack.stop <= horizon, stack.code, 0)
     causes = np.unique(within[within > 0])
@@ -119,37 +114,42 @@ def fit_ensemble(
     for k, code in enumerate(causes):
         report(f"learning cause {code} from {len(z):,} rows of {len(used):,} features")
         weights = stack.weights * _chance_of_none(stack, np.isin(within, causes[:k]), horizon)
-        rows, kept = _thinned(stack.code == code, weights)
+        rows, kept = thinned(stack.code == code, stack.features[:, -1], weights, MOST_ROWS)
         own = Stack(z[rows], stack.stop[rows], stack.code[rows], kept, stack.subject[rows])
-        models.append(_fit_cause(own, code, kinds, horizon, seed))
+        models.append(_fit_cause(own, code, layout, preset, horizon, seed))
     return Ensemble(scaling, used, limits[:, used], causes, models)
 
 
-def _fit_cause(stack: Stack, code: int, kinds: list[str], horizon: float, seed: int) -> CauseModel:
+def _fit_cause(
+    stack: Stack, code: int, layout: Layout, preset: Preset, horizon: float, seed: int
+) -> CauseModel:
     # The scores learn from all of the follow-up, since they need many events.
-    sample = _sample(stack, code, np.inf)
-    learners, scores = _fit_learners(stack, sample, _folds(stack, code, seed), kinds, seed)
-    weights = _learner_weights(sample.n_events)
+    sample = _sample(stack, code, np.inf, horizon, preset.late_weight)
+    learners, scores = _fit_learners(stack, sample, _folds(stack, code, seed), layout, preset, seed)
+    weights = _learner_weights(preset, sample.n_events)
     # The baseline belongs to the horizon, and to scores as noisy as a new subject's will be.
     sample = _sample(stack, code, horizon)
-    weights = weights * _calibration_slope(sample, weights @ scores, scores[0], stack.weights)
+    if preset.undoes_dilution:
+        weights = weights * _calibration_slope(sample, weights @ scores, scores[0], stack.weights)
     return CauseModel(
         learners, weights, sample.times, np.cumsum(sample.increments(weights @ scores, for_risks=True))
     )
 
 
 def _fit_learners(
-    stack: Stack, sample: Subdistribution, fold: IntArray | None, kinds: list[str], seed: int
+    stack: Stack, sample: Subdistribution, fold: IntArray | None, layout: Layout, preset: Preset, seed: int
 ) -> tuple[list[Any], FloatArray]:
     z = stack.features
-    simple, smooth = (fit_additive(z, kinds, sample, fold, simple=simple) for simple in (True, False))
-    learners, scores = zip(simple, smooth, fit_trees(z, sample, fold, smooth[0].score(z), seed), strict=True)
+    additive = [fit_additive(z, layout, sample, fold, settings) for settings in preset.additive]
+    trees = fit_trees(z, sample, fold, additive[-1][0].score(z), preset.trees, seed)
+    learners, scores = zip(*additive, trees, strict=True)
     return list(learners), np.array(scores)
 
 
-def _learner_weights(n_events: float) -> FloatArray:
+def _learner_weights(preset: Preset, n_events: float) -> FloatArray:
     """Lean on the trees as events grow many. Weights that were learnt from a few hundred events did worse."""
-    return _WITH_FEW + (_WITH_MANY - _WITH_FEW) * n_events / (n_events + _HALFWAY)
+    few, many = np.array([preset.with_few_events, preset.with_many_events])
+    return few + (many - few) * n_events / (n_events + _HALFWAY)
 
 
 def _calibration_slope(
@@ -168,14 +168,18 @@ def _calibration_slope(
     return float(np.clip(1 + step, 1, spreads[1] / spreads[0]))
 
 
-def _sample(stack: Stack, code: int, window: float) -> Subdistribution:
+def _sample(
+    stack: Stack, code: int, window: float, late: float = np.inf, late_weight: float = 1.0
+) -> Subdistribution:
     ended = np.where(stack.stop <= window, stack.code, 0)
     event = ended == code
+    counted = (stack.weights * np.where(stack.stop > late, late_weight, 1.0))[event]
     _, once = np.unique(stack.subject[event], return_index=True)
-    repeats = stack.weights[event].sum() / stack.weights[event][once].sum()
-    return Subdistribution.of(
+    repeats = counted.sum() / stack.weights[event][once].sum()
+    sample = Subdistribution.of(
         np.minimum(stack.stop, window), event, stack.weights, repeats, competing=(ended > 0) & ~event
     )
+    return replace(sample, late=late, late_weight=late_weight)
 
 
 def _folds(stack: Stack, code: int, seed: int) -> IntArray | None:
@@ -199,12 +203,3 @@ def _chance_of_none(stack: Stack, rarer: Any, horizon: float) -> FloatArray:
     steps = survival[:-1] * np.bincount(position, stack.weights * rarer) / (leaving + staying)
     later = (steps.sum() - np.cumsum(steps)) / np.maximum(survival[1:], 1e-12)
     return np.where((stack.code == 0) & (stack.stop < horizon), np.clip(1 - later[position], 0, 1), ~rarer)
-
-
-def _thinned(event: Any, weights: FloatArray) -> tuple[IntArray, FloatArray]:
-    """Keep every so many of the rows with an event and of those without, with weights that stand for them all."""
-    kept = np.zeros(len(weights))
-    for group in (np.flatnonzero(event & (weights > 0)), np.flatnonzero(~event & (weights > 0))):
-        chosen = group[(every := max(1, round(len(group) / _MOST_ROWS))) // 2 :: every]
-        kept[chosen] = weights[chosen] * len(group) / max(len(chosen), 1)
-    return np.flatnonzero(kept), kept[kept > 0]

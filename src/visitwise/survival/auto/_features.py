@@ -27,6 +27,11 @@ class Layout(NamedTuple):
     kinds: list[str]
     sources: IntArray
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are so many features, from nine markers on, that the fast preset economises."""
+        return len(self.kinds) > 150
+
 
 @dataclass(frozen=True)
 class Covariate:

@@ -16,17 +16,17 @@ from visitwise._numerics.memory import require_memory
 from visitwise._tables import messages
 from visitwise._tables.formula import Terms
 from visitwise.survival._data.cohort import History
-from visitwise.survival._data.risk_intervals import Intervals
 from visitwise.survival._data.training import Training
-from visitwise.survival._learning.scaling import round_to_bits
 from visitwise.survival._prediction.baseline_shape import with_shape_factors
 from visitwise.survival._prediction.estimator import TrainedPredictor
 from visitwise.survival._prediction.predictor import Predictor
 from visitwise.survival._prediction.record import FitRecord
-from visitwise.survival.auto._ensemble import Stack, fit_ensemble
+from visitwise.survival.auto._ensemble import fit_ensemble
 from visitwise.survival.auto._features import VISITS, Features
 from visitwise.survival.auto._hazard import AutoHazard
+from visitwise.survival.auto._presets import PRESETS
 from visitwise.survival.auto._roles import read_training
+from visitwise.survival.auto._stack import sorted_stack
 from visitwise.trajectories._specification import usual_followup
 
 # Each landmark is followed for this many horizons: a flexible score needs many events.
@@ -38,8 +38,8 @@ class AutoLandmarkPredictor(TrainedPredictor):
 
     Markers may be skewed, bounded, binary or ordered, in raw units, with outliers and gaps; covariates may be labels,
     and may be missing. `MultiScale` filters the markers. Its estimates, summaries of each history, the covariates and
-    the visit pattern go to three learners of the cumulative incidence, whose scores are averaged: a simple hazard
-    model, a smooth additive one and boosted trees. Choose it for an accurate risk, and `LandmarkSurvivalPredictor`
+    the visit pattern go to learners of the cumulative incidence, whose scores are averaged: additive hazard
+    models and boosted trees. Choose it for an accurate risk, and `LandmarkSurvivalPredictor`
     for hazard ratios and intervals.
 
     Parameters
@@ -58,6 +58,9 @@ class AutoLandmarkPredictor(TrainedPredictor):
         When subjects come at risk: a time, or a column. Earlier rows are history. By default, at the first row.
     cause : int, optional
         The event code that `predict` and `explain` report. It is required when causes compete.
+    preset : {"standard", "fast"}, default="standard"
+        "fast" filters each marker alone, and has one additive learner and fewer, larger trees. It is as accurate on
+        average, and several times faster on large or wide tables.
     random_state : int, RandomState or None, default=0
         Seeds the trees and the inner folds.
     n_jobs : int, optional
@@ -92,7 +95,7 @@ class AutoLandmarkPredictor(TrainedPredictor):
     >>> from visitwise.datasets import load_pbc
     >>> X, y = load_pbc(return_X_y=True)
     >>> X = X[["id", "time", "bili", "chol", "ascites", "age", "sex"]]
-    >>> model = AutoLandmarkPredictor(horizon=2).fit(X, y)
+    >>> model = AutoLandmarkPredictor(horizon=2, preset="fast").fit(X, y)
     >>> model.markers_, model.covariates_
     (['bili', 'chol', 'ascites'], ['age', 'sex'])
     >>> model.explain(X, landmark=5).abs().mean().drop("base risk").idxmax()
@@ -101,6 +104,7 @@ class AutoLandmarkPredictor(TrainedPredictor):
 
     markers_: list[Hashable]
     covariates_: list[Hashable]
+    preset: str = "standard"  # models of format 2 have none
 
     def __init__(
         self,
@@ -111,6 +115,7 @@ class AutoLandmarkPredictor(TrainedPredictor):
         landmarks: Any = None,
         entry: Any = None,
         cause: int | None = None,
+        preset: str = "standard",
         random_state: Any = 0,
         n_jobs: int | None = None,
         verbose: int = 0,
@@ -123,6 +128,7 @@ class AutoLandmarkPredictor(TrainedPredictor):
         self.landmarks = landmarks
         self.entry = entry
         self.cause = cause
+        self.preset = preset
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.verbose = verbose
@@ -143,8 +149,11 @@ class AutoLandmarkPredictor(TrainedPredictor):
         """
         frame = self._begin_fit(X)
         report = _reporter(self.verbose)
-        data, spec, covariates = read_training(self._settings(), frame, y, sample_weight)
-        n_terms = 2 * len(Features(len(spec.markers), covariates, 1.0).layout.kinds)
+        messages.check_option("preset", self.preset, [*PRESETS])
+        preset = PRESETS[self.preset]
+        data, spec, covariates = read_training(self._settings(), frame, y, sample_weight, preset)
+        layout = Features(len(spec.markers), covariates, 1.0).layout
+        n_terms = int(preset.additive[-1].choose(layout).sum())
         require_memory(
             3 * n_terms**2, f"The {n_terms:,} terms of X's columns", "Name fewer markers and covariates."
         )
@@ -154,12 +163,10 @@ class AutoLandmarkPredictor(TrainedPredictor):
         with limit_threads(self.n_jobs):
             report(f"fitting the trajectories of {messages.count(len(spec.markers), 'marker')}")
             trajectory, forecaster, _ = data.fit_trajectories(spec, None, inference=False)
-            # Just over a round number, so that rounding cannot decide whether a visit on a regular grid is recent.
-            period = 1.00001 * min(usual_followup(data.table, data.weights) / 4, data.horizon)
-            features = Features(len(spec.markers), covariates, period)
-            stack = _sorted_stack(features.at(forecaster, intervals.row, intervals.origin), intervals, data)
+            features = Features(len(spec.markers), covariates, _recent_period(data))
+            stack, sample = sorted_stack(features, forecaster, intervals, data, thin=preset.thins_first)
             seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-            ensemble = fit_ensemble(stack, features.layout.kinds, data.horizon, seed, report)
+            ensemble = fit_ensemble(stack, layout, preset, data.horizon, seed, report)
 
         weights = data.weights_of(within_horizon)
         growth = [
@@ -170,7 +177,7 @@ class AutoLandmarkPredictor(TrainedPredictor):
             data.horizon, float(within_horizon.stop.max()), np.array(growth), features, ensemble
         )
         record = FitRecord.of(data, within_horizon, trajectory, hazard)
-        record = with_shape_factors(record, data, within_horizon, forecaster)
+        record = with_shape_factors(record, data, within_horizon, forecaster, sample)
         names = [covariate.column.name for covariate in covariates]
         self._keep(record, data, within_horizon, forecaster, markers_=spec.markers, covariates_=names)
         report("done")
@@ -228,17 +235,11 @@ class AutoLandmarkPredictor(TrainedPredictor):
         return AutoHazard(state["_horizon"], *parts)
 
 
-def _sorted_stack(features: FloatArray, intervals: Intervals, data: Training) -> Stack:
-    subject = data.table.subject[intervals.row]
-    content = round_to_bits(features @ np.cos(np.arange(features.shape[1])), 12)
-    order = np.lexsort([content, data.outcomes.code[subject], intervals.origin, data.outcomes.time[subject]])
-    return Stack(
-        features[order],
-        intervals.stop[order],
-        intervals.code[order],
-        data.weights[subject[order]],
-        subject[order],
-    )
+def _recent_period(data: Training) -> float:
+    # Where all rows have one time, the horizon is the only scale.
+    followup = usual_followup(data.table, data.weights) if np.ptp(data.table.time) else np.inf
+    # Just over a round number, so that rounding cannot decide whether a visit on a regular grid is recent.
+    return 1.00001 * min(followup / 4, data.horizon)
 
 
 def _reporter(verbose: int) -> Callable[[str], None]:

@@ -16,6 +16,7 @@ from visitwise.survival._data.cohort import entry_columns
 from visitwise.survival._data.leaks import find_leaks
 from visitwise.survival._data.training import Sample, Settings, Training
 from visitwise.survival.auto._features import Covariate
+from visitwise.survival.auto._presets import Preset
 from visitwise.trajectories._marker_kinds import marker_levels
 from visitwise.trajectories._processes import MultiScale
 from visitwise.trajectories._specification import Specification, check_one_role, marker_columns
@@ -30,7 +31,7 @@ class Roles(NamedTuple):
 
 
 def read_training(
-    settings: Settings, frame: pd.DataFrame, y: Any, sample_weight: Any
+    settings: Settings, frame: pd.DataFrame, y: Any, sample_weight: Any, preset: Preset
 ) -> tuple[Training, Specification, list[Covariate]]:
     """Read the columns that the arguments name, or else all, and set aside those that cannot be used."""
     keys = settings.require_keys(frame)
@@ -65,7 +66,16 @@ def read_training(
         )
     no_terms = Formula.parse([], frame, time_col=settings.time_col, argument="covariates")
     markers = [name for name in markers if name not in set_aside]
-    spec = Specification(markers, no_terms, no_terms.with_time(), MultiScale(), levels, penalised=True)
+    process = MultiScale(correlated=preset.correlated)
+    spec = Specification(
+        markers,
+        no_terms,
+        no_terms.with_time(),
+        process,
+        levels,
+        penalised=True,
+        marker_search=preset.marker_search,
+    )
     return data, spec, [covariate for covariate in covariates if covariate.kinds]
 
 

@@ -89,7 +89,14 @@ def fit_multiscale(
     remember = remember_in(memory)
     everyone = np.arange(table.n_subjects)
     jobs = (
-        (shape, of_subjects(fitted.measurements(table, visits, [k]), everyone), weights, remember, inference)
+        (
+            shape,
+            of_subjects(fitted.measurements(table, visits, [k]), everyone),
+            weights,
+            remember,
+            inference,
+            spec.marker_search,
+        )
         for k, shape in enumerate(shapes)
     )
     alone = list(map_jobs(fit_marker, jobs))

@@ -203,7 +203,6 @@ class MultiScaleForecaster(Forecaster):
             np.zeros((n, covariance * d * (d + 1) // 2)),
         )
         for block, model, data in zip(self.process.blocks, self.models, self.data, strict=True):
-            forecast_pass(
-                model, data, blank_state(model), blank_tape(model, 0), out._replace(columns=np.array(block))
-            )
+            state = blank_state(model, unrolled=len(block) == 1)
+            forecast_pass(model, data, state, blank_tape(model, 0), out._replace(columns=np.array(block)))
         return out

@@ -85,22 +85,12 @@ def likelihood_pass(
     return total
 
 
-@kernel(allocates=False)
-def _catch_up(model: Dynamics, w: Work, rows: Rows, queries: Queries, q: int) -> None:
-    """Filter the rows that query q has and the query before it lacked."""
-    tangents = len(w.dv) > 0
-    start = queries.first[q]
-    if q > 0 and queries.first[q - 1] == start:
-        start = queries.stop[q - 1]
-    else:
-        reset(model, w)
-    for row in range(start, queries.stop[q]):
-        advance(model, w, rows, row)
-        for k in range(len(w.seen)):
-            if not np.isnan(rows.deviation[row, k]):
-                v, F, counts = observe(model, w, rows, row, k)
-                if tangents:
-                    observe_tangents(model, w, rows, row, k, v / F if counts and F > NO_VARIANCE else 0.0)
+@kernel(inline=True, allocates=False)
+def _new_rows(queries: Queries, q: int) -> tuple[bool, int, int]:
+    """Say whether query q begins a subject, and give the rows that it has and the query before it lacked."""
+    if q > 0 and queries.first[q - 1] == queries.first[q]:
+        return False, queries.stop[q - 1], queries.stop[q]
+    return True, queries.first[q], queries.stop[q]
 
 
 @kernel(inline=True, allocates=False)
@@ -124,8 +114,14 @@ def forecast_pass(
     blocks, d = load.shape
     means_only = covariance.shape[1] == 0
     for q in range(len(queries.time)):
-        if q == 0 or queries.stop[q] != queries.stop[q - 1] or queries.first[q] != queries.first[q - 1]:
-            _catch_up(model, w, rows, queries, q)
+        begins, start, stop = _new_rows(queries, q)
+        if begins:
+            reset(model, w)
+        for row in range(start, stop):
+            advance(model, w, rows, row)
+            for k in range(d):
+                if not np.isnan(rows.deviation[row, k]):
+                    observe(model, w, rows, row, k)
         gap = look_ahead(model, w, queries.time[q])
         for k in range(d):
             mean[q, k] += _loaded(load, m, k)
@@ -181,8 +177,16 @@ def sensitivity_pass(
     first_steady = d if reverts else 0
     last_steady = s - d if model.slope else s
     for q in range(len(queries.time)):
-        if q == 0 or queries.stop[q] != queries.stop[q - 1] or queries.first[q] != queries.first[q - 1]:
-            _catch_up(model, w, rows, queries, q)
+        begins, start, stop = _new_rows(queries, q)
+        if begins:
+            reset(model, w)
+        for row in range(start, stop):
+            advance(model, w, rows, row)
+            for k in range(d):
+                if not np.isnan(rows.deviation[row, k]):
+                    v, F, counts = observe(model, w, rows, row, k)
+                    observe_tangents(model, w, rows, row, k, v / F if counts and F > NO_VARIANCE else 0.0)
+        if begins or stop > start:
             if variance_in_terms:  # ∂P = dP + dP'. Only within κ'Σκ may 2 dP stand for it unsymmetrised.
                 for i in range(s):
                     for j in range(i):

@@ -51,12 +51,17 @@ class Measurements(NamedTuple):
 
 
 class State(NamedTuple):
-    """The filter's state and scratch space."""
+    """The filter's state and scratch space.
+
+    `unrolled` is empty, or for a marker alone may have an entry for each component. A tuple's length is part of its
+    type, so the compiler then knows how short the loops are, and they take about half the time.
+    """
 
     m: FloatArray
     G: FloatArray
     M: FloatArray
     decay: FloatArray
+    unrolled: tuple[int, ...]
 
 
 class Tape(NamedTuple):
@@ -87,10 +92,11 @@ class Forecasts(NamedTuple):
     covariance: FloatArray  # lower triangles, by rows
 
 
-def blank_state(model: BlockModel) -> State:
+def blank_state(model: BlockModel, *, unrolled: bool = False) -> State:
     """Allocate a state."""
-    s = model.stationary.shape[0] * model.stationary.shape[1]
-    return State(np.zeros(s), np.zeros((s, s)), np.zeros(s), np.zeros(s))
+    n_components, b = model.stationary.shape[:2]
+    s = n_components * b
+    return State(np.zeros(s), np.zeros((s, s)), np.zeros(s), np.zeros(s), (0,) * n_components * unrolled)
 
 
 def blank_tape(model: BlockModel, n_measurements: int) -> Tape:
@@ -101,34 +107,39 @@ def blank_tape(model: BlockModel, n_measurements: int) -> Tape:
 
 
 @kernel(inline=True, allocates=False)
-def _reset(model: BlockModel, state: State) -> None:
-    n_components, b = model.initial.shape[:2]
-    for i in range(len(state.m)):
-        state.m[i] = 0.0
-        for j in range(len(state.m)):
-            state.G[i, j] = 0.0
+def _sizes(stationary: FloatArray, unrolled: tuple[int, ...]) -> tuple[int, int]:
+    """Count the components and the markers."""
+    return (len(unrolled), 1) if len(unrolled) else (stationary.shape[0], stationary.shape[1])
+
+
+@kernel(inline=True, allocates=False)
+def _reset(initial: FloatArray, m: FloatArray, G: FloatArray) -> None:
+    n_components, b = initial.shape[:2]
+    for i in range(len(m)):
+        m[i] = 0.0
+        for j in range(len(m)):
+            G[i, j] = 0.0
     for c in range(n_components):
         for k in range(b):
             for j in range(b):
-                state.G[c * b + k, c * b + j] = model.initial[c, k, j]
+                G[c * b + k, c * b + j] = initial[c, k, j]
 
 
 @kernel(inline=True, allocates=False)
-def _set_decay(model: BlockModel, decay: FloatArray, gap: float) -> None:
-    b = len(model.coef)
+def _set_decay(rates: FloatArray, decay: FloatArray, gap: float, s: int, b: int) -> None:
     for k in range(b):
-        decay[k], decay[len(decay) - b + k] = 1.0, 0.0
-    for i in range(len(model.rates)):
+        decay[k], decay[s - b + k] = 1.0, 0.0
+    for i in range(s - 2 * b):
         # A forecast's formula is also continued a little way back in time, for interpolation.
-        decay[b + i] = exp_minus(max(model.rates[i] * gap, -50.0))
+        decay[b + i] = exp_minus(max(rates[i] * gap, -50.0))
 
 
 @kernel(inline=True, allocates=False)
-def _decay(m: FloatArray, G: FloatArray, decay: FloatArray) -> None:
-    for i in range(len(m)):
+def _decay(m: FloatArray, G: FloatArray, decay: FloatArray, s: int) -> None:
+    for i in range(s):
         own = decay[i]
         m[i] *= own
-        for j in range(len(m)):
+        for j in range(s):
             G[i, j] *= own * decay[j]
 
 
@@ -161,22 +172,22 @@ def _ordinary(low: float, high: float, F: float) -> tuple[float, float, float, f
     return -(math.log(2 * math.pi * F) + miss * miss / F) / 2, miss / F, 1 / F, 0.0, 0.0
 
 
-@kernel(allocates=False)
+@kernel(inline=True, allocates=False)
 def _take_in(
     model: BlockModel, data: Measurements, first: int, stop: int, now: float, state: State, tape: Tape
 ) -> tuple[float, float]:
     """Filter some measurements of one subject from the time `now`. Give their log-likelihood and the last time."""
     m, G, M = state.m, state.G, state.M
-    n_components, b = model.stationary.shape[:2]
-    s = len(m)
+    n_components, b = _sizes(model.stationary, state.unrolled)
+    s = n_components * b
     taped = len(tape.gap) > 0
     total = 0.0
     for n in range(first, stop):
         row, k = data.row[n], data.marker[n]
         gap, now = data.time[row] - now, data.time[row]
         if gap > 0:
-            _set_decay(model, state.decay, gap)
-            _decay(m, G, state.decay)
+            _set_decay(model.rates, state.decay, gap, s, b)
+            _decay(m, G, state.decay, s)
 
         mean = 0.0
         for p in range(data.design.shape[1]):
@@ -240,7 +251,7 @@ def likelihood_pass(
     for subject in range(len(values)):
         first, stop = data.offsets[subject], data.offsets[subject + 1]
         if stop > first:
-            _reset(model, state)
+            _reset(model.initial, state.m, state.G)
             values[subject] = _take_in(model, data, first, stop, data.start[subject], state, tape)[0]
             if taped and np.isfinite(values[subject]):
                 _sweep_back(model, data, first, stop, state, tape, slopes[subject], scratch)
@@ -263,8 +274,9 @@ def _sweep_back(
     and a measurement changes it through the marker's own rows of G alone, so G itself need not be on the tape.
     """
     by_m, by_G, by_M = state.m, state.G, state.M
-    n_components, b = model.stationary.shape[:2]
-    s, n_terms = len(by_m), model.coef.shape[1]
+    n_components, b = _sizes(model.stationary, state.unrolled)
+    s = n_components * b
+    n_terms = model.coef.shape[1]
     at_stationary = model.coef.size
     at_initial = at_stationary + model.stationary.size
     at_rates = at_initial + model.initial.size
@@ -325,9 +337,9 @@ def _sweep_back(
             by_m[own] += by_mean
 
         if tape.gap[t] > 0:
-            for i in range(len(model.rates)):
+            for i in range(s - 2 * b):
                 slope[at_rates + i] -= tape.gap[t] * scaled[b + i]
-            _decay(by_m, by_G, tape.decay[t])
+            _decay(by_m, by_G, tape.decay[t], s)
 
     for c in range(n_components):
         for k in range(b):
@@ -339,7 +351,7 @@ def _sweep_back(
 def forecast_pass(model: BlockModel, data: Measurements, state: State, no_tape: Tape, out: Forecasts) -> None:
     """Forecast the markers without their noise."""
     m, G, decay = state.m, state.G, state.decay
-    n_components, b = model.stationary.shape[:2]
+    n_components, b = _sizes(model.stationary, state.unrolled)
     wants_components = out.components.shape[2] > 0
     wants_variance = out.variance.shape[1] > 0
     wants_covariance = out.covariance.shape[1] > 0
@@ -347,14 +359,14 @@ def forecast_pass(model: BlockModel, data: Measurements, state: State, no_tape: 
     for q in range(len(out.time)):
         subject = out.subject[q]
         if q == 0 or subject != out.subject[q - 1]:
-            _reset(model, state)
+            _reset(model.initial, state.m, state.G)
             done, now = data.offsets[subject], data.start[subject]
         stop = done
         while stop < data.offsets[subject + 1] and data.row[stop] < out.stop[q]:
             stop += 1
         if stop > done:
             now, done = _take_in(model, data, done, stop, now, state, no_tape)[1], stop
-        _set_decay(model, decay, out.time[q] - now if out.started[q] else 0.0)
+        _set_decay(model.rates, decay, out.time[q] - now if out.started[q] else 0.0, len(m), b)
 
         for c in range(n_components - 1):
             for k in range(b):

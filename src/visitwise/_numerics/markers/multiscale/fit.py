@@ -29,10 +29,21 @@ from visitwise._numerics.sandwich import influence
 from visitwise._numerics.solver import Evaluation, invert
 from visitwise._numerics.trust_region import maximise
 
-# A search runs on a sample of subjects with about this many measurements, and with at least this many subjects.
-_MARKER_SAMPLE = 20_000
-_BLOCK_SAMPLE = 100_000
-_LEAST_SUBJECTS = 300
+
+class Search(NamedTuple):
+    """A search runs on a sample with about this many measurements, from at least this many subjects.
+
+    The `unrolled` filter is faster, but rounds otherwise. A search of a flat likelihood can then end elsewhere, so
+    the released ones do without it.
+    """
+
+    measurements: int
+    subjects: int
+    unrolled: bool = False
+
+
+MARKER_SEARCH = Search(20_000, 300)
+_BLOCK_SEARCH = Search(100_000, 300)
 # A block with more correlations than this takes the scores' outer product for its information, and not the Hessian.
 _MOST_FOR_HESSIAN = 40
 # Where a block's markers are near copies of each other, as three blood pressures are, the likelihood rewards
@@ -63,6 +74,7 @@ class Objective:
     data: Measurements
     weights: FloatArray
     prior: Callable[[FloatArray], tuple[float, FloatArray]]
+    unrolled: bool = False
 
     def on(self, subjects: IntArray, *, scaled: bool) -> "Objective":
         """Keep some subjects. If `scaled`, they stand for all."""
@@ -97,12 +109,19 @@ class Objective:
             return flattened(block_model(self.shapes, own, shared))
 
         numbers, jacobian = complex_step(spelt_out, params)
-        values, slopes = log_likelihoods(unflattened(numbers, self.shapes), self.data, gradient=True)
+        values, slopes = log_likelihoods(
+            unflattened(numbers, self.shapes), self.data, gradient=True, unrolled=self.unrolled
+        )
         return float(self.weights @ values), slopes, jacobian
 
 
 def fit_marker(
-    shape: MarkerShape, data: Measurements, weights: FloatArray, remember: Remember, standard_errors: bool
+    shape: MarkerShape,
+    data: Measurements,
+    weights: FloatArray,
+    remember: Remember,
+    standard_errors: bool,
+    settings: Search = MARKER_SEARCH,
 ) -> StageFit:
     """Fit one marker. Without `standard_errors`, the estimates are those of the search's sample."""
     center, deviation = shape.prior(_usual_gap(data, weights))
@@ -111,10 +130,10 @@ def fit_marker(
         distance = (params - center) / deviation
         return -float(distance @ distance) / 2, -distance / deviation
 
-    whole = Objective([shape], np.zeros(0), data, weights, prior)
+    whole = Objective([shape], np.zeros(0), data, weights, prior, settings.unrolled)
 
     def search() -> tuple[FloatArray, FloatArray, int, bool]:
-        chosen = _sample(data, _MARKER_SAMPLE)
+        chosen = _sample(data, settings)
         sample = whole.on(chosen, scaled=True)
         is_all = len(chosen) == np.count_nonzero(np.diff(data.offsets))
         params, n_iter, converged = _climb(
@@ -132,7 +151,7 @@ def fit_marker(
         found = maximise(evaluate, params, gain_tolerance=1e-9 if is_all else 1e-2, max_step=1.0, max_iter=15)
         return found.params, hessian, n_iter + found.n_iter, converged or found.converged
 
-    params, hessian, n_iter, converged = remember((shape, data, weights, standard_errors), search)
+    params, hessian, n_iter, converged = remember((shape, data, weights, standard_errors, settings), search)
     if not standard_errors:
         return StageFit(params, np.zeros((len(weights), 0)), n_iter, converged)
     scores = _centered(whole.scores(params) * weights[:, None])
@@ -158,7 +177,7 @@ def fit_correlations(
         slope = (-2 * triangles / lengths)[:, *np.tril_indices(b, -1)]
         return -CORRELATION_PRIOR * float(np.log(lengths).sum()), CORRELATION_PRIOR * slope.ravel()
 
-    chosen = _sample(data, _BLOCK_SAMPLE)
+    chosen = _sample(data, _BLOCK_SEARCH)
     curvature = np.full(size, 2 * CORRELATION_PRIOR)
     sample = Objective(shapes, fixed, data, weights, prior).on(chosen, scaled=False)
     # A large block's last steps only fit noise.
@@ -234,11 +253,11 @@ def _climb(
     return params, n_iter, slope < 1
 
 
-def _sample(data: Measurements, n_measurements: int) -> IntArray:
+def _sample(data: Measurements, size: Search) -> IntArray:
     """Take every so many of the measured subjects, in an order that no id or unit can change."""
     counts = np.diff(data.offsets)
     measured = np.flatnonzero(counts)
-    step = min(counts.sum() // n_measurements, len(measured) // _LEAST_SUBJECTS)
+    step = min(counts.sum() // size.measurements, len(measured) // size.subjects)
     if step <= 1:
         return measured
     sums = np.add.reduceat(np.clip(data.low, -9, 9) + np.sin(data.time[data.row]), data.offsets[measured])

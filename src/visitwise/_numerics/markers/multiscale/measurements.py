@@ -81,11 +81,11 @@ def _take(data: Measurements, positions: IntArray) -> Measurements:
 
 
 def log_likelihoods(
-    model: BlockModel, data: Measurements, *, gradient: bool = False
+    model: BlockModel, data: Measurements, *, gradient: bool = False, unrolled: bool = False
 ) -> tuple[FloatArray, FloatArray]:
     """Give each subject's log-likelihood of their normal scores, and with `gradient` its derivatives in the model."""
     counts = np.diff(data.offsets)
-    state = blank_state(model)
+    state = blank_state(model, unrolled=unrolled)
     values = np.zeros(len(counts))
     slopes = np.zeros((len(counts), gradient * sum(part.size for part in model)))
     tape = blank_tape(model, gradient * counts.max(initial=0))
