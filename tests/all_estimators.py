@@ -38,6 +38,9 @@ SETUPS = {
     "AutoLandmarkPredictor, fast": Setup(
         lambda t: vw.AutoLandmarkPredictor(["m1", "m2"], covariates=t, preset="fast"), "survival"
     ),
+    "MultiStatePredictor": Setup(
+        lambda t: vw.MultiStatePredictor(["m1", "m2"], covariates=t, count_col="relapse"), "survival"
+    ),
     "VisitIntensityModel": Setup(lambda t: vw.VisitIntensityModel(t, end_of_followup="end")),
     "IntensityWeightedGLM": Setup(lambda t: vw.IntensityWeightedGLM(t, **VISITS)),
     "SemiparametricRegressor": Setup(lambda t: vw.SemiparametricRegressor(t, link="identity", **VISITS)),
@@ -83,4 +86,5 @@ def make_cohort(outcome, n_subjects=60, seed=0):
         y = Surv.from_arrays((level + rng.logistic(size=n_subjects) > -0.5)[subject], X["end"])
     if outcome == "gap":
         y = Surv.from_arrays(X["id"].duplicated(keep="last"), gap)
+    X["relapse"] = rng.poisson(0.6, n_rows) * (subject > 3)
     return X, y

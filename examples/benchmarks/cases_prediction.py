@@ -1,6 +1,9 @@
 """Prediction"""
 
+import importlib
+import sys
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +13,9 @@ from sksurv.util import Surv
 import visitwise as vw
 from visitwise.datasets import load_pbc
 from visitwise.model_selection import cross_val_predict_risk
+
+sys.path.append(str(Path(__file__).parents[1] / "replications"))
+states = importlib.import_module("states")
 
 MARKERS = [f"m{k}" for k in range(6)]
 COVARIATES = ["age", "plasma", "potassium", "red_cells"]
@@ -160,6 +166,31 @@ def report_page(X, y, model):
     vw.validation_report(model, X, y, landmarks=[1, 3, 5], cv="prefit", by=["age", "plasma"]).to_html()
 
 
+def with_states(n_subjects):
+    """Three living states and death, from the replication's simulation."""
+    X, y = states.censor(*states.simulate(n_subjects, 0, n_markers=3, n_states=3), 0, 15)
+    return X.drop(columns="count"), y
+
+
+def fit_states(X, y):
+    return vw.MultiStatePredictor(state_col="state", covariates="arm", horizon=2).fit(X, y)
+
+
+def with_fitted_states(n_subjects):
+    return *with_states(n_subjects), fit_states(*with_states(20_000 if n_subjects > 2500 else 1000))
+
+
+def stays(X, y):
+    """The start-stop rows of a Markov model of the last values."""
+    rows = X.groupby("id").ffill().assign(id=X["id"], stop=X.groupby("id")["time"].shift(-1))
+    following = (
+        rows.groupby("id")["state"].shift(-1).fillna(y["event"].map({True: "dead", False: "censored"}))
+    )
+    return rows.assign(to=following.mask(following == rows["state"], "censored")).fillna({"stop": y["time"]})
+
+
+STATE_FACTOR = "d$to <- relevel(factor(d$to), 'censored')"
+STATE_COXPH = "coxph(Surv(time, stop, to) ~ m0 + m1 + m2 + arm, d, id = id, istate = state, timefix = FALSE)"
 LME4 = RCall("lme4", "lmer(marker ~ time + age + (time | id), d, REML = FALSE)", lambda X: X)
 COXPH = RCall(
     "survival",
@@ -201,6 +232,27 @@ CASES = [
         with_model,
         lambda X, y, model: vw.RecalibratedPredictor(model).fit(X, y),
         2400,
+    ),
+    Case(
+        "MultiStatePredictor",
+        with_states,
+        fit_states,
+        20_000,
+        peers={"coxph": RCall("survival", STATE_COXPH, stays, STATE_FACTOR)},
+    ),
+    Case(
+        "MultiStatePredictor, all subjects' states",
+        with_fitted_states,
+        lambda X, y, model: model.predict_states(X, landmark=2),
+        20_000,
+        peers={
+            "survfit, for one subject,": RCall(
+                "survival",
+                "survfit(fit, d[1, ], se.fit = FALSE)",
+                lambda X, y, _: stays(X, y),
+                f"{STATE_FACTOR}\nfit <- {STATE_COXPH}",
+            )
+        },
     ),
     Case("validation_report of a fitted model", with_model, report_page, 2400),
     Case(

@@ -24,6 +24,8 @@ from visitwise.survival._shift.problems import DataShiftWarning
 from visitwise.survival.auto._predictor import AutoLandmarkPredictor
 from visitwise.survival.linear._predictor import LandmarkSurvivalPredictor
 from visitwise.survival.stacked._predictor import StackedLandmarkPredictor
+from visitwise.survival.states._forecasts import predict_count, predict_states
+from visitwise.survival.states._predictor import MultiStatePredictor
 from visitwise.trajectories._model import TrajectoryModel
 from visitwise.trajectories._processes import (
     Brownian,
@@ -49,6 +51,7 @@ __all__ = [
     "MomentFunction",
     "MomentRegressor",
     "MultiScale",
+    "MultiStatePredictor",
     "MultipleOutputationRegressor",
     "OrnsteinUhlenbeck",
     "PairwiseLikelihoodRegressor",
@@ -64,7 +67,9 @@ __all__ = [
     "check_data",
     "make_gap_table",
     "make_visit_table",
+    "predict_count",
     "predict_risk",
+    "predict_states",
     "sampling_ratio_from_counts",
     "sampling_ratio_sensitivity",
     "validation_report",

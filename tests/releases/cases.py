@@ -130,6 +130,16 @@ def real_records():
     )
 
 
+def states_and_counts():
+    if not hasattr(vw, "MultiStatePredictor"):
+        return
+    X, y = datasets.load_pbc(return_X_y=True, competing=True)
+    X["state"] = X["edema"].gt(0).map({False: "dry", True: "edema"})
+    states = partial(vw.MultiStatePredictor, MARKERS, state_col="state", horizon=2, cause=2, alpha=1)
+    yield "states and counts", Case(states(count_col="ascites"), X, y)
+    yield "states, a formula", Case(states(hazard_formula="log_bili + time_in_state"), X, y)
+
+
 def blocks_of_markers():
     if not hasattr(vw, "MultiScale"):
         return
@@ -300,6 +310,7 @@ def models():
         trajectories,
         survival,
         real_records,
+        states_and_counts,
         blocks_of_markers,
         rescaled_hazards,
         informative_visits,

@@ -53,9 +53,11 @@ def questions(model, X, y):
         calls[f"predict_{name}_function"], options[f"predict_{name}_function"] = (few, True), {"times": times}
     calls["predict_risk"], options["predict_risk"] = (X,), {"landmark": 3, "y": y}
     calls["predict_interval"], options["predict_interval"] = (few,), {"landmark": 1, "times": times}
-    for name in ("explain", "predict_restricted_mean"):
+    for name in ("explain", "predict_restricted_mean", "predict_states"):
         calls[name], options[name] = (few,), {"landmark": 1}
-    if isinstance(model, vw.LandmarkSurvivalPredictor):  # the visit model's check is random
+    if (
+        isinstance(model, vw.LandmarkSurvivalPredictor) and model.method != "joint"
+    ):  # a visit model's is random
         calls["check_fit"], options["check_fit"] = (X, y), {}
     found = {
         name: lambda name=name: getattr(model, name)(*calls[name], **options[name])

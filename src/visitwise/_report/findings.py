@@ -15,6 +15,7 @@ from visitwise._report.fits import SEED, Fitter, Fold
 from visitwise._report.last_values import COX, Inputs, cox_of_last_values
 from visitwise._report.masking import Mask, without_numbers
 from visitwise._report.model import Description, chosen_settings, folds_in_words, written
+from visitwise._report.states import state_table
 from visitwise._report.study import MODEL, Performance, Study
 from visitwise._report.subjects import cohort_table
 from visitwise._tables import messages
@@ -112,6 +113,7 @@ class Findings:
     n_flagged: pd.Series
     drawn: dict[float, Drawn]
     subgroups: dict[tuple[Hashable, Any], Performance]
+    states: pd.DataFrame
     checks: pd.DataFrame | None
     warnings: pd.DataFrame
     methods: dict[str, str]
@@ -175,6 +177,7 @@ def gather(
         n_flagged=pd.Series(n_flagged, index=by_threshold.index),
         drawn={s: _draw(study, risks, s, at_risk[s]) for s in drawn},
         subgroups=subgroups,
+        states=state_table(study, [fold.paths for fold in fits.folds if fold.paths]),
         checks=None if fits.checks is None else fits.checks.assign(problem=safe(fits.checks["problem"])),
         warnings=warnings.assign(message=safe(warnings["message"])),
         methods=_methods(study, fits, cv),

@@ -15,6 +15,7 @@ from visitwise._numerics.arrays import FloatArray, scattered_sample
 from visitwise._numerics.compiled.workers import collect_warnings
 from visitwise._report.last_values import Inputs
 from visitwise._report.model import chosen_settings
+from visitwise._report.states import predict_paths
 from visitwise._report.study import Study
 from visitwise._tables.rows import take_rows
 from visitwise.metrics._importance import landmark_permutation_importance
@@ -34,6 +35,7 @@ class Fold(NamedTuple):
     inputs: Inputs | None = None
     chosen: dict[str, str] | None = None
     importance: pd.Series | None = None
+    paths: Any = None  # as from `predict_paths`
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,8 @@ class Examination:
         importance = None
         if not inputs.has_coefficients:
             importance = self._importance(model, X, y, inputs.of_user)
-        return Fold(self.risks(model, X, y).risks, inputs, chosen_settings(model), importance)
+        paths = predict_paths(model, X, y, self.landmarks, self.horizon, self.keys)
+        return Fold(self.risks(model, X, y).risks, inputs, chosen_settings(model), importance, paths)
 
     def _importance(self, model: Any, X: Any, y: Any, columns: list[Hashable]) -> pd.Series | None:
         table = Predictor.unwrap(model).read(X, y, self.keys).table

@@ -16,6 +16,7 @@ from visitwise._tables.columns import AS_OF, as_frame, get_column, holds_dates
 from visitwise._tables.rows import take_rows
 from visitwise.survival._prediction.predictor import Keys, Predictor, through
 from visitwise.survival.linear._predictor import LandmarkSurvivalPredictor
+from visitwise.survival.states._predictor import MultiStatePredictor
 from visitwise.trajectories._processes import CarryForward
 
 COX = "Cox on last values"
@@ -62,7 +63,7 @@ class Inputs:
             list(record.process.markers),
             columns if set(columns) <= set(others) else _sources(predictor, X, others, columns),
             settings,
-            isinstance(final, LandmarkSurvivalPredictor),
+            isinstance(final, LandmarkSurvivalPredictor | MultiStatePredictor),
         )
 
 

@@ -10,6 +10,7 @@ from sklearn.pipeline import Pipeline
 from visitwise._base.unwrap import innermost, unwrap
 from visitwise._numerics.arrays import FloatArray
 from visitwise.survival.linear._predictor import LandmarkSurvivalPredictor
+from visitwise.survival.states._predictor import MultiStatePredictor
 
 _LONGEST_LIST = 200
 
@@ -56,11 +57,11 @@ def chosen_settings(model: Any) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Description:
-    """What the page says of the model. `coefficients` are by cause, and `baseline` has a column for each time."""
+    """What the page says of the model. `coefficients` go by the words for their hazard; `baseline` has times across."""
 
     kind: str
     settings: dict[str, str]
-    coefficients: dict[int, pd.DataFrame]
+    coefficients: dict[str, pd.DataFrame]
     baseline: pd.DataFrame | None = None
     from_landmark: bool = True
 
@@ -73,12 +74,19 @@ class Description:
         if final is not estimator:
             settings["as a whole"] = written(estimator)
         model = None if fitted is None else unwrap(fitted).final
+        if isinstance(model, MultiStatePredictor):
+            rates = model.summary(exponentiate=True).groupby(["from", "to"], sort=False)
+            by_rate = {f" from {a} to {b}": own.droplevel([0, 1]) for (a, b), own in rates}
+            return cls(type(final).__name__, settings, by_rate)
         if not isinstance(model, LandmarkSurvivalPredictor):
             return cls(type(final).__name__, settings, {})
 
         record, hazard = model._fitted()
         coefficients = {
-            cause: model.summary(exponentiate=True, cause=cause) for cause in record.causes.tolist()
+            f" for the event of code {cause}" * (len(record.causes) > 1): model.summary(
+                exponentiate=True, cause=cause
+            )
+            for cause in record.causes.tolist()
         }
         # Its steps are at subjects' own event times, so it is given at round ones.
         times = (

@@ -92,6 +92,7 @@ class Study:
         horizon = setting(estimator, "horizon") if horizon is None else horizon
         evaluator = LandmarkEvaluator.of_cohort(cohort, horizon, setting(estimator, "cause"), None)
         outcomes = subject_outcomes(X, y, entry=entry, id_col=cohort.table.ids.name, time_col=cohort.time_col)
+        outcomes["entry"] = cohort.entry  # a first known state may come after the first row
         counts = (cohort.outcomes.time > cohort.entry) & (cohort.weights is None or cohort.weights > 0)
         times = np.sort(read_landmarks(landmarks, cohort.table.unit))
         return cls(cohort, y, sample_weight, times, evaluator, outcomes[counts], min_count)

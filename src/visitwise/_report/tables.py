@@ -9,11 +9,13 @@ import pandas as pd
 from visitwise._report import wording
 from visitwise._report.findings import Findings
 from visitwise._report.masking import MASKED
+from visitwise._report.states import ALL_STATES
 from visitwise._report.study import METRICS, MODEL, Performance, Z
 from visitwise._report.subjects import COMPETING, LABEL, QUARTILES, RARE_LABELS
 from visitwise._report.wording import NONE, number, with_interval
 from visitwise.metrics._scorer import METRICS as RULES
 from visitwise.plots._axes import with_unit
+from visitwise.survival.states._paths import COUNTED
 
 Row = list[str]
 
@@ -105,7 +107,7 @@ def model(findings: Findings) -> Iterator[Table]:
             fit: "; ".join(f"{k} = {v}" for k, v in found.items()) for fit, found in findings.chosen.items()
         }
         yield pairs("What the search chose", choices)
-    for cause, table in own.coefficients.items():
+    for of_cause, table in own.coefficients.items():
         rows = [
             [
                 f"{term}{' (per standard deviation of its normal score)' * bool(row.get('per_normal_sd'))}",
@@ -115,7 +117,6 @@ def model(findings: Findings) -> Iterator[Table]:
             ]
             for term, row in table.iterrows()
         ]
-        of_cause = f" for the event of code {cause}" * (len(own.coefficients) > 1)
         fit = "" if findings.prefit else ", from a fit to all subjects"
         yield Table(
             f"Coefficients{of_cause}{fit}", ["Term", "Coefficient", "Standard error", "Hazard ratio"], rows
@@ -228,6 +229,37 @@ def subgroups(findings: Findings, name: Hashable) -> Iterator[Table]:
     yield Table(
         f"The model's calibration by {name}", ["", "At risk", "Events", *_CALIBRATION], of_calibration
     )
+
+
+def states(findings: Findings) -> Table:
+    """Set each state's mean probability, and the mean count, against the observed ones."""
+    rows = []
+    for landmark, part in findings.states.groupby(level=0, sort=False):
+        part = part.droplevel(0)
+        rows.append([_heading(landmark)])
+        counts = part["n_observed"]
+        of_states = ~counts.index.isin([ALL_STATES, COUNTED])
+        shown = np.array(counts.map(findings.mask.count), dtype=object)
+        if of_states.any():
+            shown[of_states] = findings.mask.parts(counts[of_states])[0]
+        for text, (outcome, row) in zip(shown, part.iterrows(), strict=True):
+            label = {ALL_STATES: "All states", COUNTED: "Count of events"}.get(outcome, str(outcome))
+            if not text[0].isdigit():
+                rows.append([label, "Too few subjects to show"])
+                continue
+            form = ".3g" if outcome == COUNTED else ".1%"
+            gain = row["score"] - row["reference"]
+            cells = [
+                with_interval(value, value - Z * se, value + Z * se, own)
+                for value, se, own in [
+                    (row["observed"], row["observed_se"], form),
+                    (row["score"], row["score_se"], ".3f"),
+                    (gain, row["difference_se"], ".3f"),
+                ]
+            ]
+            rows.append([label, number(row["predicted"], form), *cells])
+    header = ["", "Mean predicted", "Observed", "Squared error", "Difference from the reference"]
+    return Table("At the horizon: a lower error is better", header, rows)
 
 
 def checks(table: pd.DataFrame) -> Table:

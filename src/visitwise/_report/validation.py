@@ -53,6 +53,10 @@ class ValidationReport:
     subgroups : DataFrame
         `scores` for each column of `by` and each level. The estimator's calibration is there as further metrics:
         "predicted", "observed", "intercept" and "slope". ``n_at_risk`` and ``n_events`` stand beside each score.
+    states : DataFrame
+        For a `MultiStatePredictor`, by landmark and outcome: each state, "all states" or "count". It has the mean
+        ``predicted`` and ``observed``, the Brier ``score`` or squared error, and that of a ``reference`` which knows
+        only the state at the landmark, with standard errors. ``n_observed`` counts the subjects with the outcome.
     warnings : DataFrame
         Each warning once: its ``source``, ``category`` and ``message``.
     risks : dict of DataFrame
@@ -75,6 +79,7 @@ class ValidationReport:
         self.calibration = findings.overall.calibration.copy()
         self.thresholds = findings.thresholds.copy()
         self.subgroups = _subgroup_table(findings.subgroups, self.scores.columns)
+        self.states = findings.states.copy()
         self.warnings = warnings
         self.risks = risks
 
@@ -127,7 +132,7 @@ def validation_report(
     """Validate a predictor, for a page that a journal and a clinical team can read.
 
     It is compared with Kaplan-Meier and with a Cox model of its columns' last values. Each model is fitted once for
-    each fold. A `LandmarkSurvivalPredictor` is also fitted to all subjects, for its coefficients and baseline.
+    each fold. A predictor with coefficients is also fitted to all subjects, for those.
 
     Parameters
     ----------

@@ -34,7 +34,8 @@ class Column(NamedTuple):
 
     With `levels`, labels are read as their positions among those. Another label is an error, unless
     `unseen_is_missing`, which warns if it is True. Text that differs from one of the `levels` or of training's
-    `labels` in case or outer spaces alone is read as that one.
+    `labels` in case or outer spaces alone is read as that one. With the `role` "state", numbers are labels too. A
+    "count" is a whole number, is 0 where it is blank, and adds up over the rows of one visit.
     """
 
     name: Hashable
@@ -43,6 +44,7 @@ class Column(NamedTuple):
     levels: tuple[Any, ...] = ()
     unseen_is_missing: bool | Literal["silently"] = False
     labels: tuple[Any, ...] = ()
+    role: Literal["state", "count"] | None = None
 
 
 def as_frame(X: Any) -> pd.DataFrame:
@@ -182,6 +184,21 @@ def read_values(series: pd.Series, column: Column, row_ids: Any) -> FloatArray |
             f"Column {name!r} is infinite in {rows(row_ids(np.isinf(values)))}, as the log of a zero is. "
             "Correct those values, or set them to NaN where they are unknown."
         )
+    if column.role == "state":
+        codes, found = pd.factorize(values, sort=True)
+        labels = [bool(v) if dtype.kind == "b" else int(v) if v.is_integer() else v for v in found.tolist()]
+        return pd.Categorical.from_codes(codes, categories=pd.Index(labels, dtype=object))
+    return _as_counts(values, name, row_ids) if column.role == "count" else values
+
+
+def _as_counts(values: FloatArray, name: Hashable, row_ids: Any) -> FloatArray:
+    values = np.nan_to_num(values)
+    if (bad := (values < 0) | (values != np.round(values))).any():
+        raise ValueError(
+            f"The column of counts {name!r} is negative or fractional in {rows(row_ids(bad))}: "
+            f"{some(np.unique(values[bad]))}. Give the number of events at each row's time, and 0 or a blank for "
+            "none. In a Pipeline, pass this column through unchanged."
+        )
     return values
 
 
@@ -270,7 +287,7 @@ def _read_labels(series: pd.Series, column: Column, row_ids: Any) -> pd.Categori
         text.sort(key=lambda v: re.fullmatch(r"-?\d+\.?\d*", v) is not None)  # the culprits first
         where = np.isin(codes, [i for i, v in enumerate(levels) if isinstance(v, str)])
         other = "" if column.kind == "number" else ", or use astype('category') if they are a few labels"
-        if column.allow_missing and not numeral.any():
+        if column.allow_missing and not (numeral.any() or column.role):
             other = ". If they are a marker's labels, code them 0, 1, ... or use process=MultiScale()"
         raise ValueError(
             f"Column {column.name!r} holds text where numbers are expected, in {rows(row_ids(where))}: "

@@ -262,6 +262,7 @@ def strictest(columns: Iterable[Column]) -> list[Column]:
             allow_missing=column.allow_missing and other.allow_missing,
             levels=column.levels or other.levels,
             labels=column.labels or other.labels,
+            role=column.role or other.role,
         )
     return list(wanted.values())
 
@@ -299,6 +300,13 @@ def merge_repeats(table: VisitTable, wanted: list[Column]) -> VisitTable:
                     f"{messages.subjects(table.ids[table.subject[clash]])}. Keep one label for each visit."
                 )
             columns[column.name] = pd.Categorical.from_codes(code, dtype=values.dtype)
+        elif column.role == "count":
+            columns[column.name] = np.add.reduceat(values, starts)
+            if (several := (np.add.reduceat(values > 0, starts, dtype=int) > 1)[group]).any():
+                messages.warn(
+                    f"{table.describe(several & (values > 0))} repeat an id and time, each with events in "
+                    f"{column.name!r}; the counts were added up. If they are copies of one event, keep one."
+                )
         else:
             columns[column.name] = combine(column.name, values, column.allow_missing)
     y = None if table.y is None else combine("y", table.y, True)

@@ -19,6 +19,8 @@ from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.survival._data.cohort import Cohort, History, read_horizon, read_landmarks
 from visitwise.survival._prediction.landmark_mean import mean_over_landmarks, warn_undefined
 from visitwise.survival._prediction.predictor import Predictor
+from visitwise.survival.states._forecasts import state_hazard
+from visitwise.survival.states._scores import OF_PATHS, score_paths
 
 
 @dataclass(frozen=True)
@@ -78,15 +80,27 @@ class _LandmarkScorer:
         cohort = Cohort.read(
             X, y, self.id_col, self.time_col, estimator=estimator, sample_weight=sample_weight
         )
+        landmarks = read_landmarks(self.landmarks, cohort.table.unit).tolist()
+        if self.metric in OF_PATHS:
+            return -self._of_paths(predictor, cohort, landmarks)
         evaluator = LandmarkEvaluator.of_predictor(
             predictor, cohort, self.horizon, self.cause, self.censoring_formula
         )
         metric = METRICS[self.metric]
-        landmarks = read_landmarks(self.landmarks, cohort.table.unit).tolist()
         values = [
             metric.score(predictor, evaluator, cohort.history(s), evaluator.window(s)) for s in landmarks
         ]
         return metric.sign * mean_over_landmarks(values, landmarks, metric.label)
+
+    def _of_paths(self, predictor: Predictor, cohort: Cohort, landmarks: list[float]) -> float:
+        state_hazard(predictor)  # for its check
+        any_cause = max(int(cohort.outcomes.code.max()), 1)
+        evaluator = LandmarkEvaluator.of_cohort(cohort, self.horizon, any_cause, self.censoring_formula)
+        predictor.final._warn_if_split(cohort.table, cohort.outcomes.time)
+        values = [
+            score_paths(self.metric, predictor, cohort.history(s), evaluator.window(s)) for s in landmarks
+        ]
+        return mean_over_landmarks(values, landmarks, OF_PATHS[self.metric])
 
     def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
         """Say whether metadata routing passes `sample_weight`, or under which name, as for any scorer."""
@@ -133,10 +147,12 @@ def landmark_scorer(
 
     Parameters
     ----------
-    metric : {"brier", "integrated_brier", "brier_skill", "auc", "concordance"}, default="brier"
+    metric : str, default="brier"
+        "brier", "integrated_brier", "brier_skill", "auc", "concordance", "state_brier" or "count_error".
         The integrated Brier score is the mean over all horizons up to `horizon`. The skill is one minus
         the ratio of the Brier score to that of the scored subjects' Kaplan-Meier risk. The concordance is
-        Uno's, for the events inside the window.
+        Uno's, for the events inside the window. The last two are for `MultiStatePredictor`: half the sum of its
+        states' Brier scores, and the squared error of its count. They read the states and counts from `X`.
     landmarks : float or list of float
         The times of the predictions; `draw_landmarks` gives random ones.
     horizon : float
@@ -169,7 +185,7 @@ def landmark_scorer(
     >>> print(cross_val_score(model, X, y, scoring=scoring, cv=SubjectKFold(3)).mean().round(1))
     -0.1
     """
-    check_option("metric", metric, METRICS)
+    check_option("metric", metric, [*METRICS, *OF_PATHS])
     if cause is not None:
         cause = read_cause(cause, np.zeros(0, dtype=int))
     if censoring_formula is not None and pd.api.types.is_list_like(censoring_formula):

@@ -8,6 +8,7 @@ from visitwise.plots._patient import PatientDisplay
 from visitwise.plots._roc import LandmarkRocDisplay
 from visitwise.plots._scores import LandmarkScoreDisplay
 from visitwise.plots._sensitivity import SamplingRatioDisplay, VisitSensitivityDisplay
+from visitwise.plots._states import StateProbabilityDisplay
 from visitwise.plots._trajectory_residuals import TrajectoryResidualDisplay
 from visitwise.plots._visits import IrregularityDisplay, VisitTimesDisplay
 from visitwise.plots._weighting import CumulativeResidualsDisplay, MeanCurvesDisplay, WeightsDisplay
@@ -24,6 +25,7 @@ __all__ = [
     "MeanCurvesDisplay",
     "PatientDisplay",
     "SamplingRatioDisplay",
+    "StateProbabilityDisplay",
     "TrajectoryResidualDisplay",
     "VisitSensitivityDisplay",
     "VisitTimesDisplay",

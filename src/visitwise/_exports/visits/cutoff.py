@@ -61,7 +61,7 @@ def cut_at(
     people = replace(people, rows=people.rows.of_subjects(enrolled), now=now)
 
     times = read_result_times(rows, time_columns, origin, people)
-    later = _is_later(times, rows, origin, now, people)
+    later = is_later(times, rows, origin, now, people)
     rows.note(later, "left out", "after as_of")
     covariates = [(name, _cut_covariate(column, origin, now, people)) for name, column in people.covariates]
     if not people.outcome and (flags := [c.name for _, c in covariates if says_flag(c.name)]):
@@ -103,7 +103,7 @@ def _zone_of(column: pd.Series) -> Any:
     return getattr(getattr(column.dtype, "pyarrow_dtype", column.dtype), "tz", None)
 
 
-def _is_later(times: Times, rows: Rows, origin: Times, now: FloatArray, people: PatientList) -> BoolArray:
+def is_later(times: Times, rows: Rows, origin: Times, now: FloatArray, people: PatientList) -> BoolArray:
     """Mark the times after `now`. Dates and durations are whole microseconds, and so compare exactly."""
     time, error = people.clock.since(times, origin, rows.subject)
     return time > now[rows.subject] + (error if times.kind == "numbers" else 0.0)
@@ -117,7 +117,7 @@ def _cut_covariate(column: pd.Series, origin: Times, now: FloatArray, people: Pa
     if not any(map(looks_like_date, cells[~unknown(cells)][:200])) or people.clock.kind_of(cells) != "dates":
         return column
     try:
-        later = _is_later(people.clock.read(rows.export, cells, blanks=True), rows, origin, now, people)
+        later = is_later(people.clock.read(rows.export, cells, blanks=True), rows, origin, now, people)
     except ValueError as error:
         rows.export.note("noted", f"as_of could not cut the dates in {column.name!r}. {error}")
         return column

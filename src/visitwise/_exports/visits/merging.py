@@ -55,7 +55,9 @@ def merge_results(
             merged.append(_choose_label(rows[row], clashes[marker == j], repeats, results.names[j], levels))
         for part in merged:
             table[part.index] = part.to_numpy()
-    columns: dict[Hashable, Any] = dict(zip(results.names, table.reshape(-1, len(visits)), strict=True))
+    columns: dict[Hashable, Any] = dict(
+        zip(results.names, table.reshape(len(results.names), len(visits)), strict=True)
+    )
     for j, levels in results.levels.items():
         codes = np.nan_to_num(columns[results.names[j]], nan=-1).astype(int)
         columns[results.names[j]] = pd.Categorical.from_codes(codes, dtype=levels)

@@ -15,6 +15,7 @@ from visitwise._exports.source.rows import Results, Rows
 from visitwise._exports.source.text import key
 from visitwise._exports.times.clock import Clock
 from visitwise._exports.visits.cutoff import cut_at
+from visitwise._exports.visits.events import EventList
 from visitwise._exports.visits.merging import REPEATS, merge_results
 from visitwise._exports.visits.results import Notation, find_limits, read_long, read_wide
 from visitwise._exports.visits.subjects import Names, PatientList
@@ -40,6 +41,9 @@ def make_visit_table(
     event_time_col: Hashable | list[Hashable] = "event_time",
     event_labels: Mapping[Any, int] | None = None,
     covariates: Names = None,
+    events: Any = None,
+    state_col: Hashable | None = None,
+    count_col: Hashable | None = None,
     unit: str = "days",
     round_to: Any = None,
     lookback: Any = 0,
@@ -93,6 +97,13 @@ def make_visit_table(
         None stands for a blank. Without it the column must hold those codes, or booleans.
     covariates : list or dict, optional
         The columns of `subjects` to keep; all the others by default. A dict renames them.
+    events : DataFrame or path, optional
+        One row per transition or recurrence, for `MultiStatePredictor`, with `id_col` and `time_col`. Each becomes a
+        row of `X`, and its time is never rounded. Every subject then gets a row at time 0, and `measurements` may be
+        None.
+    state_col, count_col : str, optional
+        The columns of `events` with the new state and with the number of events. With neither, each row is one event,
+        in a column "count". A column of `subjects` with the name of `state_col` gives the states at time 0.
     unit : {"seconds", "minutes", "hours", "days", "weeks", "months", "years"}, default="days"
         The unit of the times returned. A year has 365.25 days, and a month is a twelfth of it.
     round_to : float, str or timedelta, optional
@@ -136,9 +147,9 @@ def make_visit_table(
     Returns
     -------
     X : DataFrame
-        ``id``, ``time``, the markers and the covariates, sorted by id and time. With `as_of`, a last column
-        ``as_of`` holds each subject's time at that moment. ``X.attrs["units"]`` maps ``"time"`` and each
-        marker to its unit, where that is known.
+        ``id``, ``time``, the markers, any states and counts, and the covariates, sorted by id and time. With `as_of`,
+        a last column ``as_of`` holds each subject's time at that moment. ``X.attrs["units"]`` maps ``"time"``
+        and each marker to its unit, where that is known.
     y : structured array or None
         The subject's ``(event, time)``, on each of their rows.
     report : DataFrame
@@ -173,7 +184,16 @@ def make_visit_table(
     notation = Notation(MissingCodes(missing_values), decimal, bool(detection_limits))
     clock = Clock(unit, dayfirst, time_zone, decimal, date_format, report)
     grid = Grid.read(round_to, lookback, keep_history, clock)
-    may_be_empty = event_col is None or as_of is not None
+    may_be_empty = event_col is None or as_of is not None or events is not None
+    of_events = {
+        role: name for role, name in [("state", state_col), ("count", count_col)] if name is not None
+    }
+    if of_events and events is None:
+        raise ValueError(
+            "state_col and count_col name columns of events=. Give that table, or leave them out."
+        )
+    if measurements is None and events is not None:
+        measurements = pd.DataFrame(columns=[id_col, *listed(time_col), "test", "value"])
     markers, covariates = (None if names is None else renaming(names) for names in (markers, covariates))
 
     # Find the columns, and each row's subject.
@@ -190,6 +210,18 @@ def make_visit_table(
         [*listed(time_col), *(c.name for c in people.origin), event_col, *listed(event_time_col)]
     )
     rows = _link(_with_roles(labs.using(id_col, time_col), long, markers, people), id_column, people)
+    event_list = None
+    if events is not None:
+        export = Export(
+            events,
+            "events",
+            report,
+            encoding,
+            id_col,
+            [id_col, time_col, *of_events.values()],
+            may_be_empty=True,
+        )
+        event_list = EventList.read(export, id_col, time_col, of_events, people)
 
     # Cut first, so that nothing later decides which markers, labels, units or limits are found.
     cut = None
@@ -201,9 +233,9 @@ def make_visit_table(
         results = read_long(rows, long, markers, notation, may_be_empty=may_be_empty)
     else:
         results = read_wide(rows, markers, notation)
-    _check_names(results.names, people, labs, markers)
     everyone = people
-    rows, results, people = _keep_measured(rows, results, people, may_be_empty)
+    keeps_all = cut is not None or events is not None
+    rows, results, people = _keep_measured(rows, results, people, may_be_empty, keeps_all)
     origin = people.read_origin() if cut is None else cut.origin
     times = read_result_times(rows, time_columns, origin, people) if cut is None else cut.times_of(rows)
     since = clock.since(times, origin, rows.subject)
@@ -217,11 +249,25 @@ def make_visit_table(
     # Merge the results into visits.
     limits = find_limits(rows, results)
     absent = np.bincount(rows.subject[results.row], minlength=len(people.rows.ids)) == 0
-    unmeasured = np.flatnonzero(absent & (cut is not None or absent.all()))
+    unmeasured = absent & (keeps_all or absent.all())
+    # Without a row at time 0, those who lack results would enter only by having an event.
+    at_origin = np.flatnonzero(unmeasured | (events is not None))
     subject, visit_time, values = merge_results(
-        rows, results, measured, time, repeats, lookback=grid.looks_back, unmeasured=unmeasured
+        rows, results, measured, time, repeats, lookback=grid.looks_back, unmeasured=at_origin
     )
     people.rows.note(unmeasured, "noted", "no measurements, so one row of covariates at time 0")
+    names = [*results.names, *(event_list.names.values() if event_list else ())]
+    listed_people = people
+    if state_col is not None:
+        people = replace(
+            people, covariates=[own for own in people.covariates if key(own[0]) != key(state_col)]
+        )
+    _check_names(names, people, labs, markers)
+    if event_list is not None:
+        visits = pd.DataFrame(values, index=pd.MultiIndex.from_arrays([subject, visit_time]))
+        visits = event_list.among_visits(visits, listed_people, origin, ends, keep_history=keep_history)
+        subject, visit_time = (visits.index.get_level_values(k).to_numpy() for k in (0, 1))
+        values = {name: column.array for name, column in visits.items()}
     X = _assemble(labs, people, subject, visit_time, values)
     # Plain numbers may be in any unit, so the default proves nothing.
     timed = unit != "days" or times.kind != "numbers" or ends.converted or cut is not None
@@ -262,15 +308,15 @@ def _link(labs: Export, id_column: pd.Series, people: PatientList) -> Rows:
 
 
 def _keep_measured(
-    rows: Rows, results: Results, people: PatientList, may_be_empty: bool
+    rows: Rows, results: Results, people: PatientList, may_be_empty: bool, keeps_all: bool
 ) -> tuple[Rows, Results, PatientList]:
-    """Narrow the rows to those with a result; and the subjects too, unless there is `as_of` or no result."""
+    """Narrow the rows to those with a result; and the subjects too, unless it `keeps_all` or there is no result."""
     if len(results.row) == 0 and not may_be_empty:
         hint = rows.export.shift_hint
         raise ValueError(f"measurements holds no result for any subject: the values are all missing.{hint}")
     used = np.bincount(results.row, minlength=len(rows.place)) > 0
     results = replace(results, row=(np.cumsum(used) - 1)[results.row])
-    if people.now is not None or len(results.row) == 0:
+    if keeps_all or len(results.row) == 0:
         return rows[used], results, people
     seen = np.bincount(rows.subject[used], minlength=len(rows.ids)) > 0
     people.rows.note(~seen, "left out", "no measurements")

@@ -33,9 +33,14 @@ class Estimate(NamedTuple):
 
 def brier(window: Window, risk: FloatArray, cause: int) -> Estimate:
     """Estimate the mean of (case − risk)²."""
+    return weighted_mean(window, (window.cases(cause) - risk) ** 2)
+
+
+def weighted_mean(window: Window, values: FloatArray) -> Estimate:
+    """Estimate the mean of values that are known only for those who are not censored within the window."""
     if not window.followed:
         return Estimate.undefined(len(window))
-    terms = window.weights() * (window.cases(cause) - risk) ** 2
+    terms = window.weights() * values
     total = window.sample_weight.sum()
     value = float(terms.sum() / total)
     return Estimate(value, (window.influence(terms) - value * window.sample_weight) / total)

@@ -69,6 +69,17 @@ def at_risk(
     return entered & ~ended if weights is None else entered & ~ended & (weights > 0)
 
 
+def _first_seen(frame: pd.DataFrame, table: VisitTable, state_col: Hashable | None) -> FloatArray:
+    """Give the time of each subject's first row, or first known state. A later row's state is not even checked."""
+    if state_col is None:
+        return table.time[table.first_rows]
+    codes, labels = pd.factorize(get_column(frame, state_col, "state_col"))
+    known = np.array([*(bool(str(label).strip()) for label in labels), False])[codes]
+    time = np.full(table.n_rows, np.inf)
+    time[table.user_rows[known]] = table.time[table.user_rows[known]]
+    return np.minimum.reduceat(time, table.first_rows)
+
+
 @dataclass(frozen=True)
 class Cohort:
     """A user's table as it came, with its key columns and its subjects' outcomes read once."""
@@ -109,7 +120,7 @@ class Cohort:
             outcomes = Outcomes(np.zeros(table.n_subjects, dtype=int), np.full(table.n_subjects, np.inf))
         else:
             outcomes = read_subject_outcomes(y, frame, table)
-        seen = table.time[table.first_rows]
+        seen = _first_seen(frame, table, own_setting(estimator, "state_col"))
         weights = None if sample_weight is None else read_subject_weights(sample_weight, table)
         return cls(X, frame, table, outcomes, time_col, np.maximum(seen, read_entry(entry, table)), weights)
 

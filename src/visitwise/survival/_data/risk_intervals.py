@@ -29,6 +29,9 @@ class Intervals:
     stop: FloatArray
     code: IntArray
 
+    def __getitem__(self, index: Any) -> "Intervals":
+        return Intervals(*(values[index] for values in vars(self).values()))
+
     @property
     def causes(self) -> IntArray:
         """The causes that have events at risk."""

@@ -82,7 +82,7 @@ class FittedMarkers(NamedTuple):
 class Training:
     """The checked training data, with an outcome, an entry and a positive weight for each subject.
 
-    `sample` has every subject and visit, those after follow-up included.
+    `sample` has every subject and visit, those after follow-up included. `cause` is 0 if none is of interest.
     """
 
     settings: Settings
@@ -139,8 +139,12 @@ class Training:
         kept = whole.ids.get_indexer(table.ids)
         entry, weights = entry[kept], sample.weights[kept]
 
-        cause = read_cause(settings.cause, outcomes.code, y=sample.y)
-        _check_events(table, outcomes, cause, named=bool(settings.cause))
+        if settings.cause is None and any(column.role for column in columns):
+            # States and counts need no final event, and no choice among several.
+            cause = int(outcomes.code.max() == 1)
+        else:
+            cause = read_cause(settings.cause, outcomes.code, y=sample.y)
+            _check_events(table, outcomes, cause, named=bool(settings.cause))
         _warn_if_never_at_risk(table, outcomes, entry, given=settings.entry is not None)
         unscreened = [name for name in table.columns if name != settings.time_col and name not in screened]
         check_leaks(table, outcomes, unscreened, settings.markers)
@@ -158,13 +162,20 @@ class Training:
         sample_weight: Any,
         spec: Specification,
         held: Sequence[Column] = (),
+        paths: Sequence[Column] = (),
     ) -> "Training":
-        """Read and check the columns of a specification, and some that are `held`."""
+        """Read and check the columns of a specification, some that are `held`, and those of states and counts."""
         columns = spec.columns + spec.covariates.columns
-        sample = Sample.read(settings, frame, y, sample_weight, [*columns, *held])
+        sample = Sample.read(settings, frame, y, sample_weight, [*columns, *held, *paths])
         for column in [*columns, *held]:
             _refuse_labels_of_subjects(column, sample.table)
-        return cls.of(replace(settings, markers=spec.markers), sample, columns, held)
+        return cls.of(
+            replace(settings, markers=spec.markers),
+            sample,
+            [*columns, *paths],
+            held,
+            [column.name for column in paths],
+        )
 
     def learn_covariates(self, spec: Specification, time: FloatArray | None = None) -> Design:
         """Learn the covariates' levels and knots over the visits, or with another `time` for each."""

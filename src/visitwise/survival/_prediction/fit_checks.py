@@ -22,6 +22,8 @@ def check_fitted_risks(
     record: FitRecord, data: Training, intervals: Intervals, forecaster: Forecaster
 ) -> None:
     """Give the warnings about a fit to some intervals."""
+    if not (data.cause and data.cause in intervals.code):  # states and counts can do without
+        return
     stacked = bool(np.isfinite(record.hazard.watched))
     _warn_if_immortal(data.table, data.outcomes, intervals, stacked=stacked)
     _warn_if_miscalibrated(record, data, intervals if stacked else data.at_landmarks(), forecaster)

@@ -14,7 +14,7 @@ from visitwise._base.unwrap import own_key_columns, own_setting, unwrap
 from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.times import time_slack
 from visitwise._tables import messages
-from visitwise._tables.columns import Column, as_frame, get_column
+from visitwise._tables.columns import Column, as_frame, get_column, read_values
 from visitwise._tables.rows import take_rows, without_columns
 from visitwise._tables.units import is_duration, read_time, units_of, warn_if_days_are_assumed
 from visitwise._tables.visits import VisitTable, read_columns, read_visits
@@ -222,12 +222,31 @@ class Predictor:
 
     def _rows(self, history: History, steps: tuple[Any, ...]) -> Any:
         """Pass the history's rows, as the user's kind of table, through some steps."""
-        X = through(steps, take_rows(history.cohort.X, history.rows, history.sources))
+        before = take_rows(history.cohort.X, history.rows, history.sources)
+        X = through(steps, before)
         given = (history.ids.name, history.cohort.time_col)
         wanted = (own_setting(self.final, "id_col", given[0]), own_setting(self.final, "time_col", given[1]))
         if steps or wanted != given:
             self._check_keys(X, history, *wanted)
+        if steps and self.record is not None:
+            self._check_paths(before, X, history)
         return X
+
+    def _check_paths(self, before: Any, after: Any, history: History) -> None:
+        """Make sure that the steps leave the states and counts as they were: scores take them for the outcome."""
+        table = history.table
+        for column in [column for column in self.fitted.columns if column.role]:
+            given, seen = (
+                pd.Series(
+                    read_values(get_column(frame, column.name), column, lambda _: table.ids), dtype=object
+                )
+                for frame in (as_frame(before), self._named(as_frame(after), after))
+            )
+            if (differs := (given != seen) & (given.notna() | seen.notna())).any():
+                raise ValueError(
+                    f"The steps before {type(self.final).__name__} alter the column of {column.role}s {column.name!r} "
+                    f"in {table.describe(history.table_rows[differs])}. Pass it through unchanged."
+                )
 
     def _check_keys(self, X: Any, history: History, id_col: Hashable, time_col: Hashable) -> None:
         """Make sure that the final estimator sees the ids and times by which X was cut."""

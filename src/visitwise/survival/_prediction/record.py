@@ -53,6 +53,7 @@ class HazardModel(ABC):
     """
 
     watched: float
+    state_col: Hashable | None = None
 
     @abstractmethod
     def columns(self, process: Trajectories) -> list[Column]:
@@ -169,6 +170,11 @@ class FitRecord:
         ]
 
     @property
+    def state_col(self) -> Hashable | None:
+        """The column of states, if the predictor has one."""
+        return self.hazard.state_col
+
+    @property
     def time_unit(self) -> str | None:
         """The unit of the training table's times, if it named one."""
         return self.units.get(self.time_col)
@@ -197,7 +203,7 @@ class FitRecord:
         edges = self.landmark_factors.edges if self.landmark_factors else ()
         needed = np.r_[times, edges, [self.horizon] * bool(self.corrections)]
         grid, position = np.unique(needed, return_inverse=True)
-        hazards = self.hazard.cumulative(query, grid, self._slack(query))
+        hazards = self.hazard.cumulative(query, grid, self.slack(query))
         if self.landmark_factors is not None:
             hazards = self.landmark_factors.rescale(hazards, grid, query.start)
         if self.corrections:
@@ -219,6 +225,11 @@ class FitRecord:
 
     def risks(self, query: Query, times: FloatArray) -> FloatArray:
         """Give the risk of the cause of interest, (n, n_times)."""
+        if self.cause is None and self.causes.max() > 1:
+            raise ValueError(
+                f"y had the final events {messages.some(self.causes)}. Fit with cause= for the risk of one, or use "
+                "predict_states, which gives all."
+            )
         if len(self.causes) == 1:
             total = self.total_hazards(query, times)
             return np.negative(np.expm1(np.negative(total, out=total), out=total), out=total)
@@ -245,7 +256,7 @@ class FitRecord:
 
     def warn_if_beyond(self, query: Query, times: FloatArray) -> None:
         """Warn about predictions for times that training did not see."""
-        slack, watched, n = self._slack(query), self.hazard.watched, len(query.row)
+        slack, watched, n = self.slack(query), self.hazard.watched, len(query.row)
         first, last = self.landmarks[[0, -1]]
         n_outside = int(np.sum((query.start < first - slack) | (query.start > last + slack)))
         if n_outside and np.isfinite(watched) and (in_time := self.hazard.terms_in_time()):
@@ -270,7 +281,8 @@ class FitRecord:
         for message in self.hazard.blind_spots(query, reach):
             messages.warn(message)
 
-    def _slack(self, query: Query) -> float:
+    def slack(self, query: Query) -> float:
+        """Give how far rounding may have moved a time since the start."""
         magnitude = max(abs(self.last_followup), np.abs(query.start).max(initial=0))
         return max(time_slack(self.horizon, magnitude), self.time_precision * magnitude)
 

@@ -159,6 +159,7 @@ class TrainingSummary:
             own = waited[values.n_rows >= n_rows]
             unmeasured.append(((own >= n_rows).sum(axis=0) + 0.5) / (len(own) + 0.5))
         later = np.delete(known, values.starts, axis=0), values.in_last_rows()
+        kept_up = np.round(np.minimum(*(own.sum(axis=0) / max(len(own), 1) for own in later)), 2)
         described = values.describe()
         described["median"] = np.where(numeric & ~np.isnan(bounds[0]), described["median"], np.nan)
         return cls(
@@ -169,7 +170,7 @@ class TrainingSummary:
             np.where((numeric & ~coded)[:, None], spreads, np.nan).swapaxes(1, 2),
             np.where(numeric, bounds, np.nan),
             np.minimum.accumulate(unmeasured),
-            np.round(np.minimum(*(own.sum(axis=0) / max(len(own), 1) for own in later)), 2),
+            np.where([own.role == "state" for own in columns], 0, kept_up),  # a blank state is no change
             labels,
             Spread.of(log_gaps(table)),
             table.n_rows / table.n_subjects,

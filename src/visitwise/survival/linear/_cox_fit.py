@@ -1,5 +1,6 @@
 """The Cox fit of `LandmarkSurvivalPredictor`: one hazard for each cause, on the same risk sets."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,11 +29,46 @@ from visitwise.survival.linear._first_stage_error import choose_directions, scor
 from visitwise.survival.linear._strata import Strata, read_clusters
 from visitwise.survival.linear._terms import HazardTerms
 
+# This ridge holds a coefficient at 0.
+_FIXED = 1e20
+
+
+class Ending(NamedTuple):
+    """One way in which intervals end, and its name in messages.
+
+    Collinear terms are an error if it is `strict`, and are otherwise left out. If it is only `competing`, they stay,
+    and its estimates are not reported.
+    """
+
+    name: str
+    has_terms: bool = True
+    strict: bool = False
+    competing: bool = False
+
+
+def causes_of(intervals: Intervals, cause: int) -> dict[int, Ending]:
+    """Describe the causes that have events. `cause` is the one of interest."""
+    codes = intervals.causes.tolist()
+    return {
+        code: Ending(
+            f"hazard of cause {code}" if len(codes) > 1 else "hazard", True, code == cause, code != cause
+        )
+        for code in codes
+    }
+
+
+def read_alpha(alpha: Any) -> float:
+    """Check the ridge penalty."""
+    if not isinstance(alpha, int | float | np.number) or not 0 <= alpha < np.inf:
+        raise ValueError(f"alpha must be a number of at least 0; got {alpha!r}.")
+    return float(alpha)
+
 
 class HazardFit(NamedTuple):
     """The hazards, each cause's solution and effective number of events at each time, and the influence values.
 
     `influences` are those on the process and then on each cause. The first are along `directions`, if there are any.
+    `flat` and `estimated` mark each cause's terms that are collinear, and those that were not left out.
     """
 
     hazards: Hazards
@@ -40,10 +76,15 @@ class HazardFit(NamedTuple):
     counts: FloatArray
     influences: list[FloatArray]
     directions: FloatArray | None
+    flat: BoolArray
+    estimated: BoolArray
 
 
 class RiskModel(NamedTuple):
-    """Intervals with their terms, weights and strata, and each subject's cluster."""
+    """Intervals with their terms, weights and strata, and each subject's cluster.
+
+    With `counts`, an interval ends in so many recurrent events, after which the subject is still at risk.
+    """
 
     terms: HazardTerms
     intervals: Intervals
@@ -51,6 +92,7 @@ class RiskModel(NamedTuple):
     stratum: IntArray
     cluster: IntArray
     stacked: bool
+    counts: FloatArray | None = None
 
     @classmethod
     def of(
@@ -91,30 +133,42 @@ class RiskModel(NamedTuple):
 
 @reserve_cores()
 def fit_hazards(
-    model: RiskModel, process_influence: FloatArray, *, cause: int, alpha: float, ties: str
+    model: RiskModel,
+    process_influence: FloatArray,
+    endings: dict[int, Ending],
+    *,
+    alpha: float,
+    ties: str = "breslow",
 ) -> HazardFit:
-    """Fit every cause that has events. `cause` is the one of interest."""
-    intervals, names, causes = model.intervals, model.terms.names, model.intervals.causes
+    """Fit a hazard for each of the intervals' codes."""
+    intervals, names = model.intervals, model.terms.names
     exposure, bounds = model.exposure(model.terms)
-    likelihoods = [likelihood_of(exposure, intervals.code == code, ties, alpha) for code in causes]
-    solutions = []
-    for code, likelihood in zip(causes, likelihoods, strict=True):
-        if code == cause and alpha == 0:
-            refuse_dependent(
-                likelihood.flat_terms(), names, "the hazard, among those at risk,", len(intervals.row)
-            )
+    likelihoods, solutions = [], []
+    flat, estimated = np.zeros((2, len(endings), len(names)), dtype=bool)
+    for k, (code, ending) in enumerate(endings.items()):
+        likelihood = likelihood_of(exposure, intervals.code == code, ties, alpha, model.counts)
+        if alpha == 0 and ending.has_terms and not ending.competing:
+            flat[k] = likelihood.flat_terms()
+        if ending.strict:
+            refuse_dependent(flat[k], names, "the hazard, among those at risk,", len(intervals.row))
+        estimated[k] = likelihood.independent_terms() if flat[k].any() else ending.has_terms
+        if not estimated[k].all():
+            likelihood = replace(likelihood, ridge=np.where(estimated[k], alpha, _FIXED))
+        likelihoods.append(likelihood)
         solutions.append(_solve(likelihood))
-        which = f"hazard of cause {code}" if len(causes) > 1 else "hazard"
-        warn_unconverged(solutions[-1], names, which, _advice(model.terms.method))
-    increments, increment_factor = _baselines(exposure, likelihoods, solutions)
+        warn_unconverged(solutions[-1], names, ending.name, _advice(model.terms.method))
+    increments, increment_factor = _baselines(
+        exposure, likelihoods, solutions, recurrent=model.counts is not None
+    )
 
     equations = [
         ScoreEquations(likelihood, solution, baseline_blocks(own, bounds))
         for likelihood, solution, own in zip(likelihoods, solutions, increments.T, strict=True)
     ]
-    influences, directions = _influences(model, equations, process_influence, increment_factor, cause)
+    competing = [ending.competing for ending in endings.values()]
+    influences, directions = _influences(model, equations, process_influence, increment_factor, competing)
     for k, solution in enumerate(solutions):
-        if not solution.converged and causes[k] != cause:
+        if not solution.converged and competing[k]:
             # An infinite estimate has no standard error, and must not spoil the others'.
             influences[1 + k][:] = 0
 
@@ -127,7 +181,7 @@ def fit_hazards(
     )
     squares = [np.bincount(own.time, own.event_weights**2, exposure.n_times) for own in likelihoods]
     counts = np.array([own.counts**2 for own in likelihoods]) / np.maximum(squares, 1e-300)
-    return HazardFit(hazards, solutions, counts.T, influences, directions)
+    return HazardFit(hazards, solutions, counts.T, influences, directions, flat, estimated)
 
 
 def _influences(
@@ -135,7 +189,7 @@ def _influences(
     equations: list[ScoreEquations],
     process_influence: FloatArray,
     increment_factor: FloatArray,
-    cause: int,
+    competing: list[bool],
 ) -> tuple[list[FloatArray], FloatArray | None]:
     """Give the clusters' influence on the process and on each cause, and the process's directions if it has some."""
     terms, subject = model.terms, model.subject
@@ -151,10 +205,10 @@ def _influences(
         sums = [
             own._replace(
                 by_process=score_derivatives(
-                    of_cause, terms, subject, own.scores, steps, competing=code != cause
+                    of_cause, terms, subject, own.scores, steps, competing=unreported
                 )
             )
-            for of_cause, own, code in zip(equations, sums, model.intervals.causes, strict=True)
+            for of_cause, own, unreported in zip(equations, sums, competing, strict=True)
         ]
     of_causes = [
         hazard_influence(of_cause, own._replace(scores=summed), first_stage, increment_factor)
@@ -164,13 +218,17 @@ def _influences(
 
 
 def _baselines(
-    exposure: ForecastExposure, likelihoods: list[PartialLikelihood], solutions: list[Solution]
+    exposure: ForecastExposure,
+    likelihoods: list[PartialLikelihood],
+    solutions: list[Solution],
+    *,
+    recurrent: bool,
 ) -> tuple[FloatArray, FloatArray]:
     """Give each cause's increments, and `HeavyTies.increment_factor`. Without heavy ties they are the likelihood's."""
     means = [solution.evaluation.extra for solution in solutions]
-    ties = HeavyTies.find(
-        exposure.sets, exposure.weights, np.concatenate([own.interval for own in likelihoods])
-    )
+    ended = np.concatenate([own.interval for own in likelihoods])
+    # A recurrence removes nobody, so Breslow's step is its expected count however many are tied.
+    ties = None if recurrent else HeavyTies.find(exposure.sets, exposure.weights, ended)
     if ties is None:
         return np.column_stack([mean.increments for mean in means]), np.ones(exposure.n_times)
     breslow = np.column_stack([own.counts / mean.total for own, mean in zip(likelihoods, means, strict=True)])
@@ -183,8 +241,10 @@ def _baselines(
     return breslow * ties.factors(hazard)[:, None], ties.increment_factor
 
 
-def likelihood_of(exposure: ForecastExposure, event: BoolArray, ties: str, alpha: float) -> PartialLikelihood:
-    """Set up the partial likelihood of the events that end some intervals."""
+def likelihood_of(
+    exposure: ForecastExposure, event: BoolArray, ties: str, alpha: float, counts: FloatArray | None = None
+) -> PartialLikelihood:
+    """Set up the partial likelihood of the events, or `counts` of them, that end some intervals."""
     ended = np.flatnonzero(event)
     time = exposure.sets.last[ended] - 1
     mean, covariance = exposure.provider.terms(ended, exposure.panels.times[time])
@@ -194,7 +254,7 @@ def likelihood_of(exposure: ForecastExposure, event: BoolArray, ties: str, alpha
         time,
         mean,
         ties,
-        exposure.weights[ended],
+        exposure.weights[ended] * (1 if counts is None else counts[ended]),
         ridge=alpha,
         variance=covariance,
         method=exposure.provider.method,

@@ -50,9 +50,7 @@ class LinearHazard(HazardModel):
 
     def columns(self, process: Trajectories) -> list[Column]:
         """List the columns to read."""
-        design, formula = self.terms.design, self.terms.formula
-        of_terms = design.columns if formula is None else formula.columns(design)
-        return process.columns + of_terms + self.strata.columns
+        return process.columns + self.terms.columns + self.strata.columns
 
     def estimates(self, process: Trajectories, k: int) -> tuple[FloatArray, FloatArray]:
         """Give the k-th cause's coefficients and their covariance, in the user's units."""
@@ -63,10 +61,7 @@ class LinearHazard(HazardModel):
 
     def terms_in_time(self) -> list[str]:
         """Name the terms in the time or the landmark."""
-        design, formula = self.terms.design, self.terms.formula
-        clocks = {design.formula.time_alias, formula and formula.landmark}
-        names = [name for name, source in zip(design.names, design.sources, strict=True) if source & clocks]
-        return names + ["strata(landmark)"] * self.strata.by_landmark
+        return self.terms.in_time + ["strata(landmark)"] * self.strata.by_landmark
 
     def blind_spots(self, query: Query, reach: float) -> list[str]:
         """Describe the predictions that start before the baseline does, or outlast their own stratum's."""
@@ -119,12 +114,6 @@ class LinearHazard(HazardModel):
             origin = origin[owner]
             start = np.maximum(start[owner], table.time[row])
             stop = next_visit(table)[row]
-        # On the landmark's clock, a spline's knots or a step in time lie elsewhere for each landmark, and an average
-        # bends most for those who have just been seen for the first time.
-        shifts = any(
-            d.spec and d.uses_time.any() for d in (self.terms.design, query.forecaster.process.design)
-        )
-        shifts = shifts or (self.terms.formula is not None and "average" in self.terms.formula.kinds())
         terms = self.terms.provider(query.forecaster, row, origin)
 
         def of_stratum(k: int, own: IntArray) -> FloatArray:
@@ -136,7 +125,7 @@ class LinearHazard(HazardModel):
                 until,
                 step=self.horizon / 64,
                 slack=slack,
-                refine=shifts and self.stacked,
+                refine=self.stacked and self.terms.shift(query.forecaster.process),
             )
 
         total = np.zeros((*until.shape, len(self.hazards.coef)))

@@ -1,21 +1,22 @@
 """`hazard_formula`: terms in the markers' forecasts, their slopes and averages, the landmark and other columns."""
 
 import re
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 
-from visitwise._numerics.arrays import IntArray
+from visitwise._numerics.arrays import FloatArray, IntArray
 from visitwise._tables import messages
 from visitwise._tables.columns import Column
 from visitwise._tables.design import Design, reference_trends
 from visitwise._tables.formula import ALIAS, Formula, column_label
 from visitwise._tables.r_syntax import other_meanings
+from visitwise._tables.visits import VisitTable
 from visitwise.trajectories._forecaster import Trajectories
 from visitwise.trajectories._processes import Brownian, CarryForward
 from visitwise.trajectories._specification import Specification
@@ -27,20 +28,51 @@ _WITHOUT_UNIT = re.compile(
 _SUMMARY = re.compile(r"(?<![\w.`])(slope|average)\(\s*(`[^`]*`|[^\W\d][\w.]*)\s*\)")
 
 
+class LandmarkTerm(Protocol):
+    """A variable that no column holds, and that follows from a subject's rows so far and the landmark."""
+
+    @property
+    def name(self) -> str:
+        """Its name among the default terms."""
+
+    @property
+    def columns(self) -> list[Column]:
+        """The further columns that it needs."""
+
+    def of_rows(self, table: VisitTable) -> FloatArray:
+        """Give what it needs to know of each row and those before."""
+
+    def at(self, of_rows: FloatArray, landmark: FloatArray) -> FloatArray:
+        """Give its values."""
+
+
 @dataclass(frozen=True)
 class HazardFormula:
     """A formula, and which of its aliases the table does not hold. It is part of saved models.
 
-    `forecasts` gives some of them a kind, "value", "slope" or "average", and a marker's position.
+    `forecasts` gives some of them a kind, "value", "slope" or "average", and a marker's position. Others are `added`.
     """
 
     formula: Formula
     forecasts: dict[str, tuple[str, int]]
     landmark: str | None
+    added: dict[str, Any] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"added": {}} | state)  # format 2 has none
 
     @classmethod
-    def parse(cls, terms: Any, frame: pd.DataFrame, spec: Specification, *, stacked: bool) -> "HazardFormula":
-        """Read the argument against a table's columns and the markers."""
+    def parse(
+        cls,
+        terms: Any,
+        frame: pd.DataFrame,
+        spec: Specification,
+        *,
+        stacked: bool,
+        added: Mapping[str, LandmarkTerm] | None = None,
+    ) -> "HazardFormula":
+        """Read the argument against a table's columns, the markers, and any `added` variables."""
+        added = added or {}
         made: dict[Hashable, tuple[str, int]] = {name: ("value", k) for k, name in enumerate(spec.markers)}
         labels = [column_label(name) for name in spec.markers]
 
@@ -75,7 +107,7 @@ class HazardFormula:
                 raise ValueError(
                     "In hazard_formula, slope and average take a marker's name alone, as in slope(m)."
                 )
-        names = pd.DataFrame(columns=list(dict.fromkeys([*frame.columns, *made, "landmark"])))
+        names = pd.DataFrame(columns=list(dict.fromkeys([*frame.columns, *made, "landmark", *added])))
         formula = Formula.parse(terms, names, time_col=spec.mean.time_col, argument="hazard_formula")
         columns = {
             variable.column: alias
@@ -86,18 +118,25 @@ class HazardFormula:
             raise ValueError(
                 "In hazard_formula, landmark is the time of prediction, but X has such a column too. Rename it."
             )
+        if twice := [name for name in added if name in columns and name in frame.columns]:
+            raise ValueError(
+                f"In hazard_formula, {twice[0]} is worked out at the landmark, but X has such a column too. Rename it."
+            )
         if "landmark" in columns and not stacked:
             raise ValueError(
                 "Only method='landmark' has a landmark. In hazard_formula, write the time column instead."
             )
         return cls(
-            formula, {columns[name]: made[name] for name in made if name in columns}, columns.get("landmark")
+            formula,
+            {columns[name]: made[name] for name in made if name in columns},
+            columns.get("landmark"),
+            {columns[name]: own for name, own in added.items() if name in columns},
         )
 
     @property
     def held(self) -> Formula:
         """The variables that come from the table."""
-        made = {*self.forecasts, self.landmark}
+        made = {*self.forecasts, self.landmark, *self.added}
         return replace(
             self.formula,
             variables={alias: v for alias, v in self.formula.variables.items() if alias not in made},

@@ -23,7 +23,7 @@ from visitwise.survival._prediction.predictor import Predictor
 from visitwise.survival._prediction.record import FitRecord, Query
 from visitwise.survival.linear._baseline_table import baseline_table
 from visitwise.survival.linear._check_fit import check_constant_effects
-from visitwise.survival.linear._cox_fit import RiskModel, fit_hazards
+from visitwise.survival.linear._cox_fit import RiskModel, causes_of, fit_hazards, read_alpha
 from visitwise.survival.linear._delta_method import curves_and_standard_errors
 from visitwise.survival.linear._hazard import LinearHazard, Uncertainty
 from visitwise.survival.linear._hazard_formula import HazardFormula
@@ -180,15 +180,14 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
         """
         frame = self._begin_fit(X)
         check_option("method", self.method, _METHODS)
-        if not isinstance(self.alpha, int | float | np.number) or not 0 <= self.alpha < np.inf:
-            raise ValueError(f"alpha must be a number of at least 0; got {self.alpha!r}.")
+        alpha = read_alpha(self.alpha)
         check_option("ties", self.ties, TIES)
         stacked = self.method == "landmark"
         settings = self._settings()
         strata = Strata.parse(self.strata, frame, stacked=stacked)
         held = strata.columns
         reserved = [column.name for column in held + entry_columns(self.entry)] + [self.cluster_col]
-        spec = Specification.read(settings, frame, penalised=self.alpha > 0, reserved=reserved)
+        spec = Specification.read(settings, frame, penalised=alpha > 0, reserved=reserved)
         formula = None
         if self.hazard_formula is not None:
             formula = HazardFormula.parse(self.hazard_formula, frame, spec, stacked=stacked)
@@ -200,11 +199,15 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
         trajectory, forecaster, process_influence = data.fit_trajectories(spec, self.memory)
         method = Method.LANDMARK if forecaster.process.is_constant else _METHODS[self.method]
         learnt = learn_terms(data, spec, forecaster, intervals, formula, method)
+        if formula is not None and not learnt.design.names:
+            raise ValueError("hazard_formula has no terms. Name at least one marker or column.")
         if formula is not None and method != Method.LANDMARK:
             formula.require_linear(learnt.design, self.method)
         terms = learnt.provider(forecaster, intervals.row, intervals.origin)
         model = RiskModel.of(data, intervals, terms, strata, self.cluster_col, stacked)
-        fit = fit_hazards(model, process_influence, cause=data.cause, alpha=float(self.alpha), ties=self.ties)
+        fit = fit_hazards(
+            model, process_influence, causes_of(intervals, data.cause), alpha=alpha, ties=self.ties
+        )
 
         uncertainty = Uncertainty(sandwich(np.hstack(fit.influences)), fit.counts, fit.directions)
         hazard = LinearHazard(
@@ -259,12 +262,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
             check_option("cause", cause, record.causes.tolist())
             coef, covariance = hazard.estimates(record.process, record.causes.tolist().index(cause))
             table = results_table(self.terms_, coef, covariance, level, exponentiate=exponentiate)
-        design, formula = hazard.terms.design, hazard.terms.formula
-        linked = np.array([link.name != "identity" for link in record.process.marker_links] + [False])
-        marker: IntArray = np.pad(np.arange(len(linked) - 1), (0, len(design.names)), constant_values=-1)
-        if formula is not None:
-            marker = formula.marker_of_terms(design, ("value", "slope", "average"))
-        return table.assign(per_normal_sd=linked[marker]) if linked.any() else table
+        return hazard.terms.with_scales(table, record.process)
 
     def baseline_hazard(self) -> pd.DataFrame:
         """Tabulate the cumulative baseline hazard: that of a subject whose every term in `summary` is 0.

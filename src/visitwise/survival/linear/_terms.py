@@ -7,16 +7,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, lower_triangle, triangle_index
 from visitwise._numerics.hazards.forecast_moments import ForecastMoments, Method
 from visitwise._numerics.hazards.panels import TOLERANCE
 from visitwise._numerics.scaling import Scaling
+from visitwise._tables.columns import Column
 from visitwise._tables.design import Design
 from visitwise._tables.formula import column_label
 from visitwise.survival._data.risk_intervals import Intervals
 from visitwise.survival._data.training import Training
-from visitwise.survival.linear._hazard_formula import HazardFormula
+from visitwise.survival.linear._hazard_formula import HazardFormula, LandmarkTerm
 from visitwise.trajectories._forecaster import Forecaster, Trajectories
 from visitwise.trajectories._path import ForecastPath
 from visitwise.trajectories._specification import Specification
@@ -30,13 +32,61 @@ _KINKED_TOLERANCE = 1e-3
 class TermSettings:
     """What training learns of the terms; part of saved models, so `method` is a `Method` as a plain number.
 
-    `design` and `scaling` are the covariates', or with a `formula` all terms'.
+    `design` and `scaling` are the covariates', or with a `formula` all terms'. Without one, `added` terms follow the
+    covariates, and share their `scaling`.
     """
 
     method: int
     design: Design
     scaling: Scaling
     formula: HazardFormula | None
+    added: tuple[LandmarkTerm, ...] = ()
+
+    @property
+    def columns(self) -> list[Column]:
+        """The columns to read, beyond the process's."""
+        if self.formula is None:
+            return self.design.columns + [column for term in self.added for column in term.columns]
+        return self.formula.columns(self.design) + [
+            own for term in self.formula.added.values() for own in term.columns
+        ]
+
+    @property
+    def in_time(self) -> list[str]:
+        """The names of the terms in the time or the landmark."""
+        clocks = {self.design.formula.time_alias, self.formula and self.formula.landmark}
+        return [
+            name
+            for name, source in zip(self.design.names, self.design.sources, strict=True)
+            if source & clocks
+        ]
+
+    def names(self, process: Trajectories) -> list[str]:
+        """Name all terms."""
+        markers = [column_label(name) for name in process.markers] * (self.formula is None)
+        return markers + self.design.names + [term.name for term in self.added]
+
+    def shift(self, process: Trajectories) -> bool:
+        """Whether the terms bend at other times since the landmark for some subjects than for those of training.
+
+        A spline's knots or a step in time lie elsewhere for each landmark, and an average bends most for those who
+        have just been seen for the first time.
+        """
+        in_time = any(own.spec and own.uses_time.any() for own in (self.design, process.design))
+        return in_time or (self.formula is not None and "average" in self.formula.kinds())
+
+    def with_scales(self, table: pd.DataFrame, process: Trajectories) -> pd.DataFrame:
+        """Mark, in a table by term, those that are per standard deviation of a normal scale, if any marker has one."""
+        linked = np.array([link.name != "identity" for link in process.marker_links] + [False])
+        names = self.names(process)
+        marker: IntArray = np.minimum(np.arange(len(names)), len(process.markers))
+        if self.formula is not None:
+            marker = self.formula.marker_of_terms(self.design, ("value", "slope", "average"))
+        return (
+            table.assign(per_normal_sd=linked[marker[[*map(names.index, table.index)]]])
+            if linked.any()
+            else table
+        )
 
     def of_all(self, process: Trajectories) -> Scaling:
         """Give the scaling of all terms, the markers' first."""
@@ -113,10 +163,11 @@ class PlainTerms(HazardTerms):
     ) -> None:
         super().__init__(settings, forecaster, row, origin)
         process = forecaster.process
-        self.names = [column_label(name) for name in process.markers] + self.design.names
+        self.names = settings.names(process)
         self.scale = settings.of_all(process).scale
         self.n_terms, self.n_uncertain = len(self.names), len(process.markers)
         self.values = self.design.formula.values(forecaster.table, after=True)
+        self.added = [(term, term.of_rows(forecaster.table)) for term in settings.added]
 
     @property
     def sensitivity(self) -> Any:
@@ -138,6 +189,9 @@ class PlainTerms(HazardTerms):
         rows, time = self.row[intervals], self.origin[intervals] + time
         mean, covariance = self.forecaster.forecast(rows, time, variance=self.method != Method.LANDMARK)
         covariates = self.design.evaluate(self.values, rows, time, table=self.forecaster.table)
+        if self.added:
+            added = [term.at(known[rows], self.origin[intervals]) for term, known in self.added]
+            covariates = np.column_stack([covariates, *added])
         return ForecastMoments(np.hstack([mean, self.settings.scaling.apply(covariates)]), covariance)
 
 
@@ -147,6 +201,7 @@ class FormulaVariables:
     def __init__(self, formula: HazardFormula, forecaster: Forecaster) -> None:
         self.formula, self.forecaster, self.path = formula, forecaster, ForecastPath(forecaster)
         self.held = formula.held.values(forecaster.table, after=True)
+        self.held |= {alias: term.of_rows(forecaster.table) for alias, term in formula.added.items()}
 
     def at(
         self, rows: IntArray, origin: FloatArray, time: FloatArray, *, variance: bool = False
@@ -160,6 +215,7 @@ class FormulaVariables:
         if "average" in formula.kinds():
             scores["average"] = self.path.average(rows, time)
         values = {alias: column[rows] for alias, column in self.held.items()}
+        values |= {alias: term.at(values[alias], origin) for alias, term in formula.added.items()}
         for alias, (kind, k) in formula.forecasts.items():
             values[alias] = scores[kind][:, k] * scaling.scale[k] + scaling.center[k] * (kind != "slope")
         if isinstance(self.forecaster, GaussianForecaster) and self.forecaster.process.is_constant:
@@ -245,7 +301,7 @@ def learn_terms(
         return learn(-np.inf)
     except ValueError:
         # The hazard is needed from the first event on. Before that a term may be infinite, as log(time) is at 0.
-        return learn(intervals.stop[intervals.code > 0].min())
+        return learn(intervals.stop[intervals.code > 0].min(initial=intervals.stop.max()))
 
 
 def _learn_from(
@@ -270,8 +326,6 @@ def _learn_from(
         values, _ = FormulaVariables(formula, forecaster).at(rows, origin, ends)
         design = Design.learn(formula.formula, values, intercept=False, allow_constant=spec.penalised)
         design = formula.without_absorbed_trends(design, stacked=method == Method.LANDMARK)
-        if not design.names:
-            raise ValueError("hazard_formula has no terms. Name at least one marker or column.")
         matrix = design.evaluate(values, np.arange(len(rows)))
     scaling = Scaling.of(matrix, baseline=True, weights=data.weights[table.subject[rows]])
     return TermSettings(int(method), design, scaling, formula)
