@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import make_interp_spline
 from sklearn.pipeline import Pipeline
 
 from visitwise._base.unwrap import innermost, unwrap
@@ -96,11 +97,13 @@ class Description:
             curves = model.baseline_hazard().groupby(["cause", "stratum"], sort=False)
         except ValueError:  # it is no number where the terms are 0
             return cls(type(final).__name__, settings, coefficients)
-        rows = {
-            key: np.r_[0.0, own["cumulative_hazard"]][
-                np.searchsorted(own["time"], times * (1 + 1e-12), "right")
-            ]
-            for key, own in curves
-        }
+        rows = {key: _baseline_at(own, times, steps=model.method != "joint") for key, own in curves}
         baseline = pd.DataFrame(rows.values(), index=pd.Index(list(rows), tupleize_cols=False), columns=times)
         return cls(type(final).__name__, settings, coefficients, baseline, hazard.stacked)
+
+
+def _baseline_at(curve: pd.DataFrame, times: FloatArray, *, steps: bool) -> FloatArray:
+    time, values = curve["time"].to_numpy(), curve["cumulative_hazard"].to_numpy()
+    if steps:
+        return np.r_[0.0, values][np.searchsorted(time, times * (1 + 1e-12), "right")]
+    return make_interp_spline(time, values, k=1)(np.maximum(times, time[0]))

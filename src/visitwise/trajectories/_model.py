@@ -20,7 +20,7 @@ from visitwise._tables.rows import with_columns
 from visitwise._tables.subject_weights import read_subject_weights
 from visitwise._tables.units import read_time, read_times
 from visitwise._tables.visits import VisitTable
-from visitwise.trajectories._forecaster import Trajectories
+from visitwise.trajectories._forecaster import FirstStage, Trajectories
 from visitwise.trajectories._processes import MultiScale, Process, ProcessEstimator
 from visitwise.trajectories._specification import MarkerSettings, Specification
 from visitwise.trajectories.gaussian._fit import fit_gaussian
@@ -136,12 +136,16 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
             fit = fit_multiscale(frame, table, spec, weights, memory, inference=inference)
         else:
             fit = fit_gaussian(table, spec, weights, memory)
-        describe: Any = report_multiscale if isinstance(spec.process, MultiScale) else report
+        self._keep(frame, table, fit)
+        return fit.influence
+
+    def _keep(self, frame: pd.DataFrame, table: VisitTable, fit: FirstStage) -> None:
+        describe: Any = report_multiscale if isinstance(self.process, MultiScale) else report
         terms, coef, covariance = describe(fit.process, sandwich(fit.influence))
         self._finish_fit(
             table,
             _process=fit.process,
-            markers_=spec.markers,
+            markers_=fit.process.markers,
             terms_=terms,
             coef_=coef,
             covariance_=covariance,
@@ -149,7 +153,6 @@ class TrajectoryModel(OneToOneFeatureMixin, TransformerMixin, InferenceMixin, Pr
             n_iter_=fit.n_iter,
             **InputColumns.of(frame).attributes,
         )
-        return fit.influence
 
     @property
     def links_(self) -> dict[Hashable, str]:

@@ -10,6 +10,7 @@ from visitwise._numerics.hazards.incidence import Hazards
 from visitwise._numerics.hazards.influence import baseline_blocks
 from visitwise.survival._prediction.record import FitRecord, Query
 from visitwise.survival.linear._hazard import LinearHazard, Uncertainty
+from visitwise.survival.linear._joint_hazard import JointHazard
 
 # Each direction is taken by this share of a standard error, so that predictions move linearly.
 _STEP = 1e-5
@@ -41,11 +42,25 @@ def _perturbed_records(record: FitRecord) -> Iterator[tuple[float, FitRecord, Fl
     A prediction's changes over the steps, squared, add up to its variance.
     """
     hazard, params = record.hazard, record.process.params
+    if isinstance(hazard, JointHazard):
+        for step, direction in _directions(hazard.covariance):
+            yield step, replace(record, hazard=hazard.moved(direction)), params
+        return
     assert isinstance(hazard, LinearHazard)
     for step, moved, hazards in _perturbed_hazards(params, hazard.hazards, hazard.uncertainty):
         yield step, replace(record, hazard=replace(hazard, hazards=hazards)), moved
     for factors in record.landmark_factors.perturbed(_STEP) if record.landmark_factors else ():
         yield _STEP, replace(record, landmark_factors=factors), params
+
+
+def _directions(covariance: FloatArray) -> Iterator[tuple[float, FloatArray]]:
+    """Yield independent directions of error, each as its share of a standard error and the change."""
+    # Through the correlations, since a rare cause's variances can dwarf all others.
+    errors = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.maximum(np.outer(errors, errors), 1e-300))
+    for whole in (errors[:, None] * vectors * np.sqrt(np.maximum(values, 0))).T[values > 1e-12]:
+        step = _STEP / max(1.0, np.abs(whole).max())
+        yield step, step * whole
 
 
 def _perturbed_hazards(
@@ -57,12 +72,7 @@ def _perturbed_hazards(
     cuts = np.cumsum(
         [len(params if directions is None else directions)] + [n_terms + block[-1] + 1 for block in blocks]
     )[:-1]
-    # Through the correlations, since a rare cause's variances can dwarf all others.
-    errors = np.sqrt(np.diag(covariance))
-    values, vectors = np.linalg.eigh(covariance / np.maximum(np.outer(errors, errors), 1e-300))
-    for whole in (errors[:, None] * vectors * np.sqrt(np.maximum(values, 0))).T[values > 1e-12]:
-        step = _STEP / max(1.0, np.abs(whole).max())
-        direction = step * whole
+    for step, direction in _directions(covariance):
         in_process, *in_causes = np.split(direction, cuts)
         in_process = in_process if directions is None else in_process @ directions
         coef = hazards.coef + np.array([part[:n_terms] for part in in_causes])

@@ -65,14 +65,8 @@ class LinearHazard(HazardModel):
 
     def blind_spots(self, query: Query, reach: float) -> list[str]:
         """Describe the predictions that start before the baseline does, or outlast their own stratum's."""
-        found = []
         begins = np.zeros(len(query.row)) if self.stacked else query.start
-        margin = self.horizon / 100
-        if n_early := int(np.sum(begins < self.hazards.start - margin)):
-            found.append(
-                f"Training followed nobody before time {self.hazards.start:g}, so the hazard there is unknown and "
-                f"counts as zero. That makes {messages.count(n_early, 'prediction')} too low."
-            )
+        found, margin = before_follow_up(begins, self.hazards.start, self.horizon), self.horizon / 100
         if not self.strata.names or len(query.row) == 0:
             return found
         assert self.hazards.spans is not None
@@ -134,3 +128,13 @@ class LinearHazard(HazardModel):
             for k in np.unique(stratum):
                 total += share[:, None, None] * of_stratum(k, np.flatnonzero(stratum == k))
         return total
+
+
+def before_follow_up(begins: FloatArray, start: float, horizon: float) -> list[str]:
+    """Describe the predictions that begin before a baseline's start, if there are any."""
+    n_early = int(np.sum(begins < start - horizon / 100))
+    message = (
+        f"Training followed nobody before time {start:g}, so the hazard there is unknown and "
+        f"counts as zero. That makes {messages.count(n_early, 'prediction')} too low."
+    )
+    return [message] if n_early else []

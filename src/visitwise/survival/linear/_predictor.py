@@ -16,6 +16,7 @@ from visitwise._numerics.sandwich import sandwich
 from visitwise._tables.formula import Terms
 from visitwise._tables.messages import check_option
 from visitwise.survival._data.cohort import History, entry_columns
+from visitwise.survival._data.risk_intervals import Intervals
 from visitwise.survival._data.training import Sample, Settings, Training
 from visitwise.survival._prediction.estimator import TrainedPredictor
 from visitwise.survival._prediction.landmark_factors import fit_landmark_factors
@@ -27,8 +28,11 @@ from visitwise.survival.linear._cox_fit import RiskModel, causes_of, fit_hazards
 from visitwise.survival.linear._delta_method import curves_and_standard_errors
 from visitwise.survival.linear._hazard import LinearHazard, Uncertainty
 from visitwise.survival.linear._hazard_formula import HazardFormula
-from visitwise.survival.linear._strata import Strata
+from visitwise.survival.linear._joint_fit import check_joint, fit_jointly
+from visitwise.survival.linear._joint_hazard import JointHazard
+from visitwise.survival.linear._strata import Strata, read_clusters
 from visitwise.survival.linear._terms import TermSettings, learn_terms
+from visitwise.trajectories._model import TrajectoryModel
 from visitwise.trajectories._processes import Process
 from visitwise.trajectories._specification import Specification
 
@@ -36,6 +40,7 @@ _METHODS = {
     "landmark": Method.LANDMARK,
     "expected-hazard": Method.EXPECTED_HAZARD,
     "partial-likelihood": Method.PARTIAL_LIKELIHOOD,
+    "joint": Method.EXPECTED_HAZARD,
 }
 
 
@@ -55,10 +60,11 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
         the next row, and in a prediction from then on.
     process : MultiScale, Brownian, OrnsteinUhlenbeck, LinearMixed or CarryForward, optional
         How markers move. By default, ``Brownian()``.
-    method : {"landmark", "expected-hazard", "partial-likelihood"}, default="landmark"
+    method : {"landmark", "expected-hazard", "partial-likelihood", "joint"}, default="landmark"
         "landmark" stacks the risk sets of `landmarks` and fits the forecasts made there, which is what
-        prediction needs. The others estimate the effect of the markers' true current values, allowing
-        for the forecasts' variance.
+        prediction needs. The others estimate the effect of the markers' true current values. Two allow
+        for the forecasts' variance. "joint" fits markers and events together, which also removes the bias that
+        comes from events ending the measurements. It needs ``LinearMixed()``, one or two causes, and no `strata`.
     hazard_formula : str, optional
         The hazard's terms, in place of the markers and `covariates`, which then only shape the markers' mean. A
         marker's name is its forecast, ``slope(m)`` that forecast's rate of change and ``average(m)`` its mean since
@@ -71,6 +77,8 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
         A column of groups of subjects, such as centres, within which standard errors allow for any dependence.
     ties : {"breslow", "efron"}, default="breslow"
         The partial likelihood's rule for tied events.
+    baseline_knots : array-like, optional
+        The times between which the baseline of "joint" is constant. By default, the event times' quintiles.
     horizon : float
         How far ahead `predict` looks, in the unit of the time column. It must be given.
     landmarks : array-like, optional
@@ -92,9 +100,11 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
     Attributes
     ----------
     trajectory_ : TrajectoryModel or None
-        The fitted first stage; None if there are no markers.
+        The fitted first stage, or the joint estimates under "joint"; None if there are no markers.
     terms_, coef_, covariance_ : list of str, ndarray, ndarray
         The log hazard ratios of `cause`, and their sandwich covariance, which includes the first stage.
+    log_likelihood_ : float
+        The maximum of the likelihood of markers and events. Only "joint" has it.
     landmarks_ : ndarray
         The landmarks that were used.
     landmark_factors_ : ndarray
@@ -128,6 +138,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
     strata: Any = None
     cluster_col: Hashable | None = None
     ties = "breslow"
+    baseline_knots: Any = None
 
     def __init__(
         self,
@@ -140,6 +151,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
         strata: Any = None,
         cluster_col: Hashable | None = None,
         ties: str = "breslow",
+        baseline_knots: Any = None,
         horizon: float | None = None,
         landmarks: Any = None,
         alpha: float = 0.0,
@@ -157,6 +169,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
         self.strata = strata
         self.cluster_col = cluster_col
         self.ties = ties
+        self.baseline_knots = baseline_knots
         self.horizon = horizon
         self.landmarks = landmarks
         self.alpha = alpha
@@ -194,6 +207,8 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
             held += formula.held.columns
         data = Training.read(settings, frame, y, sample_weight, spec, held)
         intervals = data.stacked() if stacked else data.along_visits()
+        if self.method == "joint":
+            check_joint(spec, strata, intervals.causes)
         strata = strata.learn(data, intervals)
 
         trajectory, forecaster, process_influence = data.fit_trajectories(spec, self.memory)
@@ -203,6 +218,9 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
             raise ValueError("hazard_formula has no terms. Name at least one marker or column.")
         if formula is not None and method != Method.LANDMARK:
             formula.require_linear(learnt.design, self.method)
+        if self.method == "joint":
+            assert trajectory is not None
+            return self._fit_jointly(data, intervals, trajectory, learnt, alpha)
         terms = learnt.provider(forecaster, intervals.row, intervals.origin)
         model = RiskModel.of(data, intervals, terms, strata, self.cluster_col, stacked)
         fit = fit_hazards(
@@ -225,6 +243,41 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
             coef_=fit.hazards.coef[record.own] / terms.scale,
             covariance_=sandwich(fit.influences[1 + record.own][:, : terms.n_terms] / terms.scale),
             n_iter_=fit.solutions[record.own].n_iter,
+        )
+        return self
+
+    def _fit_jointly(
+        self,
+        data: Training,
+        intervals: Intervals,
+        trajectory: TrajectoryModel,
+        terms: TermSettings,
+        alpha: float,
+    ) -> Self:
+        frame = data.sample.frame
+        cluster = read_clusters(self.cluster_col, frame, data.sample.table, data.table.ids)
+        hazard, stage = fit_jointly(
+            data,
+            intervals,
+            trajectory._process,
+            terms,
+            knots=self.baseline_knots,
+            alpha=alpha,
+            cluster=cluster,
+        )
+        trajectory._keep(frame, data.table, stage)
+        record = FitRecord.of(data, intervals, trajectory._without_hashes(), hazard)
+        coef, covariance = hazard.estimates(stage.process, record.own)
+        self._keep(
+            record,
+            data,
+            intervals,
+            stage.process.forecaster(data.table),
+            terms_=terms.names(stage.process),
+            coef_=coef,
+            covariance_=covariance,
+            log_likelihood_=stage.log_likelihood,
+            n_iter_=stage.n_iter,
         )
         return self
 
@@ -268,7 +321,8 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
         """Tabulate the cumulative baseline hazard: that of a subject whose every term in `summary` is 0.
 
         With η the sum of each term times its coefficient, a subject's cumulative hazard is the baseline times exp(η),
-        as long as their terms stay as they are. Between the rows it is constant.
+        as long as their terms stay as they are. Between the rows it is constant, or linear under "joint",
+        whose rows are at the knots.
 
         Returns
         -------
@@ -310,6 +364,11 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
             the ``statistic``, ``df`` and ``p_value`` of a χ² test. A small p-value says that the effect changes.
         """
         record, hazard = self._fitted()
+        if isinstance(hazard, JointHazard):
+            raise ValueError(
+                "check_fit tests a partial likelihood's residuals, which method='joint' has not. "
+                "Fit the same model with method='expected-hazard', and check that."
+            )
         names = ["id_col", "time_col", "horizon", "landmarks", "entry", "cause"]
         fitted = {name: getattr(record, name) for name in names}
         settings = Settings(record.process.markers, covariates=None, process=None, **fitted)
@@ -377,9 +436,9 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
 
         return predictor.at_landmark(answer, X, y, landmark=landmark)
 
-    def _fitted(self) -> tuple[FitRecord, LinearHazard]:
+    def _fitted(self) -> tuple[FitRecord, LinearHazard | JointHazard]:
         record = Predictor.unwrap(self).fitted
-        assert isinstance(record.hazard, LinearHazard)
+        assert isinstance(record.hazard, LinearHazard | JointHazard)
         return record, record.hazard
 
     @staticmethod

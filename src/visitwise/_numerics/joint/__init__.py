@@ -1,0 +1,1 @@
+"""The joint likelihood of markers on straight lines and of events."""
