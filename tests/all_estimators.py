@@ -29,6 +29,13 @@ SETUPS = {
     "LandmarkSurvivalPredictor": Setup(
         lambda t: vw.LandmarkSurvivalPredictor(["m1", "m2"], covariates=t), "survival"
     ),
+    # Both markers measure one level, so their true values' effects could not be told apart.
+    "LandmarkSurvivalPredictor, joint": Setup(
+        lambda t: vw.LandmarkSurvivalPredictor(
+            ["m1"], covariates=t, process=vw.LinearMixed(), method="joint"
+        ),
+        "survival",
+    ),
     "StackedLandmarkPredictor": Setup(
         lambda t: vw.StackedLandmarkPredictor(markers=["m1", "m2"], covariates=t), "survival"
     ),

@@ -16,6 +16,7 @@ from visitwise.model_selection import cross_val_predict_risk
 
 sys.path.append(str(Path(__file__).parents[1] / "replications"))
 states = importlib.import_module("states")
+joint = importlib.import_module("joint")
 
 MARKERS = [f"m{k}" for k in range(6)]
 COVARIATES = ["age", "plasma", "potassium", "red_cells"]
@@ -166,6 +167,15 @@ def report_page(X, y, model):
     vw.validation_report(model, X, y, landmarks=[1, 3, 5], cv="prefit", by=["age", "plasma"]).to_html()
 
 
+def with_lines(n_subjects, n_markers=3, n_causes=1):
+    """Markers on straight lines, seen yearly, from the joint model's replication."""
+    return joint.simulate(n_subjects, 0, n_markers=n_markers, n_causes=n_causes)
+
+
+def fit_joint(X, y):
+    vw.LandmarkSurvivalPredictor(process=vw.LinearMixed(), method="joint", horizon=2, cause=1).fit(X, y)
+
+
 def with_states(n_subjects):
     """Three living states and death, from the replication's simulation."""
     X, y = states.censor(*states.simulate(n_subjects, 0, n_markers=3, n_states=3), 0, 15)
@@ -214,6 +224,15 @@ CASES = [
         partial(fit_linear, process=vw.CarryForward(), method="expected-hazard"),
         2400,
         peers={"coxph": COXPH, "lifelines": lifelines_cox},
+    ),
+    Case("Joint model, one marker", partial(with_lines, n_markers=1), fit_joint, 500, scales=False),
+    Case("Joint model, three markers", with_lines, fit_joint, 20_000),
+    Case(
+        "Joint model, three markers, two causes",
+        partial(with_lines, n_causes=2),
+        fit_joint,
+        20_000,
+        scales=False,
     ),
     Case("LandmarkSurvivalPredictor, all risks", with_model, risks, 2400),
     Case("LandmarkSurvivalPredictor, one risk", partial(one_patient, fit_linear), risks, 1000, scales=False),

@@ -64,6 +64,10 @@ def survival():
             yield f"linear, {method}, {process!r}", Case(linear(process=process, method=method), X, y)
     for method in METHODS:
         yield f"linear, {method}, competing", Case(linear(method=method, cause=2), *competing)
+    if "baseline_knots" in linear().get_params():
+        yield "linear, joint", Case(linear(process=vw.LinearMixed(), method="joint"), X, y)
+        joint = linear(process=vw.LinearMixed(), method="joint", cause=2, baseline_knots=[4])
+        yield "linear, joint, competing", Case(joint, *competing)
     yield (
         "linear, ridge",
         Case(linear(alpha=5.0, covariates="cr(age, df=3, constraints='center') + time"), X, y),

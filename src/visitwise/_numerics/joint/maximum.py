@@ -1,6 +1,7 @@
 """Find the maximum of the joint likelihood, and each subject's influence on it."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,15 +16,19 @@ from visitwise._numerics.arrays import (
 )
 from visitwise._numerics.compiled.kernels import map_threads
 from visitwise._numerics.joint.likelihood import JointModel, Spells
-from visitwise._numerics.joint.quadrature import Nodes
+from visitwise._numerics.joint.quadrature import Nodes, hermite_nodes
 from visitwise._numerics.sandwich import influence
 from visitwise._numerics.scaling import dependent_columns
-from visitwise._numerics.solver import Evaluation, Solution, solve
+from visitwise._numerics.solver import Evaluation, Solution, invert, solve
 from visitwise._numerics.trust_region import maximise
 
 # The climb cannot leave a variance of exactly zero.
 _LEAST_VARIANCE = 1e-4
 _DIFFERENCE = 1e-6
+# In each dimension, by the number of causes. The last rule only checks the one before it.
+_NODES = {1: (9, 15, 31, 45), 2: (5, 7, 10, 13)}
+# In standard errors.
+_SMALL_MOVE = 0.05
 
 
 class Batch(NamedTuple):
@@ -77,75 +82,102 @@ def two_stage_start(model: JointModel, batches: list[Batch], ridge: float) -> tu
     return replace(model, params=np.r_[params, model.process]), np.asarray(flat)
 
 
-def maximise_jointly(start: JointModel, batches: list[Batch], nodes: Nodes, ridge: float) -> Maximum:
-    """Climb on the scores' outer product, and finish by Newton's method on their differences."""
-    n_subjects = int(batches[-1].subject.max()) + 1
-    unit = sum(np.maximum(batch.weights, 0).sum() for batch in batches) / n_subjects
-    space, first = start.space, start.n_hazard
-    penalty = ridge * (np.arange(len(start.params)) < start.n_coef)
+def maximise_jointly(start: JointModel, batches: list[Batch], ridge: float) -> Maximum:
+    """Maximise with more and more nodes, until the next rule would hardly move an estimate."""
+    n_causes = len(start.rate_of)
+    rules = [_Likelihood(start, batches, hermite_nodes(n, n_causes), ridge) for n in _NODES[n_causes]]
+    working, n_iter = _working(start), 0
+    for likelihood, finer in pairwise(rules):
+        solution, information = _maximise(likelihood, working)
+        working, n_iter = solution.params, n_iter + solution.n_iter
+        scores = likelihood.by_subject(working)
+        # Under a penalty the scores do not add up to zero.
+        effects = influence(scores - scores.mean(axis=0), information * likelihood.unit)
+        move = invert(information) @ (finer(working).score - solution.evaluation.score)
+        jacobian, _ = likelihood.chain_rule(working, np.zeros(len(working)))
+        effects = effects @ jacobian.T
+        rough = np.abs(jacobian @ move) > _SMALL_MOVE * np.linalg.norm(effects, axis=0) + 1e-6
+        if not rough.any():
+            break
+    solution = replace(solution, unsettled=solution.unsettled | rough, n_iter=n_iter)
+    return Maximum(likelihood.model(working), solution.evaluation.extra, effects, solution)
 
-    def at(working: FloatArray) -> JointModel:
-        return replace(start, params=np.r_[working[:first], space.natural(working[first:])])
 
-    def chain_rule(working: FloatArray, score: FloatArray) -> tuple[FloatArray, FloatArray]:
-        jacobian, curvature = np.eye(len(working)), -np.diag(penalty)
-        jacobian[first:, first:], curvature[first:, first:] = space.chain_rule(working[first:], score[first:])
-        return jacobian, curvature
+class _Likelihood:
+    """The penalised log-likelihood in the solver's parameters, for subjects whose mean weight is 1."""
 
-    def evaluate(working: FloatArray) -> Evaluation:
-        model = at(working)
+    def __init__(self, start: JointModel, batches: list[Batch], nodes: Nodes, ridge: float) -> None:
+        self.start, self.batches, self.nodes = start, batches, nodes
+        self.n_subjects = int(batches[-1].subject.max()) + 1
+        self.unit = sum(np.maximum(batch.weights, 0).sum() for batch in batches) / self.n_subjects
+        self.penalty = ridge * (np.arange(len(start.params)) < start.n_coef)
+
+    def __call__(self, working: FloatArray) -> Evaluation:
+        """Evaluate, with the scores' outer product for the information, and the plain log-likelihood as an extra."""
+        model = self.model(working)
 
         def of_batch(batch: Batch) -> tuple[float, FloatArray, FloatArray]:
             with np.errstate(all="ignore"):
-                values, scores = model.log_likelihood(batch.spells, nodes)
+                values, scores = model.log_likelihood(batch.spells, self.nodes)
                 weighted = scores * batch.weights[:, None]
                 return float(values @ batch.weights), weighted.sum(axis=0), scores.T @ weighted
 
-        total, score, product = (
-            np.sum(own, axis=0) for own in zip(*map_threads(of_batch, batches), strict=True)
-        )
-        jacobian, curvature = chain_rule(working, score)
+        parts = zip(*map_threads(of_batch, self.batches), strict=True)
+        total, score, product = (np.sum(own, axis=0) for own in parts)
+        jacobian, curvature = self.chain_rule(working, score)
         return Evaluation(
-            (score @ jacobian - penalty * working) / unit,
-            (jacobian.T @ product @ jacobian - curvature) / unit,
-            float(total - penalty @ working**2 / 2) / unit,
+            (score @ jacobian - self.penalty * working) / self.unit,
+            (jacobian.T @ product @ jacobian - curvature + np.diag(self.penalty)) / self.unit,
+            float(total - self.penalty @ working**2 / 2) / self.unit,
             extra=float(total),
         )
 
-    # The quadrature's error grows with the subjects, and the climb must not chase it.
-    tolerance = 1e-3 + 1e-7 * n_subjects
-    climbed = maximise(evaluate, _working(start), gain_tolerance=tolerance, max_step=1.0, max_iter=200)
-    steps = _DIFFERENCE * np.eye(len(penalty))
-    changes = np.array([climbed.evaluation.score - evaluate(climbed.params + step).score for step in steps])
-    information = (changes + changes.T) / (2 * _DIFFERENCE)
-    solution = climbed
-    if climbed.converged:
-        polished = solve(
-            lambda working: replace(evaluate(working), information=information, objective=None),
-            climbed.params,
-            max_iter=12,
-            tolerance=1e-7,
-            max_step=1.0,
-        )
-        # Variances may creep along a ridge for ever; a coefficient that does is on its way to infinity.
-        creeping = np.abs(polished.params - climbed.params) > 0.1
-        unsettled = polished.unsettled & creeping & (np.arange(len(penalty)) < first)
-        better = polished.evaluation.extra - climbed.evaluation.extra > -10 * tolerance * unit
-        solution = replace(
-            polished if better or ridge else climbed, unsettled=unsettled, n_iter=climbed.n_iter
-        )
+    def model(self, working: FloatArray) -> JointModel:
+        """Give the model at the solver's parameters."""
+        first = self.start.n_hazard
+        return replace(self.start, params=np.r_[working[:first], self.start.space.natural(working[first:])])
 
-    model = at(solution.params)
-    scores = np.zeros((n_subjects, len(penalty)))
-    for spells, subject, weights in batches:
-        own = model.log_likelihood(spells, nodes)[1] * weights[:, None]
-        scores[subject.min() : subject.max() + 1] = sum_by_group(
-            own, subject - subject.min(), np.ptp(subject) + 1
-        )
-    jacobian, _ = chain_rule(solution.params, scores.sum(axis=0))
-    # Under a penalty the scores do not add up to zero.
-    effects = influence((scores - scores.mean(axis=0)) @ jacobian, information * unit) @ jacobian.T
-    return Maximum(model, solution.evaluation.extra, effects, solution)
+    def chain_rule(self, working: FloatArray, score: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Give the Jacobian of the natural parameters, and their second derivatives weighted by their `score`."""
+        own = slice(self.start.n_hazard, None)
+        jacobian, curvature = np.eye(len(working)), np.zeros((len(working),) * 2)
+        jacobian[own, own], curvature[own, own] = self.start.space.chain_rule(working[own], score[own])
+        return jacobian, curvature
+
+    def by_subject(self, working: FloatArray) -> FloatArray:
+        """Give each subject's weighted score, without the penalty."""
+        model = self.model(working)
+
+        def of_batch(batch: Batch) -> FloatArray:
+            scores = model.log_likelihood(batch.spells, self.nodes)[1] * batch.weights[:, None]
+            return sum_by_group(scores, batch.subject - batch.subject.min(), np.ptp(batch.subject) + 1)
+
+        scores = np.vstack(list(map_threads(of_batch, self.batches)))
+        return scores @ self.chain_rule(working, scores.sum(axis=0))[0]
+
+
+def _maximise(likelihood: _Likelihood, start: FloatArray) -> tuple[Solution, FloatArray]:
+    """Climb on the scores' outer product, and finish by Newton's method. Give the observed information too."""
+    # The quadrature's error grows with the subjects, and the climb must not chase it.
+    tolerance = 1e-3 + 1e-7 * likelihood.n_subjects
+    climbed = maximise(likelihood, start, gain_tolerance=tolerance, max_step=1.0, max_iter=200)
+    steps = _DIFFERENCE * np.eye(len(start))
+    changes = np.array([climbed.evaluation.score - likelihood(climbed.params + step).score for step in steps])
+    information = (changes + changes.T) / (2 * _DIFFERENCE)
+    polished = solve(
+        lambda working: replace(likelihood(working), information=information, objective=None),
+        climbed.params,
+        max_iter=12,
+        tolerance=1e-7,
+        max_step=1.0,
+    )
+    score = polished.evaluation.score
+    at_root = abs(score @ invert(information) @ score) < tolerance
+    # Variances may creep along a ridge for ever; a coefficient that does is on its way to infinity.
+    creeping = polished.unsettled & (np.abs(polished.params - climbed.params) > 0.1)
+    creeping[likelihood.start.n_hazard :] = False
+    unsettled = creeping | (climbed.unsettled & (not at_root))
+    return replace(polished if at_root else climbed, unsettled=unsettled, n_iter=climbed.n_iter), information
 
 
 def _working(model: JointModel) -> FloatArray:

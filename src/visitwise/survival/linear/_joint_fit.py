@@ -11,7 +11,6 @@ from visitwise._numerics.arrays import FloatArray, IntArray, batches, sum_by_gro
 from visitwise._numerics.hazards.forecast_moments import Method
 from visitwise._numerics.joint.likelihood import JointModel
 from visitwise._numerics.joint.maximum import Batch, maximise_jointly, two_stage_start
-from visitwise._numerics.joint.quadrature import hermite_nodes
 from visitwise._numerics.sandwich import sandwich
 from visitwise._numerics.scaling import weighted_quantile
 from visitwise._tables import messages
@@ -29,8 +28,6 @@ from visitwise.trajectories._specification import Specification
 from visitwise.trajectories.gaussian._process import FittedProcess
 from visitwise.trajectories.gaussian._report import parameter_names
 
-# In each dimension, by the number of causes.
-_NODES = {1: 9, 2: 5}
 # Rows and points in time: few enough to stay in the processor's cache.
 _BATCH = 40_000
 
@@ -86,7 +83,7 @@ def fit_jointly(
     )
     refuse_dependent(flat, names, "the hazard, among those at risk,", len(intervals.row))
 
-    found = maximise_jointly(model, parts, hermite_nodes(_NODES[len(causes)], len(causes)), alpha)
+    found = maximise_jointly(model, parts, alpha)
     coef_names = [name + _of_cause(code, causes) for code in causes for name in names]
     warn_unconverged(
         found.solution,
