@@ -54,6 +54,19 @@ def test_the_drawn_calibration_curve_is_the_computed_one_and_fits_the_axes():
     assert display.line_.get_xydata().max() <= display.ax_.get_xlim()[1] <= 1
 
 
+def test_the_histogram_beneath_the_calibration_curve_weighs_the_risks_of_those_at_risk():
+    outcomes = subject_outcomes(X, y)
+    at_risk, is_odd = outcomes["time"] > 5, outcomes.index.to_series() % 2 == 1
+    risk = (0.1 + 0.3 * is_odd).where(at_risk, 0.9)
+    ax = LandmarkCalibrationDisplay.from_predictions(outcomes, risk, sample_weight=1 + is_odd, **AT_5).ax_
+    (bars,) = ax.patches
+    heights, edges, _ = bars.get_data()
+    np.testing.assert_allclose(edges[1:][heights > 0], [0.1, 0.4], atol=0.011)
+    low, high = heights[heights > 0]
+    assert high / low == pytest.approx(2 * (at_risk & is_odd).sum() / (at_risk & ~is_odd).sum())
+    assert bars.get_window_extent().y1 < ax.transData.transform((0, 0))[1]
+
+
 def test_decision_curves_share_their_two_references_and_the_axes_hold_the_higher():
     options = {"thresholds": [0.4, 0.1, 0.2], "censoring_formula": "age", **AT_5}
     first = DecisionCurveDisplay.from_estimator(LastValue(), X, y, **options)

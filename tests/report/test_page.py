@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
+from matplotlib.axes import Axes
 from playwright.sync_api import sync_playwright
 from sklearn.model_selection import GridSearchCV, PredefinedSplit
 
@@ -58,6 +59,15 @@ def test_no_small_count_is_on_the_page(report, page):
     assert re.findall(r"<td>[1-4](?: <small>\(\d+%\)</small>)?</td>", of_numbers) == []
     assert re.search(r">few</th>\s*<td>&lt;5</td>", page)
     assert "<td>masked</td>" in page
+
+
+def test_the_histograms_leave_out_bars_of_a_masked_size(report, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(Axes, "stairs", lambda _, heights, *__, **___: drawn.append(heights > 0))
+    report.to_html()
+    counts = np.array([own.counts for own in report._findings.drawn.values()])
+    assert ((counts > 0) & (counts < 5)).any()
+    assert np.array_equal(drawn, counts >= 5)
 
 
 def test_names_stay_text_in_the_figures_too(page, tmp_path, report):

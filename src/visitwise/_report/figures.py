@@ -14,6 +14,7 @@ from visitwise._report import wording
 from visitwise._report.findings import Findings
 from visitwise._report.study import METRICS, Performance
 from visitwise.metrics._scorer import METRICS as RULES
+from visitwise.plots._axes import series_style
 from visitwise.plots._calibration import LandmarkCalibrationDisplay
 from visitwise.plots._decision_curve import DecisionCurveDisplay
 from visitwise.plots._scores import LandmarkScoreDisplay
@@ -21,7 +22,6 @@ from visitwise.plots._scores import LandmarkScoreDisplay
 _STYLE = {
     "svg.fonttype": "none",
     "font.size": 9.5,
-    "legend.fontsize": 8,
     "axes.spines.top": False,
     "axes.spines.right": False,
 }
@@ -50,15 +50,13 @@ def calibration(findings: Findings) -> Iterator[Figure]:
     """Draw each landmark's curve above a histogram of its risks."""
 
     def draw(landmark: float, figure: Any) -> None:
-        ax, below = figure.subplots(2, sharex=True, height_ratios=[4, 1])
-        LandmarkCalibrationDisplay(_curve(findings, findings.overall, landmark)).plot(ax)
+        display = LandmarkCalibrationDisplay(_curve(findings, findings.overall, landmark))
         counts, edges, _ = findings.drawn[landmark]
-        below.stairs(np.where(findings.mask.is_small(counts), 0, counts), edges, fill=True, color="0.6")
-        below.set(xlabel=ax.get_xlabel(), ylabel="Subjects")
-        ax.set(xlabel="", aspect="auto")
+        display._histogram = np.where(findings.mask.is_small(counts), 0, counts), edges
+        display.plot(figure.subplots())
 
     for landmark in findings.drawn:
-        yield _figure(f"Calibration at landmark {wording.landmark(landmark)}", partial(draw, landmark), 4.6)
+        yield _figure(f"Calibration at landmark {wording.landmark(landmark)}", partial(draw, landmark), 4.3)
 
 
 def decisions(findings: Findings) -> Iterator[Figure]:
@@ -82,7 +80,7 @@ def subgroups(findings: Findings, name: Hashable) -> Iterator[Figure]:
         for k, (level, own) in enumerate(levels.items()):
             if landmark not in own.unshown:
                 LandmarkCalibrationDisplay(_curve(findings, own, landmark)).plot(
-                    ax, label=str(level), color=f"C{k}"
+                    ax, label=str(level), **series_style(k)
                 )
 
     for landmark in findings.drawn if len(levels) <= _MOST_CURVES else ():
@@ -106,9 +104,12 @@ def _figure(caption: str, draw: Callable[[Any], None], height: float) -> Figure:
     with matplotlib.style.context(["default", _STYLE | {"svg.hashsalt": ascii(caption)}]), collect_warnings():
         figure: Any = matplotlib.figure.Figure((4, height), layout="constrained")
         draw(figure)
-        for text in figure.axes[0].get_legend().get_texts():
+        legend = figure.axes[0].get_legend()
+        for text in legend.get_texts():
             if len(text.get_text()) > _LONGEST_LABEL:
                 text.set_text(text.get_text()[: _LONGEST_LABEL - 1] + "…")
+        # The legend is beneath the axes, which keep their size however many entries it has.
+        figure.set_figheight(height + legend.get_window_extent().height / figure.dpi)
         figure.savefig(file, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
     # Inside a page it needs no prologue or namespaces, and its groups' ids would repeat.
     box, body = re.findall(r'(?s)<svg [^>]*(viewBox="[^"]*")[^>]*>(.*)', file.getvalue())[0]

@@ -9,8 +9,8 @@ import pandas as pd
 from visitwise._tables.formula import Terms
 from visitwise.metrics._evaluator import with_entry
 from visitwise.metrics._thresholds import landmark_thresholds
-from visitwise.plots._axes import get_axes, show_legend
-from visitwise.plots._scores import BASELINE_STYLE, model_name, predictions_at, unless_shown
+from visitwise.plots._axes import BAND_STYLE, BASELINE_STYLE, GUIDE_STYLE, get_axes, plot_series, show_legend
+from visitwise.plots._scores import model_name, predictions_at, unless_shown
 
 
 class DecisionCurveDisplay:
@@ -60,17 +60,17 @@ class DecisionCurveDisplay:
         earlier_top = ax.get_ylim()[1] if ax.lines else 0.0
         thresholds = table.index.to_numpy()
         ax.plot(thresholds, table["net_benefit_all"], label=unless_shown(ax, "Treat all"), **BASELINE_STYLE)
-        ax.axhline(0, label=unless_shown(ax, "Treat none"), **BASELINE_STYLE | {"linestyle": ":"})
+        ax.axhline(0, label=unless_shown(ax, "Treat none"), **GUIDE_STYLE)
         style = {"label": self.name or "Model", "marker": "o" if len(table) == 1 else None, **line_kwargs}
-        (self.line_,) = ax.plot(thresholds, table["net_benefit"], **style)
+        self.line_ = plot_series(ax, thresholds, table["net_benefit"], **style)
         band = table["net_benefit_low"], table["net_benefit_high"]
-        ax.fill_between(thresholds, *band, color=self.line_.get_color(), alpha=0.15, linewidth=0)
+        ax.fill_between(thresholds, *band, color=self.line_.get_color(), **BAND_STYLE)
 
         # Net benefit falls without bound as the threshold nears 1, so only a little of the harm is shown.
         top = max(1.05 * np.nanmax([0.0, *band[1], *table["net_benefit_all"]]), earlier_top) or 1.0
         ax.set(xlabel="Threshold of risk", ylabel="Net benefit", ylim=(-top / 4, top))
         ax.margins(x=0)
-        show_legend(ax, self.line_, loc="upper right")
+        show_legend(ax, self.line_)
         self.ax_, self.figure_ = ax, ax.figure
         return self
 

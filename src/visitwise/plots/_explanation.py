@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from visitwise.plots._axes import as_typed, get_axes
+from visitwise.plots._axes import as_typed, color, get_axes
 from visitwise.plots._patient import subject_history
 
 
@@ -60,7 +60,7 @@ class ExplanationDisplay:
             np.arange(len(shares) + 2),
             np.r_[base, shares, ends[-1]],
             left=np.r_[0, ends - shares, 0],
-            color=["0.6", *np.where(shares > 0, "C3", "C0"), "0.3"],
+            color=["0.6", *np.where(shares > 0, color(3), color(0)), "0.3"],
         )
         ax.bar_label(
             bars,
@@ -110,7 +110,9 @@ class ExplanationDisplay:
             raise TypeError(
                 f"estimator must be or end in an AutoLandmarkPredictor; got {type(model).__name__}."
             )
-        name = name or f"{record.id_col} {subject}, at {record.time_col} {landmark:.4g}"
+        unit = predictor.time_unit(X)
+        when = f"{landmark:.4g} {unit}" if unit else f"{record.time_col} {landmark:.4g}"
+        name = name or f"{record.id_col} {subject}, at {when}"
         return cls(model.explain(history, landmark=landmark).iloc[0], name=name).plot(
             ax, max_columns=max_columns
         )

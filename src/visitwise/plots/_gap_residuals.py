@@ -6,7 +6,16 @@ import numpy as np
 
 from visitwise._base.unwrap import unwrap
 from visitwise._numerics.arrays import BoolArray, FloatArray
-from visitwise.plots._axes import get_axes
+from visitwise.plots._axes import (
+    BASELINE_STYLE,
+    GUIDE_STYLE,
+    as_typed,
+    color,
+    get_axes,
+    show_legend,
+    time_unit,
+    with_unit,
+)
 from visitwise.regression.gaps._regressor import GapTimeRegressor
 
 
@@ -44,6 +53,8 @@ class GapResidualDisplay:
     76
     """
 
+    _unit: str | None = None  # of time
+
     def __init__(
         self,
         *,
@@ -75,25 +86,26 @@ class GapResidualDisplay:
         shown = np.isfinite(self.residuals)  # a censored gap of zero has no log
         style = {"s": 16, "alpha": 0.6 if shown.sum() < 2000 else 0.15, "rasterized": shown.sum() > 5000}
         done, censored = self.complete, ~self.complete & shown
-        left.axhline(0, color="0.5", linewidth=1)
-        left.scatter(self.fitted[done], self.residuals[done], color="C0", label="Complete", **style)
+        left.axhline(0, **GUIDE_STYLE)
+        left.scatter(self.fitted[done], self.residuals[done], color=color(0), label="Complete", **style)
         left.scatter(
             self.fitted[censored],
             self.residuals[censored],
             marker="^",
-            color="C1",
+            color=color(1),
             label="Censored: lies higher",
             **style,
         )
-        left.set(xlabel=f"Mean {'log ' * (self.time_scale == 'log')}gap", ylabel="Standardised residual")
-        left.legend()
+        as_typed(left.set_xlabel(with_unit(f"Mean {'log ' * (self.time_scale == 'log')}gap", self._unit)))
+        left.set_ylabel("Standardised residual")
+        show_legend(left)
 
         lowest = self.grid[0]  # scikit-survival takes no negative times
         steps, survival = kaplan_meier_estimator(self.complete[shown], self.residuals[shown] - lowest)
         right.step(np.r_[0, steps] + lowest, np.r_[1, survival], where="post", label="Kaplan-Meier")
-        right.plot(self.grid, self.assumed, color="0.3", linestyle="--", label="Assumed for censored gaps")
+        right.plot(self.grid, self.assumed, label="Assumed for censored gaps", **BASELINE_STYLE)
         right.set(xlabel="Standardised residual", ylabel="Share above", ylim=(0, 1.02))
-        right.legend(loc="lower left")
+        show_legend(right)
         self.ax_, self.figure_ = [left, right], left.figure
         return self
 
@@ -121,11 +133,13 @@ class GapResidualDisplay:
         residuals = estimator._standardise(forecast.gaps.time, forecast)
         finite = residuals[np.isfinite(residuals)]
         grid = np.linspace(finite.min(initial=-2.0) - 0.25, finite.max(initial=2.0) + 0.25, 400)
-        return cls(
+        display = cls(
             fitted=forecast.mean,
             residuals=residuals,
             complete=forecast.gaps.code == 1,
             grid=grid,
             assumed=np.exp(estimator._specification.distribution.log_survival(grid)),
             time_scale=estimator.time_scale,
-        ).plot(ax)
+        )
+        display._unit = time_unit(estimator, X)
+        return display.plot(ax)

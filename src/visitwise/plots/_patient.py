@@ -6,24 +6,27 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from visitwise._base.results import normal_quantile
 from visitwise._base.unwrap import unwrap
 from visitwise._numerics.arrays import FloatArray
 from visitwise._tables import messages
+from visitwise._tables.columns import get_column
 from visitwise._tables.rows import take_rows
 from visitwise._tables.units import units_of
-from visitwise.plots._axes import as_typed, get_axes, show_legend, with_unit
+from visitwise.plots._axes import BAND_STYLE, GUIDE_STYLE, as_typed, color, get_axes, show_legend, with_unit
 from visitwise.survival._prediction.estimator import DynamicPredictor
 from visitwise.survival._prediction.predictor import Predictor, through
 from visitwise.trajectories._model import TrajectoryModel
 
 
 class PatientDisplay:
-    """A patient's markers with their filtered past and forecasts, the risk at each visit, and the survival curve.
+    """A patient's markers with their filtered past and forecasts, the risk at each visit, and the risk from now on.
 
     Make one with `from_estimator`. The legend takes its unit of time from ``X.attrs["units"]``, or else from the time
-    column's name, such as ``years``.
+    column's name, such as ``years``. A marker of labels has them on its axis. With two it has no band, and its line
+    shows which is the likelier.
 
     Parameters
     ----------
@@ -36,6 +39,7 @@ class PatientDisplay:
         The risk within the horizon, as predicted at each time.
     curve : DataFrame
         Indexed by time from the landmark on: ``survival``, and ``survival_low`` and ``survival_high`` if known.
+        ``risk``, ``risk_low`` and ``risk_high`` are drawn if it has them, and else one minus the survival.
     name : str, optional
         The title.
     filtered : DataFrame, optional
@@ -84,56 +88,68 @@ class PatientDisplay:
         ax : array-like of matplotlib Axes, optional
             Where to draw. By default a new figure is made.
         """
-        axes = get_axes(ax, self.measured.shape[1] + 1, sharex=True)
-        units, time_name = units_of(self.measured), self.measured.index.name
-        landmark, horizon = self.curve.index[0], self.curve.index[-1] - self.curve.index[0]
+        n_panels = self.measured.shape[1] + 1
+        axes = get_axes(ax, n_panels, sharex=True, figsize=(8, 1.2 + 1.45 * n_panels))
         for panel, marker in zip(axes, self.measured, strict=False):
-            band = self.forecast[marker]
-            panel.fill_between(band.index, band["low"], band["high"], color="C0", alpha=0.2, lw=0)
-            panel.plot(
-                band.index, band["mean"], color="C0", label="Forecast, with the band of a new measurement"
-            )
-            panel.plot(self.measured.index, self.measured[marker], "o", color="black", ms=4, label="Measured")
-            if self.filtered is not None:
-                past = self.filtered[marker]
-                panel.fill_between(past.index, past["low"], past["high"], color="0.5", alpha=0.15, lw=0)
-                panel.plot(
-                    past.index, past["mean"], color="0.4", zorder=1, label="Filtered, from the visits so far"
-                )
-            as_typed(panel.set_ylabel(with_unit(marker, units.get(marker))))
-        axes[0].legend(loc="best", fontsize="small")
+            self._draw_marker(panel, marker)
+        self._draw_risks(axes[-1])
         as_typed(axes[0].set_title(self.name))
+        top = axes[0].get_ylim()[1]
+        show_legend(axes[0], above_data=True)
+        below_legend = np.interp(top, axes[0].get_ylim(), (0, 1))
+        axes[0].axvline(self.curve.index[0], ymax=below_legend, **GUIDE_STYLE)
+        for panel in axes[1:]:
+            panel.axvline(self.curve.index[0], label="Landmark", **GUIDE_STYLE)
+        show_legend(axes[-1])
+        self.ax_, self.figure_ = axes, axes[0].figure
+        if ax is None:
+            self.figure_.align_ylabels()
+        return self
 
-        last, curve, within = axes[-1], self.curve, _in_words(horizon, units.get(time_name, time_name))
-        last.plot(
+    def _draw_marker(self, ax: Any, marker: Hashable) -> None:
+        labels = self.measured.attrs.get("labels", {}).get(marker, ())
+
+        def draw(expected: pd.DataFrame, shade: str, label: str, band_label: str | None = None) -> None:
+            ax.plot(expected.index, expected["mean"], color=shade, zorder=1.5, label=label)
+            if len(labels) != 2:  # the band would be all or nothing
+                band = expected.index, expected["low"], expected["high"]
+                ax.fill_between(*band, color=shade, label=band_label, **BAND_STYLE)
+
+        draw(self.forecast[marker], color(0), "Forecast", "Band of a new measurement")
+        ax.plot(self.measured.index, self.measured[marker], "o", color="black", ms=4, label="Measured")
+        if self.filtered is not None:
+            draw(self.filtered[marker], "0.45", "Filtered, from the visits so far")
+        if labels:
+            ax.set_yticks(range(len(labels)), map(str, labels))
+            low, high = ax.get_ylim()
+            ax.set_ylim(min(low, -0.15), max(high, len(labels) - 0.85))
+            as_typed(*(tick.label1 for tick in ax.yaxis.get_major_ticks()))
+        as_typed(ax.set_ylabel(with_unit(marker, units_of(self.measured).get(marker))))
+
+    def _draw_risks(self, ax: Any) -> None:
+        curve, time_name = self.curve, self.measured.index.name
+        unit = units_of(self.measured).get(time_name)
+        within = _in_words(curve.index[-1] - curve.index[0], unit or time_name)
+        ax.plot(
             self.risk.index,
             self.risk,
-            "o-",
-            color="C3",
+            "o--",
+            color=color(3),
             ms=4,
-            label=f"Risk at each visit of the event within {within}",
+            lw=1,
+            label=f"Within {within} of each visit",
         )
-        last.step(
-            curve.index,
-            curve["survival"],
-            where="post",
-            color="C2",
-            label=f"Survival over the {within} after the landmark",
-        )
+        risk = curve.get("risk", 1 - curve["survival"])
+        ax.step(curve.index, risk, where="post", color=color(3), lw=2, label="From the landmark on")
         if "survival_low" in curve:
-            bounds = curve["survival_low"], curve["survival_high"]
-            last.fill_between(curve.index, *bounds, step="post", color="C2", alpha=0.2, lw=0)
-        last.set(
-            xlabel=time_name and with_unit(time_name, units.get(time_name)),
-            ylabel="Probability",
-            ylim=(-0.03, 1.03),
-        )
-        as_typed(last.xaxis.label)
-        show_legend(last, loc="best", fontsize="small")
-        for panel in axes:
-            panel.axvline(landmark, color="grey", linestyle=":")
-        self.ax_, self.figure_ = axes, axes[0].figure
-        return self
+            low = curve.get("risk_low", 1 - curve["survival_high"])
+            high = curve.get("risk_high", 1 - curve["survival_low"])
+            ax.fill_between(curve.index, low, high, step="post", color=color(3), **BAND_STYLE)
+        end = curve.index[-1], risk.iloc[-1]
+        ax.annotate(f"{end[1]:.3f}", end, (4, 0), textcoords="offset points", va="center", fontsize="small")
+        ax.set(xlabel=time_name and with_unit(time_name, unit), ylabel="Risk of the event")
+        ax.set_ylim(bottom=0, auto=None)  # another patient may be drawn here too
+        as_typed(ax.xaxis.label)
 
     @classmethod
     def from_estimator(
@@ -161,7 +177,7 @@ class PatientDisplay:
         landmark, horizon : float, optional
             When the prediction is made, and how far ahead. By default at the last visit, for the model's horizon.
         level : float, default=0.95
-            The coverage of the bands.
+            The coverage of the bands. Those of a marker are for a new measurement.
         name : str, optional
             The title. By default the id.
         ax : list of Axes, optional
@@ -179,6 +195,12 @@ class PatientDisplay:
             trajectory.markers_,
         )
         measured.attrs["units"] = record.units | units_of(X)
+        measured.attrs["labels"] = {
+            column.name: (False, True)
+            if infer_dtype(get_column(history, column.name)) == "boolean"
+            else column.levels
+            for column in trajectory._process.columns[: measured.shape[1]]
+        }
         ahead = np.linspace(0, horizon, 101)
         forecast = _bands(trajectory, history, landmark + ahead, level)
         # Each visit moves the curve at once, so it is also drawn just before each.
@@ -194,6 +216,8 @@ class PatientDisplay:
         else:
             query = predictor.at_landmark(predictor.query, rows, landmark=landmark)
             curve = pd.DataFrame({"survival": np.exp(-record.total_hazards(query, ahead)[0])})
+            if len(record.causes) > 1:  # one minus the survival would count the competing events too
+                curve["risk"] = record.risks(query, ahead)[0]
         curve = curve.set_axis(landmark + ahead)
         name = name or f"{record.id_col} {subject}"
         return cls(

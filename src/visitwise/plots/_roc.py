@@ -9,8 +9,8 @@ from visitwise._numerics.arrays import FloatArray
 from visitwise._numerics.evaluation import scores
 from visitwise._tables.formula import Terms
 from visitwise.metrics._evaluator import Scoring, with_entry
-from visitwise.plots._axes import get_axes, show_legend
-from visitwise.plots._scores import BASELINE_STYLE, model_name, predictions_at, unless_shown
+from visitwise.plots._axes import BASELINE_STYLE, get_axes, plot_series, show_legend
+from visitwise.plots._scores import model_name, predictions_at, unless_shown
 from visitwise.survival._prediction.landmark_mean import warn_undefined
 
 
@@ -63,13 +63,13 @@ class LandmarkRocDisplay:
         **line_kwargs : dict
             Passed to matplotlib's ``plot``.
         """
-        ax = get_axes(ax, figsize=(5, 5))
+        ax = get_axes(ax, figsize=(5, 5.4))
         ax.plot([0, 1], [0, 1], label=unless_shown(ax, "Chance"), **BASELINE_STYLE)
         label = f"{self.name} (AUC {self.auc:.3f})" if self.name else f"AUC {self.auc:.3f}"
-        (self.line_,) = ax.plot(self.fpr, self.tpr, **{"label": label, **line_kwargs})
+        self.line_ = plot_series(ax, self.fpr, self.tpr, **{"label": label, **line_kwargs})
         ax.set(xlabel="False positive rate (1 − specificity)", ylabel="True positive rate (sensitivity)")
         ax.set(xlim=(-0.01, 1.01), ylim=(-0.01, 1.01), aspect="equal")
-        show_legend(ax, self.line_, loc="lower right")
+        show_legend(ax, self.line_)
         self.ax_, self.figure_ = ax, ax.figure
         return self
 

@@ -13,11 +13,17 @@ from visitwise.metrics._brier_and_auc import subject_outcomes
 from visitwise.metrics._compare import BASELINE, METRICS_WITH_ERRORS, compare_landmark_risks
 from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.metrics._scorer import METRICS
-from visitwise.plots._axes import as_typed, get_axes, show_legend, with_unit
+from visitwise.plots._axes import (
+    BAND_STYLE,
+    BASELINE_STYLE,
+    as_typed,
+    get_axes,
+    plot_series,
+    show_legend,
+    with_unit,
+)
 from visitwise.survival._data.cohort import Cohort, read_landmarks
 from visitwise.survival._prediction.predictor import Keys, Predictor
-
-BASELINE_STYLE = {"color": "0.45", "linestyle": "--", "linewidth": 1}
 
 
 class LandmarkScoreDisplay:
@@ -80,10 +86,10 @@ class LandmarkScoreDisplay:
                 style = {"label": unless_shown(ax, BASELINE), "marker": "_", **BASELINE_STYLE}
             else:
                 style = {"label": name, "marker": "o", **line_kwargs}
-            (self.lines_[name],) = ax.plot(rows["landmark"], rows["score"], **style)
+            self.lines_[name] = plot_series(ax, rows["landmark"], rows["score"], **style)
             if name != BASELINE:
                 band = rows["landmark"], rows["ci_low"], rows["ci_high"]
-                ax.fill_between(*band, color=self.lines_[name].get_color(), alpha=0.15, linewidth=0)
+                ax.fill_between(*band, color=self.lines_[name].get_color(), **BAND_STYLE)
                 ax.vlines(*band, color=self.lines_[name].get_color(), alpha=0.3, linewidth=1)
         metric = METRICS[self.metric]
         ax.set(

@@ -7,7 +7,7 @@ import pandas as pd
 
 from visitwise._base.results import find_terms
 from visitwise._numerics.arrays import FloatArray
-from visitwise.plots._axes import as_typed, get_axes
+from visitwise.plots._axes import BAND_STYLE, GUIDE_STYLE, as_typed, get_axes, plot_series
 from visitwise.regression.sampling._ratio import DEFAULT_FACTORS, sampling_ratio_sensitivity
 from visitwise.regression.visits._visit_sensitivity import visit_sensitivity
 
@@ -37,10 +37,8 @@ class _SensitivityDisplay:
         for panel, name in zip(self.ax_, names, strict=True):
             rows = self.table.xs(name, level="term")
             assumed = rows.index.to_numpy()
-            (line,) = panel.plot(assumed, rows["coef"], marker="o")
-            panel.fill_between(
-                assumed, rows["ci_low"], rows["ci_high"], color=line.get_color(), alpha=0.2, lw=0
-            )
+            line = plot_series(panel, assumed, rows["coef"], marker="o")
+            panel.fill_between(assumed, rows["ci_low"], rows["ci_high"], color=line.get_color(), **BAND_STYLE)
             self._mark_axis(panel, assumed)
             if rows["ci_low"].min() < 0 < rows["ci_high"].max():
                 panel.axhline(0, color="0.4", linewidth=0.8)
@@ -111,7 +109,7 @@ class SamplingRatioDisplay(_SensitivityDisplay):
         return cls(table).plot(ax, terms=terms)
 
     def _mark_axis(self, panel: Any, assumed: FloatArray) -> None:
-        panel.axvline(1, color="0.4", linestyle=":")
+        panel.axvline(1, **GUIDE_STYLE)
         panel.set_xscale("log")
         ticks = assumed[:: 1 + len(assumed) // 10]
         panel.set_xticks(ticks, [f"{factor:.3g}" for factor in ticks])
@@ -169,4 +167,4 @@ class VisitSensitivityDisplay(_SensitivityDisplay):
         return cls(visit_sensitivity(estimator, X, y, tilts=tilts, level=level)).plot(ax, terms=terms)
 
     def _mark_axis(self, panel: Any, assumed: FloatArray) -> None:
-        panel.axvline(0, color="0.4", linestyle=":")
+        panel.axvline(0, **GUIDE_STYLE)

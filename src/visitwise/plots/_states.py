@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from visitwise._tables.units import units_of
-from visitwise.plots._axes import as_typed, get_axes, with_unit
+from visitwise.plots._axes import as_typed, color, get_axes, makes_room, with_unit
 from visitwise.plots._patient import subject_history
 from visitwise.survival._prediction.predictor import Predictor
 from visitwise.survival.states._forecasts import follow, state_hazard
@@ -52,12 +52,15 @@ class StateProbabilityDisplay:
             Where to draw. By default a new figure is made.
         """
         ax, table = get_axes(ax), self.probabilities
-        areas = ax.stackplot(table.index, table.to_numpy().T, edgecolor="white", linewidth=0.5)
+        colors = [color(k) for k in range(table.shape[1])]
+        areas = ax.stackplot(table.index, table.to_numpy().T, colors=colors, edgecolor="white", linewidth=0.8)
         clock = table.index.name or "time"
         ax.set(xlabel=with_unit(clock, units_of(table).get(clock)), ylabel="Probability", ylim=(0, 1))
         ax.margins(x=0)
+        # The legend is in the order of the stack, so that it can be read without the colours.
+        beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
         legend = ax.legend(
-            areas[::-1], ["?"] * len(areas), loc="center left", bbox_to_anchor=(1, 0.5), frameon=False
+            areas[::-1], ["?"] * len(areas), **beside if makes_room(ax) else {"loc": "lower left"}
         )
         for text, (state, share) in zip(legend.get_texts(), table.iloc[-1, ::-1].items(), strict=True):
             text.set_text(f"{state}: {share:.0%}")

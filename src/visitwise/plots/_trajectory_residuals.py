@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from visitwise._base.unwrap import Unwrapped, unwrap
-from visitwise.plots._axes import as_typed, get_axes
+from visitwise.plots._axes import GUIDE_STYLE, as_typed, color, get_axes, time_unit, with_unit
 from visitwise.trajectories._model import TrajectoryModel
 
 
@@ -40,6 +40,8 @@ class TrajectoryResidualDisplay:
     3
     """
 
+    _unit: str | None = None  # of time
+
     def __init__(self, *, residuals: pd.DataFrame, time: Any, gap: Any) -> None:
         self.residuals = residuals
         self.time = time
@@ -68,16 +70,19 @@ class TrajectoryResidualDisplay:
                 center, spread = groups.mean(), groups["value"].std()
                 panel.scatter(known["x"], known["value"], **dots)
                 for multiple in (-2, 0, 2):
-                    panel.axhline(multiple, color="grey", linestyle=":")
+                    panel.axhline(multiple, **GUIDE_STYLE)
                     panel.plot(
-                        center["x"], center["value"] + multiple * spread, color="C3", lw=1 if multiple else 2
+                        center["x"],
+                        center["value"] + multiple * spread,
+                        color=color(3),
+                        lw=1 if multiple else 2,
                     )
-                panel.set_xlabel(label)
+                as_typed(panel.set_xlabel(with_unit(label, self._unit)))
             ordered, quantiles = np.sort(values[~np.isnan(values)]), axes[3 * k + 2]
             quantiles.scatter(
                 special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered)), ordered, s=6, lw=0
             )
-            quantiles.axline((0, 0), slope=1, color="grey", linestyle=":")
+            quantiles.axline((0, 0), slope=1, **GUIDE_STYLE)
             quantiles.set_xlabel("Normal quantile")
             as_typed(axes[3 * k].set_ylabel(f"Residual of {marker}"))
         self.ax_, self.figure_ = axes, axes[0].figure
@@ -112,4 +117,6 @@ class TrajectoryResidualDisplay:
             )
         gap = np.diff(table.time, prepend=np.nan)
         gap[table.first_rows] = np.nan
-        return cls(residuals=residuals, time=table.time[table.user_rows], gap=gap[table.user_rows]).plot(ax)
+        display = cls(residuals=residuals, time=table.time[table.user_rows], gap=gap[table.user_rows])
+        display._unit = time_unit(model, X)
+        return display.plot(ax)

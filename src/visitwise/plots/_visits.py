@@ -20,7 +20,7 @@ from visitwise._tables.followup import FollowUp, followup_columns, read_followup
 from visitwise._tables.outcomes import read_outcome
 from visitwise._tables.units import read_times
 from visitwise._tables.visits import read_visits
-from visitwise.plots._axes import as_typed, get_axes
+from visitwise.plots._axes import BASELINE_STYLE, as_typed, get_axes, plot_series, show_legend, with_unit
 from visitwise.regression._outcome import find_visits
 from visitwise.regression.visits._rate_fit import require_events
 
@@ -50,6 +50,8 @@ class VisitTimesDisplay:
     20
     """
 
+    _unit: str | None = None  # of time
+
     def __init__(self, *, followup: pd.DataFrame, line: IntArray, time: FloatArray) -> None:
         self.followup = followup
         self.line = line
@@ -70,8 +72,8 @@ class VisitTimesDisplay:
         ax.scatter(self.time, self.line, **{"s": 12, "zorder": 2, **scatter_kwargs})
         labelled = lines[:: -(-len(lines) // 25)]
         ax.set_yticks(labelled, [str(label) for label in self.followup.index[labelled]], fontsize="small")
-        as_typed(*(tick.label1 for tick in ax.yaxis.get_major_ticks()))
-        ax.set(xlabel="Time", ylabel="Subject, by number of visits")
+        ax.set(xlabel=with_unit("Time", self._unit), ylabel="Subject, by number of visits")
+        as_typed(ax.xaxis.label, *(tick.label1 for tick in ax.yaxis.get_major_ticks()))
         self.ax_, self.figure_ = ax, ax.figure
         return self
 
@@ -114,7 +116,9 @@ class VisitTimesDisplay:
         line[shown] = np.arange(len(shown))
         spans = pd.DataFrame({"start": followup.start[shown], "end": followup.end[shown]}, table.ids[shown])
         kept = line[subject] >= 0
-        return cls(followup=spans, line=line[subject[kept]], time=table.time[followup.visits[kept]]).plot(ax)
+        display = cls(followup=spans, line=line[subject[kept]], time=table.time[followup.visits[kept]])
+        display._unit = table.unit
+        return display.plot(ax)
 
 
 class IrregularityDisplay:
@@ -158,18 +162,18 @@ class IrregularityDisplay:
         """
         by_width, curve = get_axes(ax, 2, ncols=2, figsize=(9, 4))
         for name, label in (("none", "No visit"), ("one", "One visit"), ("several", "Several visits")):
-            by_width.plot(self.shares.index, self.shares[name], marker=".", label=label)
+            plot_series(by_width, self.shares.index, self.shares[name], marker=".", label=label)
         by_width.set(xlabel=self.shares.index.name, ylabel="Mean share of subjects", ylim=(-0.02, 1.02))
-        by_width.legend()
+        show_legend(by_width)
         mean = np.geomspace(1e-3, 12, 100)
         curve.plot(
-            np.exp(-mean), 1 - (1 + mean) * np.exp(-mean), "--", color="0.5", label="Poisson (area 0.25)"
+            np.exp(-mean), 1 - (1 + mean) * np.exp(-mean), label="Poisson (area 0.25)", **BASELINE_STYLE
         )
         curve.plot(
             self.shares["none"], self.shares["several"], "k.-", label=f"These visits (area {self.auc:.3f})"
         )
         curve.set(xlabel="Share with no visit in a bin", ylabel="Share with several visits in a bin")
-        curve.legend()
+        show_legend(curve)
         self.ax_, self.figure_ = [by_width, curve], curve.figure
         return self
 

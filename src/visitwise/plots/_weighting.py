@@ -1,6 +1,7 @@
 """Pictures of a visit model and of what its weights do."""
 
 from collections.abc import Hashable
+from itertools import cycle
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +17,16 @@ from visitwise._tables.outcomes import read_outcome
 from visitwise._tables.rows import take_rows
 from visitwise._tables.units import read_times
 from visitwise._tables.visits import VisitTable, read_visits
-from visitwise.plots._axes import as_typed, get_axes, show_legend
+from visitwise.plots._axes import (
+    BASELINE_STYLE,
+    as_typed,
+    color,
+    get_axes,
+    plot_series,
+    show_legend,
+    time_unit,
+    with_unit,
+)
 from visitwise.regression._outcome import find_visits
 
 # More points than this are drawn as an image, and more groups than this cannot be told apart.
@@ -56,6 +66,8 @@ class WeightsDisplay:
     155
     """
 
+    _unit: str | None = None  # of time
+
     def __init__(self, *, time: FloatArray, weights: FloatArray, effective_sample_size: float) -> None:
         self.time = time
         self.weights = weights
@@ -71,9 +83,10 @@ class WeightsDisplay:
         """
         over_time, histogram = get_axes(ax, 2, ncols=2, figsize=(8, 4), sharey=True, width_ratios=[3, 1])
         over_time.scatter(self.time, self.weights, s=8, alpha=0.5, rasterized=len(self.time) > _MAX_POINTS)
-        over_time.axhline(1, color="0.5", linestyle="--")
+        over_time.axhline(1, **BASELINE_STYLE)
         title = f"{len(self.weights):,} visits, worth {self.effective_sample_size:,.0f} of equal weight"
-        over_time.set(xlabel="Time", ylabel="Weight", yscale="log", title=title)
+        as_typed(over_time.set_xlabel(with_unit("Time", self._unit)))
+        over_time.set(ylabel="Weight", yscale="log", title=title)
         edges = np.geomspace(self.weights.min() / 1.05, self.weights.max() * 1.05, 31)
         histogram.hist(self.weights, bins=edges, orientation="horizontal")
         histogram.set(xlabel="Visits", yscale="log")
@@ -101,7 +114,9 @@ class WeightsDisplay:
         weights[table.user_rows] = found.weights
         visits = ~np.isnan(weights)
         size = found.effective_sample_size
-        return cls(time=table.time[visits], weights=weights[visits], effective_sample_size=size).plot(ax)
+        display = cls(time=table.time[visits], weights=weights[visits], effective_sample_size=size)
+        display._unit = time_unit(final, X)
+        return display.plot(ax)
 
 
 class MeanCurvesDisplay:
@@ -131,6 +146,8 @@ class MeanCurvesDisplay:
     (3, 1)
     """
 
+    _unit: str | None = None  # of time
+
     def __init__(
         self, *, weighted: pd.DataFrame, unweighted: pd.DataFrame, time: FloatArray, outcome: FloatArray
     ) -> None:
@@ -152,11 +169,14 @@ class MeanCurvesDisplay:
         ax = get_axes(ax)
         if show_visits:
             ax.scatter(self.time, self.outcome, s=6, color="0.75", rasterized=len(self.time) > _MAX_POINTS)
-        for group in self.weighted:
+        for group, marker in zip(self.weighted, cycle("os^Dv")):
             name = f", {group}" if group else ""
-            (line,) = ax.plot(self.weighted[group], label=f"Weighted{name}")
-            ax.plot(self.unweighted[group], "--", color=line.get_color(), label=f"Unweighted{name}")
-        ax.set(xlabel="Time", ylabel="Mean outcome")
+            # Dashes tell the two fits apart, so markers tell the groups.
+            marks = {"marker": marker, "markevery": 0.15, "markersize": 5} if group else {}
+            line = plot_series(ax, self.weighted[group], linestyle="-", label=f"Weighted{name}", **marks)
+            ax.plot(self.unweighted[group], "--", color=line.get_color(), label=f"Unweighted{name}", **marks)
+        as_typed(ax.set_xlabel(with_unit("Time", self._unit)))
+        ax.set_ylabel("Mean outcome")
         show_legend(ax)
         self.ax_, self.figure_ = ax, ax.figure
         return self
@@ -229,6 +249,7 @@ class MeanCurvesDisplay:
         weighted, unweighted = (pd.DataFrame(curve).T.rename_axis(final.time_col) for curve in curves)
         assert table.y is not None
         display = cls(weighted=weighted, unweighted=unweighted, time=seen, outcome=table.y[visits])
+        display._unit = time_unit(final, X)
         return display.plot(ax, show_visits=show_visits)
 
 
@@ -259,6 +280,8 @@ class CumulativeResidualsDisplay:
     [('functional form', 'lag(y)'), ('proportional rates', 'lag(y)')]
     """
 
+    _unit: str | None = None  # of time
+
     def __init__(self, curves: dict[tuple[str, str], pd.DataFrame]) -> None:
         self.curves = curves
 
@@ -276,8 +299,10 @@ class CumulativeResidualsDisplay:
         for panel, ((check, term), curve) in zip(axes, self.curves.items(), strict=True):
             draws = curve.drop(columns="observed").to_numpy()
             panel.step(curve.index, draws, where="post", color="0.8", linewidth=0.6)
-            panel.step(curve.index, curve["observed"], where="post", color="C3")
-            across = {"functional form": term, "link": "Log relative rate"}.get(check, "Time")
+            panel.step(curve.index, curve["observed"], where="post", color=color(3))
+            across = {"functional form": term, "link": "Log relative rate"}.get(
+                check, with_unit("Time", self._unit)
+            )
             panel.set(xlabel=across, ylabel="Sum of residuals")
             panel.set_title(
                 f"{check.capitalize()}: {term}" if term else check.capitalize(), fontsize="medium"
@@ -316,8 +341,9 @@ class CumulativeResidualsDisplay:
         model = getattr(final, "visit_model_", final)
         if model is None:
             raise ValueError("The model has no visit_formula, so there is no visit model to check.")
-        curves = model._residual_curves(X, y, n_simulations, random_state)
-        return cls(curves).plot(ax)
+        display = cls(model._residual_curves(X, y, n_simulations, random_state))
+        display._unit = time_unit(final, X)
+        return display.plot(ax)
 
 
 def _unwrap(estimator: Any, X: Any, needs: str) -> tuple[Any, Any]:
