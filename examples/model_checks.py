@@ -2,7 +2,8 @@
 Checking trajectories and risks
 ===============================
 
-Check the markers' model by its residuals, and the risks by their discrimination and calibration out of fold.
+Check the markers' model by its residuals, and the risks by their discrimination and
+calibration out of fold.
 """
 
 import matplotlib.pyplot as plt
@@ -19,6 +20,7 @@ from visitwise.plots import (
 )
 
 X, y = load_pbc(return_X_y=True)
+X.attrs["units"] = {"time": "years"}
 settings = {"markers": ["log_bili", "albumin"], "covariates": "age", "horizon": 2}
 model = LandmarkSurvivalPredictor(**settings).fit(X, y)
 
@@ -28,16 +30,20 @@ TrajectoryResidualDisplay.from_estimator(model, X)
 
 # %%
 # Both models are scored on subjects that they have not seen, at each of five landmarks.
-models = {"Trajectories": model, "Last value": LandmarkSurvivalPredictor(**settings, process=CarryForward())}
+last_value = LandmarkSurvivalPredictor(**settings, process=CarryForward())
 windows = {"landmarks": [1, 2, 3, 4, 5], "horizon": 2}
-risks = {name: cross_val_predict_risk(own, X, y, **windows) for name, own in models.items()}
+risks = {
+    "Trajectories": cross_val_predict_risk(model, X, y, **windows),
+    "Last value": cross_val_predict_risk(last_value, X, y, **windows),
+}
 LandmarkScoreDisplay.from_predictions(risks, X, y, horizon=2, metric="auc")
 
 # %%
-# At year 3, the ROC curve shows how well the risks rank patients, and the calibration curve whether
-# their size is right.
+# At year 3, the ROC curve shows how well the risks rank patients, and the calibration
+# curve whether their size is right.
 outcomes, risk = subject_outcomes(X, y), risks["Trajectories"][3]
-_, (left, right) = plt.subplots(ncols=2, figsize=(10, 5), layout="constrained")
-LandmarkRocDisplay.from_predictions(outcomes, risk, landmark=3, horizon=2, ax=left)
-LandmarkCalibrationDisplay.from_predictions(outcomes, risk, landmark=3, horizon=2, ax=right)
+window = {"landmark": 3, "horizon": 2}
+_, (left, right) = plt.subplots(ncols=2, figsize=(10, 5.5), layout="constrained")
+LandmarkRocDisplay.from_predictions(outcomes, risk, **window, ax=left)
+LandmarkCalibrationDisplay.from_predictions(outcomes, risk, **window, ax=right)
 plt.show()

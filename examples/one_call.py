@@ -2,9 +2,11 @@
 A risk in one call
 ==================
 
-Fit `AutoLandmarkPredictor` to markers in their raw units, and look at one patient's risk and where it comes from.
+Fit `AutoLandmarkPredictor` to markers in their raw units, and look at one patient's
+risk and where it comes from.
 """
 
+# sphinx_gallery_thumbnail_number = 2
 import matplotlib.pyplot as plt
 
 from visitwise import AutoLandmarkPredictor
@@ -13,6 +15,7 @@ from visitwise.plots import ExplanationDisplay, PatientDisplay
 
 X, y = load_pbc(return_X_y=True)
 X = X[["id", "time", "bili", "albumin", "protime", "age", "sex"]]
+X.attrs["units"] = {"time": "years", "bili": "mg/dl", "albumin": "g/dl", "protime": "s"}
 model = AutoLandmarkPredictor(horizon=2).fit(X, y)
 print("Markers:", model.markers_, "Covariates:", model.covariates_)
 

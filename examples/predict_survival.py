@@ -4,7 +4,8 @@ Choosing and validating a predictor
 
 Choose a model of two-year risk for the PBC cohort, validate it, and draw one patient.
 
-The report is saved as validation.html, and the figure as patient.png, in the current folder.
+The report is saved as validation.html, and the figure as patient.png, in the current
+folder.
 """
 
 import textwrap
@@ -30,10 +31,13 @@ def main():
     X, y = load_pbc(return_X_y=True)
     X.attrs["units"] = {"time": "years"}
     windows = {"landmarks": [1, 2, 3, 4, 5], "horizon": 2}
-    settings = {"markers": ["log_bili", "albumin", "log_protime"], "covariates": "age", "horizon": 2}
+    markers = ["log_bili", "albumin", "log_protime"]
     search = GridSearchCV(
-        LandmarkSurvivalPredictor(**settings),
-        {"process": [CarryForward(), Brownian(), OrnsteinUhlenbeck()], "covariates": ["age", "age + sex"]},
+        LandmarkSurvivalPredictor(markers, covariates="age", horizon=2),
+        {
+            "process": [CarryForward(), Brownian(), OrnsteinUhlenbeck()],
+            "covariates": ["age", "age + sex"],
+        },
         scoring=landmark_scorer("brier", **windows),
         cv=SubjectKFold(5),
     )
@@ -42,17 +46,27 @@ def main():
     print("Chosen:", search.best_params_, "\n")
     print(search.best_estimator_.summary().round(3), "\n")
 
-    # Repeating the search inside each fold keeps the choice of model from flattering its score.
+    # Repeating the search inside each fold keeps the choice from flattering its score.
     print("Validating the whole search, on folds of its own.")
-    report = validation_report(search.set_callbacks(), X, y, **windows, by=["sex", "age"], verbose=1)
+    report = validation_report(
+        search.set_callbacks(),
+        X,
+        y,
+        **windows,
+        by=["sex", "age"],
+        verbose=1,
+    )
     report.to_html("validation.html")
-    print(*(textwrap.fill(paragraph, 100) for paragraph in str(report).splitlines()), sep="\n\n")
+    for paragraph in str(report).splitlines():
+        print(textwrap.fill(paragraph, 88), end="\n\n")
 
-    print("\nHighest two-year risks at year 5")
-    print(predict_risk(search, X, y=y, landmark=5, horizon=2).nlargest(3).round(2).to_string())
+    print("Highest two-year risks at year 5")
+    risk = predict_risk(search, X, y=y, landmark=5, horizon=2)
+    print(risk.nlargest(3).round(2).to_string())
     display = PatientDisplay.from_estimator(search, X, subject=11, landmark=7)
     display.figure_.savefig("patient.png", dpi=110)
-    print("\nSaved patient.png and validation.html in the current folder. Open the report in a browser.")
+    print("\nSaved patient.png and validation.html in the current folder.")
+    print("Open the report in a browser.")
 
 
 if __name__ == "__main__":

@@ -2,11 +2,13 @@
 A cohort sampled by referral
 ============================
 
-Half of a cohort was recruited by referral. Recover the population's trend in symptom counts.
+Half of a cohort was recruited by referral. Recover the population's trend in symptom
+counts.
 """
 
 import sys
 
+import matplotlib.pyplot as plt
 import pandas as pd
 
 from visitwise import (
@@ -21,10 +23,12 @@ from visitwise.plots import SamplingRatioDisplay
 truth = pd.Series({"Intercept": -1.4, "x": 0.4, "time": -0.1, "x:time": 0.1})
 X, y = make_sampled_subjects(2000, coef=truth, strata=["z", "x"], random_state=0)
 
-# Recruitment was matched on x, so each level has its own ratio. The prevalences come from outside the sample.
+# Recruitment was matched on x, so each level has its own ratio. The prevalences come
+# from outside the sample.
 subjects = X.groupby("id").first()
 counts = pd.crosstab(subjects["x"], subjects["z"])
-ratios = sampling_ratio_from_counts(counts[1], counts[0], prevalence=pd.Series({0: 0.24, 1: 0.32}))
+prevalence = pd.Series({0: 0.24, 1: 0.32})
+ratios = sampling_ratio_from_counts(counts[1], counts[0], prevalence=prevalence)
 X["ratio"] = X["x"].map(ratios)
 print(f"Sampling ratios by x: {ratios.round(2).to_dict()}\n")
 
@@ -38,10 +42,15 @@ offset = SequentialOffsetRegressor(
 )
 models = {
     "uncorrected": SamplingWeightedGEE("x * time", **options),
-    "weighted": SamplingWeightedGEE("x * time", sampling_probability="probability", **options),
+    "weighted": SamplingWeightedGEE(
+        "x * time",
+        sampling_probability="probability",
+        **options,
+    ),
     "offset": offset,
 }
-results = pd.concat({name: m.fit(X, y).summary()[["coef", "se"]] for name, m in models.items()}, axis=1)
+fits = {name: own.fit(X, y).summary()[["coef", "se"]] for name, own in models.items()}
+results = pd.concat(fits, axis=1)
 results["truth", "coef"] = truth
 print(results.round(3))
 print("\nThe auxiliary model:")
@@ -51,10 +60,11 @@ table = sampling_ratio_sensitivity(offset, X, y)
 print("\nThe estimates if the true ratios are these multiples of the stated ones:")
 print(table["coef"].unstack(sort=False).round(3))
 
-display = SamplingRatioDisplay(table).plot()
+_, axes = plt.subplots(2, 2, figsize=(9, 6), layout="constrained")
+display = SamplingRatioDisplay(table).plot(axes)
 for panel, value in zip(display.ax_, truth, strict=True):
-    panel.axhline(value, color="black", linestyle="--", label="Truth")
-display.ax_[0].legend()
+    line = panel.axhline(value, color="black", linestyle="--", label="Truth")
+display.figure_.legend(handles=[line], loc="outside lower center", frameon=False)
 path = sys.argv[1] if len(sys.argv) > 1 else "sampling_design.png"
 display.figure_.savefig(path, dpi=120)
 print(f"\nSaved {path}")
