@@ -307,6 +307,29 @@ def test_a_prediction_uses_no_later_row_and_no_other_time(cohort, fitted):
     assert (np.diff(curves) > 0).all()
 
 
+def test_one_early_row_does_not_make_everyone_else_a_late_entrant(cohort, fitted):
+    X, y = cohort
+    early = pd.concat([X[:1].assign(time=-20, a=np.nan, b=np.nan), X], ignore_index=True)
+    model = joint(covariates="x").fit(early, pd.concat([y[:1], y], ignore_index=True))
+    assert np.abs((model.coef_ - fitted.coef_) / fitted.summary()["se"]).max() < 0.5
+    assert np.abs(model.trajectory_.coef_ - fitted.trajectory_.coef_).max() < 0.02
+
+
+def test_standard_errors_do_not_depend_on_where_the_climb_stops(cohort, fitted, monkeypatch):
+    climb = maximum.maximise
+    monkeypatch.setattr(
+        maximum, "maximise", lambda *given, **options: climb(*given, **options | {"max_iter": 2})
+    )
+    assert_allclose(joint(covariates="x").fit(*cohort).summary()["se"], fitted.summary()["se"], rtol=0.005)
+
+
+def test_too_few_nodes_are_named(cohort, monkeypatch):
+    monkeypatch.setattr(maximum, "_NODES", {1: (2, 15)})
+    monkeypatch.setattr(maximum, "_SMALL_MOVE", 0.001)
+    with pytest.warns(ConvergenceWarning, match="too rough for 'a'"):
+        joint().fit(*cohort)
+
+
 def test_a_search_over_methods_and_a_refit_by_another(cohort):
     search = GridSearchCV(joint(), {"method": ["landmark", "joint"]}, cv=SubjectKFold(2), error_score="raise")
     assert np.ptp(search.fit(*cohort).cv_results_["mean_test_score"]) < 0.01

@@ -25,6 +25,7 @@ from visitwise._numerics.trust_region import maximise
 # The climb cannot leave a variance of exactly zero.
 _LEAST_VARIANCE = 1e-4
 _DIFFERENCE = 1e-6
+_NEWTON_ROUNDS = 4
 # In each dimension, by the number of causes. The last rule only checks the one before it.
 _NODES = {1: (9, 15, 31, 45), 2: (5, 7, 10, 13)}
 # In standard errors.
@@ -40,12 +41,16 @@ class Batch(NamedTuple):
 
 
 class Maximum(NamedTuple):
-    """The fitted model, its log-likelihood without the penalty, and the subjects' influence on its parameters."""
+    """The fitted model, its log-likelihood without the penalty, and the subjects' influence on its parameters.
+
+    `rough` marks those that the finest quadrature would still move.
+    """
 
     model: JointModel
     log_likelihood: float
     influence: FloatArray
     solution: Solution
+    rough: BoolArray
 
 
 def two_stage_start(model: JointModel, batches: list[Batch], ridge: float) -> tuple[JointModel, BoolArray]:
@@ -97,10 +102,14 @@ def maximise_jointly(start: JointModel, batches: list[Batch], ridge: float) -> M
         jacobian, _ = likelihood.chain_rule(working, np.zeros(len(working)))
         effects = effects @ jacobian.T
         rough = np.abs(jacobian @ move) > _SMALL_MOVE * np.linalg.norm(effects, axis=0) + 1e-6
-        if not rough.any():
+        if not rough.any() or not solution.converged:
             break
-    solution = replace(solution, unsettled=solution.unsettled | rough, n_iter=n_iter)
-    return Maximum(likelihood.model(working), solution.evaluation.extra, effects, solution)
+    model, unsettled = likelihood.model(working), solution.unsettled.copy()
+    # A term's variance can shrink to nothing as its coefficient grows, while the likelihood hardly changes.
+    before, after = (own.forecast_terms(batches[0].spells).std(axis=0) for own in (start, model))
+    unsettled[: model.n_coef] |= np.tile(after < before / 20 - 1e-9, n_causes)
+    solution = replace(solution, unsettled=unsettled, n_iter=n_iter)
+    return Maximum(model, solution.evaluation.extra, effects, solution, rough)
 
 
 class _Likelihood:
@@ -160,24 +169,30 @@ def _maximise(likelihood: _Likelihood, start: FloatArray) -> tuple[Solution, Flo
     """Climb on the scores' outer product, and finish by Newton's method. Give the observed information too."""
     # The quadrature's error grows with the subjects, and the climb must not chase it.
     tolerance = 1e-3 + 1e-7 * likelihood.n_subjects
-    climbed = maximise(likelihood, start, gain_tolerance=tolerance, max_step=1.0, max_iter=200)
-    steps = _DIFFERENCE * np.eye(len(start))
-    changes = np.array([climbed.evaluation.score - likelihood(climbed.params + step).score for step in steps])
-    information = (changes + changes.T) / (2 * _DIFFERENCE)
-    polished = solve(
-        lambda working: replace(likelihood(working), information=information, objective=None),
-        climbed.params,
-        max_iter=12,
-        tolerance=1e-7,
-        max_step=1.0,
-    )
-    score = polished.evaluation.score
-    at_root = abs(score @ invert(information) @ score) < tolerance
+    found = climbed = maximise(likelihood, start, gain_tolerance=tolerance, max_step=1.0, max_iter=200)
+    for _ in range(_NEWTON_ROUNDS):
+        information, polished = _newton(likelihood, found)
+        score, move = polished.evaluation.score, np.abs(polished.params - found.params)
+        if abs(score @ invert(information) @ score) < tolerance:
+            found = replace(polished, unsettled=np.zeros(len(move), dtype=bool))
+        # The standard errors need the information at the very maximum.
+        if found.params is not polished.params or move.max() < 0.01:
+            break
     # Variances may creep along a ridge for ever; a coefficient that does is on its way to infinity.
-    creeping = polished.unsettled & (np.abs(polished.params - climbed.params) > 0.1)
-    creeping[likelihood.start.n_hazard :] = False
-    unsettled = creeping | (climbed.unsettled & (not at_root))
-    return replace(polished if at_root else climbed, unsettled=unsettled, n_iter=climbed.n_iter), information
+    creeping = polished.unsettled & (move > 0.1) & (np.arange(len(move)) < likelihood.start.n_hazard)
+    return replace(found, unsettled=found.unsettled | creeping, n_iter=climbed.n_iter), information
+
+
+def _newton(likelihood: _Likelihood, start: Solution) -> tuple[FloatArray, Solution]:
+    """Give the observed information at a start, and the score's root by steps that all use it."""
+    steps = _DIFFERENCE * np.eye(len(start.params))
+    changes = np.array([start.evaluation.score - likelihood(start.params + step).score for step in steps])
+    information = (changes + changes.T) / (2 * _DIFFERENCE)
+
+    def evaluate(working: FloatArray) -> Evaluation:
+        return replace(likelihood(working), information=information, objective=None)
+
+    return information, solve(evaluate, start.params, max_iter=12, tolerance=1e-7, max_step=1.0)
 
 
 def _working(model: JointModel) -> FloatArray:

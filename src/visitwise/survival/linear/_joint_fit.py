@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from visitwise._base.estimator import warn_unconverged
 from visitwise._numerics.arrays import FloatArray, IntArray, batches, sum_by_group
@@ -30,6 +31,7 @@ from visitwise.trajectories.gaussian._report import parameter_names
 
 # Rows and points in time: few enough to stay in the processor's cache.
 _BATCH = 40_000
+_EARLY_SHARE = 0.05
 
 
 def check_joint(spec: Specification, strata: Strata, causes: IntArray) -> None:
@@ -66,7 +68,7 @@ def fit_jointly(
     terms = replace(terms, method=int(Method.LANDMARK))
     ended = intervals.code > 0
     subject = data.table.subject[intervals.row]
-    timeline = _timeline(knots, intervals, data.weights[subject], data.table.unit)
+    timeline = _timeline(knots, data, intervals)
     piece = np.searchsorted(timeline.knots, intervals.stop[ended])
     events = np.zeros((len(causes), len(timeline.knots) + 1))
     np.add.at(events, (np.searchsorted(causes, intervals.code[ended]), piece), data.weights[subject[ended]])
@@ -85,12 +87,20 @@ def fit_jointly(
 
     found = maximise_jointly(model, parts, alpha)
     coef_names = [name + _of_cause(code, causes) for code in causes for name in names]
+    all_names = coef_names + rate_names + parameter_names(process)
+    if found.rough.any() and found.solution.converged:
+        messages.warn(
+            f"The joint model's integrals are too rough for {messages.some(np.array(all_names)[found.rough])}: more "
+            "nodes would move these estimates. The measurements say little about the subjects' hazards, as "
+            "with late entry. Fit one cause, or use method='expected-hazard'.",
+            ConvergenceWarning,
+        )
     warn_unconverged(
         found.solution,
-        coef_names + rate_names + parameter_names(process),
+        all_names,
         "joint model",
-        "A term may separate those with events from the rest: remove it, or set alpha above 0. "
-        "With few events or visits, take fewer markers, or method='expected-hazard'.",
+        "A term may separate those with events from the rest, or its true value may not differ between subjects: "
+        "remove it, or set alpha above 0. With few events or visits, take fewer markers, or method='expected-hazard'.",
     )
     influence = sum_by_group(found.influence, cluster, cluster.max() + 1)
     log_likelihood = found.log_likelihood + process.log_jacobian(process.histories(data.table, data.weights))
@@ -103,7 +113,17 @@ def fit_jointly(
     return JointHazard(data.horizon, terms, timeline, found.model, sandwich(influence)), stage
 
 
-def _timeline(knots: Any, intervals: Intervals, weights: FloatArray, unit: str | None) -> Timeline:
+def _entries(data: Training, intervals: Intervals) -> FloatArray:
+    """Give the time from which each subject is at risk, or their end if they never are."""
+    entry = data.outcomes.time.copy()
+    np.minimum.at(entry, data.table.subject[intervals.row], intervals.start)
+    return entry
+
+
+def _timeline(knots: Any, data: Training, intervals: Intervals) -> Timeline:
+    weights = data.weights[data.table.subject[intervals.row]]
+    # Not the very first entry: one early row would make everybody else a survivor of a time that nobody saw.
+    origin = weighted_quantile(_entries(data, intervals), _EARLY_SHARE, data.weights, lower=True)
     start, end, ended = float(intervals.start.min()), float(intervals.stop.max()), intervals.code > 0
     if knots is None:
         times = intervals.stop[ended]
@@ -114,8 +134,8 @@ def _timeline(knots: Any, intervals: Intervals, weights: FloatArray, unit: str |
             f"baseline_knots must be a list of times, such as [2, 4, 7], or [] for a constant baseline; got {knots!r}."
         )
     else:
-        knots = read_times(knots, "baseline_knots", unit) if len(knots) else np.zeros(0)
-    return Timeline(start, np.unique(knots[knots > start]), end)
+        knots = read_times(knots, "baseline_knots", data.table.unit) if len(knots) else np.zeros(0)
+    return Timeline(start, max(start, float(origin)), np.unique(knots[knots > start]), end)
 
 
 def _number_rates(events: FloatArray, timeline: Timeline, causes: IntArray) -> tuple[IntArray, list[str]]:
@@ -143,12 +163,10 @@ def _of_cause(code: int, causes: IntArray) -> str:
 
 def _batches(data: Training, intervals: Intervals, maker: SpellMaker) -> list[Batch]:
     """Give each subject's spell, and for one who entered late, the spell to entry that the likelihood is divided by."""
-    table, start = data.table, maker.timeline.start
+    table, origin = data.table, maker.timeline.origin
     subject = table.subject[intervals.row]
     code = np.bincount(subject, intervals.code, table.n_subjects)
-    stop = data.outcomes.time
-    entry = stop.copy()
-    np.minimum.at(entry, subject, intervals.start)
+    entry, stop = _entries(data, intervals), data.outcomes.time
 
     def last_before(time: FloatArray) -> IntArray:
         earlier = np.bincount(table.subject, table.time < time[table.subject], table.n_subjects).astype(int)
@@ -158,9 +176,10 @@ def _batches(data: Training, intervals: Intervals, maker: SpellMaker) -> list[Ba
     parts = []
     for part in batches(n_rows + 4 * np.searchsorted(maker.edges, stop) + 4, _BATCH):
         own = np.arange(table.n_subjects)[part]
-        late = own[entry[own] > start]
+        late = own[entry[own] > origin]
         spells = maker.spells(
             np.r_[at_stop[own], at_entry[late]],
+            np.minimum(entry[np.r_[own, late]], origin),
             np.r_[stop[own], entry[late]],
             1.0 * (np.pad(code[own], (0, len(late)))[:, None] == intervals.causes),
             np.pad(n_rows[own], (0, len(late))),

@@ -77,7 +77,8 @@ class JointHazard(HazardModel):
             row, start = query.row[own], query.start[own]
             # A first row that is still to come gives its covariates, and no measurement.
             measured = row + (table.time[row] <= start + slack) - table.offsets[table.subject[row]]
-            spells = maker.spells(row, start, np.zeros((len(row), n_causes)), measured)
+            origin = np.full(len(row), self.timeline.origin)
+            spells = maker.spells(row, origin, start, np.zeros((len(row), n_causes)), measured)
             edges = start[:, None] + width * np.arange(n_cells + 1)
             hazards = self.model.hazards(spells, *maker.future(spells, row, edges), n_cells, nodes)
             # Within a cell the hazard follows the baseline.

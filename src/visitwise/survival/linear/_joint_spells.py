@@ -20,9 +20,13 @@ _NUMBER = re.compile(r"(?<![\w.])\d+\.?\d*")
 
 @dataclass(frozen=True)
 class Timeline:
-    """When training's follow-up began and ended, and the baseline's knots between. A piece includes its end."""
+    """When training's follow-up began and ended, and the baseline's knots between. A piece includes its end.
+
+    The random effects are normal among those who are alive at `origin`.
+    """
 
     start: float
+    origin: float
     knots: FloatArray
     end: float
 
@@ -91,8 +95,10 @@ class SpellMaker:
         self.marker, self.kind = marks_of_terms(settings, process)
         self.changes, self.edges = self._changes(), self._edges()
 
-    def spells(self, last: IntArray, stop: FloatArray, events: FloatArray, measured: IntArray) -> Spells:
-        """Follow subjects from the timeline's start to `stop`, on their rows up to `last`.
+    def spells(
+        self, last: IntArray, begin: FloatArray, stop: FloatArray, events: FloatArray, measured: IntArray
+    ) -> Spells:
+        """Follow subjects from `begin` to `stop`, on their rows up to `last`.
 
         `events` marks how each spell ends, (n, n_causes). The first `measured` of its subject's rows give measurements.
         """
@@ -102,7 +108,9 @@ class SpellMaker:
         spell, row = spell[self.changes[row]], row[self.changes[row]]
         low = np.where(row == first[spell], -np.inf, table.time[row])
         high = np.minimum(np.where(np.diff(spell, append=n) > 0, np.inf, np.roll(low, -1)), stop[spell])
-        owner, time, length = self._integrate(Stretches(spell, row, low, high), n_points=4)
+        owner, time, length = self._integrate(
+            Stretches(spell, row, np.maximum(low, begin[spell]), high), n_points=4
+        )
 
         ended = np.flatnonzero(events.any(axis=1))
         spell = np.r_[spell[owner], ended]
