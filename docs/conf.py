@@ -3,6 +3,8 @@
 import sys
 from pathlib import Path
 
+from sphinx_gallery.sorting import ExplicitOrder
+
 import visitwise
 
 sys.path.insert(0, str(Path(__file__).parent / "_ext"))
@@ -18,6 +20,7 @@ extensions = [
     "sphinx-mathjax-offline",
     "repository_pages",
     "api_reference",
+    "benchmark_charts",
 ]
 templates_path = ["_templates"]
 exclude_patterns = ["_templates", "sg_execution_times.rst"]
@@ -35,12 +38,26 @@ numpydoc_show_class_members = False
 numpydoc_class_members_toctree = False
 numpydoc_attributes_as_param_list = True
 
+# Simplest first.
+EXAMPLES = [
+    "one_call",
+    "predict_survival",
+    "model_checks",
+    "validate_in_time",
+    "recalibrate",
+    "states",
+    "informative_visits",
+    "visit_sensitivity",
+    "outcome_dependent_visits",
+    "sampling_design",
+    "gap_times",
+]
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py$",
     "ignore_pattern": r"(benchmarks|replications)[/\\]",
-    "within_subsection_order": "FileNameSortKey",
+    "within_subsection_order": ExplicitOrder([f"{name}.py" for name in EXAMPLES]),
     "capture_repr": (),
     "download_all_examples": False,
     "remove_config_comments": True,
@@ -58,4 +75,5 @@ html_theme_options = {
 html_sidebars = {"index": []}
 html_static_path = ["_static"]
 html_css_files = ["site.css"]
+html_js_files = ["tables.js"]
 html_show_sourcelink = False

@@ -1,20 +1,24 @@
 """Fit Markdown that was written to be read in the repository into the site.
 
-- ``<!-- include README.md -->`` stands for that file of the repository's root.
-- ``<!-- figure recalibrate 1: Its description -->`` stands for that example's first picture.
-- ``<!-- report -->`` stands for a validation report, which is made with the site.
+- ``<!-- include CHANGELOG.md -->`` stands for that file of the repository's root.
+- ``<!-- figure: Its description -->`` stands for the last figure that the page's code has drawn by then.
+- ``<!-- report: name.html -->`` stands for the report that the page's code has written to that file.
 - A link to an example's script leads to its page in the gallery.
 """
 
+import itertools
+import os
 import re
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
+PART = re.compile(r"^```python\n(.*?)^```|<!-- (figure|report): (.+?) -->", re.M | re.S)
 REPORT = (
-    '<p><a href="example-report.html">Open this report on its own page.</a></p>\n'
-    '<iframe src="example-report.html" title="A report" style="width:100%;height:70vh;border:1px solid #ccc"></iframe>'
+    '<p><a href="{0}">Open this report on its own page.</a></p>\n'
+    '<iframe src="{0}" title="A validation report" class="report"></iframe>'
 )
 
 
@@ -23,30 +27,51 @@ def adapt(app, page, source):
 
     def include(match):
         app.env.note_dependency(str(ROOT / match[1]))
-        text = (ROOT / match[1]).read_text(encoding="utf-8")
-        text = text.replace("](CONTRIBUTING.md", "](contributing.md").replace("](LICENSE)", "](../LICENSE)")
-        text = text.replace("](CHANGELOG.md", "](changelog.md")
-        return re.sub(r'(\]\(|src=")docs/', r"\1", text)
+        text = (ROOT / match[1]).read_text(encoding="utf-8").replace("](CHANGELOG.md", "](changelog.md")
+        return text.replace("](docs/", "](")
 
     if Path(app.env.doc2path(page)).suffix == ".md":
-        text = re.sub(r"<!-- include (\S+) -->", include, source[0]).replace("<!-- report -->", REPORT)
-        text = re.sub(
-            r"<!-- figure (\w+) (\d): (.+) -->", r"![\3](/gallery/images/sphx_glr_\1_00\2.png)", text
-        )
+        text = with_results(app, page, re.sub(r"<!-- include (\S+) -->", include, source[0]))
         source[0] = re.sub(r"\]\(\.\./examples/(\w+)\.py\)", r"](/gallery/\1.rst)", text)
 
 
-def write_report(app, error):
-    """Run the first example of the report's page, in the site's folder."""
-    if error is None:
-        code = re.findall(
-            r"```python\n(.*?)```", (ROOT / "docs/report.md").read_text(encoding="utf-8"), re.S
-        )[0]
-        subprocess.run([sys.executable, "-c", code], cwd=app.outdir, check=True, stdout=subprocess.DEVNULL)
+def with_results(app, page, text):
+    """Run a page's code as far as its last figure or report, and put those in."""
+    code, needed, numbers = [], [], itertools.count(1)
+
+    def result(match):
+        block, kind, label = match.groups()
+        if block is not None:
+            code.append(block)
+            return match[0]
+        if kind == "figure":
+            name = f"figures/{page}-{next(numbers)}.png"
+            path, shown = Path(app.srcdir, name), f"![{label}](/{name})"
+            save = (
+                f"import matplotlib.pyplot as plt; plt.savefig({str(path)!r}, dpi=130, bbox_inches='tight')"
+            )
+        else:
+            path, shown = Path(app.outdir, label), REPORT.format(label)
+            save = f"import shutil; shutil.copy({label!r}, {str(path)!r})"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        code.append(save)
+        needed[:] = code
+        return shown
+
+    text = PART.sub(result, text)
+    with tempfile.TemporaryDirectory() as folder:
+        for program in filter(str.strip, "\n".join(needed).split("# In a new process\n")):
+            subprocess.run(
+                [sys.executable, "-W", "ignore", "-c", program],
+                cwd=folder,
+                env=os.environ | {"MPLBACKEND": "Agg"},
+                stdout=subprocess.DEVNULL,
+                check=True,
+            )
+    return text
 
 
 def setup(app):
     """Register the extension."""
     app.connect("source-read", adapt)
-    app.connect("build-finished", write_report)
     return {"parallel_read_safe": True}

@@ -1,6 +1,6 @@
 """Time each estimator at a usual size and at ten times that, beside the peers that are installed.
 
-The output is the tables of docs/benchmarks.md. Only a change of kind fails: growth above 20 times for ten times the
+The output is the tables of docs/speed.md. Only a change of kind fails: growth above 20 times for ten times the
 data, or with --against, 1.5 times a release's processor time. Memory is measured on Linux only.
 """
 
