@@ -185,9 +185,6 @@ class _Binomial(Family):
     def allows(self, y: FloatArray) -> BoolArray:
         return (y >= 0) & (y <= 1)
 
-    def variance(self, mean: FloatArray) -> FloatArray:
-        return mean * (1 - mean)
-
     def variance_slope(self, mean: FloatArray) -> FloatArray:
         return 1 - 2 * mean
 

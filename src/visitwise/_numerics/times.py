@@ -9,9 +9,9 @@ import numpy as np
 from visitwise._numerics.arrays import FloatArray, IntArray, scattered_sample
 
 # Times that agree to this share of their size are the same time, written with other rounding.
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 # The same for times that have been in single precision, after a step or two of arithmetic.
-_SINGLE_ROUNDING = 2.0**-22
+SINGLE_ROUNDING = 2.0**-22
 
 
 @lru_cache(maxsize=16)
@@ -22,7 +22,7 @@ def _sample_rows(n_rows: int) -> IntArray:
 
 def time_slack(horizon: float, magnitude: float) -> float:
     """Bound the rounding error of sums and differences of times, so that ties survive a change of unit."""
-    return _ROUNDING * max(abs(magnitude), horizon)
+    return ROUNDING * max(abs(magnitude), horizon)
 
 
 def window_end(landmark: float, horizon: float) -> float:
@@ -32,7 +32,7 @@ def window_end(landmark: float, horizon: float) -> float:
 
 def precision(*columns: Any) -> float:
     """Give the share of a time's size that rounding may have changed, in the least precise of some columns."""
-    return _SINGLE_ROUNDING if any(_was_single(np.ravel(column)) for column in columns) else _ROUNDING
+    return SINGLE_ROUNDING if any(_was_single(np.ravel(column)) for column in columns) else ROUNDING
 
 
 def _was_single(times: FloatArray) -> bool:
@@ -50,7 +50,7 @@ def _was_single(times: FloatArray) -> bool:
     return found
 
 
-def merge_ties(times: FloatArray, share: float = _ROUNDING, magnitude: float | None = None) -> FloatArray:
+def merge_ties(times: FloatArray, share: float = ROUNDING, magnitude: float | None = None) -> FloatArray:
     """Give times that differ by at most a `share` of the largest, or of `magnitude`, the least of their values."""
     finite = times[np.isfinite(times)]
     slack = share * (np.abs(finite).max(initial=0) if magnitude is None else magnitude)
@@ -76,7 +76,7 @@ def snap(times: FloatArray, anchors: Any, share: float) -> FloatArray:
     anchors = anchors[np.isfinite(anchors)]
     if len(anchors) == 0:
         return times
-    slack = np.maximum(share * np.abs(anchors), _ROUNDING * np.abs(anchors).max())
+    slack = np.maximum(share * np.abs(anchors), ROUNDING * np.abs(anchors).max())
     snapped = times.copy()
     near = np.flatnonzero((times >= anchors[0] - slack[0]) & (times <= anchors[-1] + slack[-1]))
     nearest = np.searchsorted((anchors[:-1] + anchors[1:]) / 2, times[near])

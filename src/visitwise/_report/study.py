@@ -16,7 +16,7 @@ from visitwise._numerics.compiled.workers import collect_warnings
 from visitwise._tables import messages
 from visitwise._tables.columns import as_frame
 from visitwise.metrics._brier_and_auc import subject_outcomes
-from visitwise.metrics._calibration import landmark_calibration
+from visitwise.metrics._calibration import NUMBERS, landmark_calibration
 from visitwise.metrics._compare import BASELINE, in_this_order, score_table
 from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.metrics._thresholds import landmark_thresholds
@@ -27,7 +27,6 @@ from visitwise.survival._recalibrated import RecalibratedPredictor
 MODEL = "model"
 METRICS = ("brier", "auc")
 Z = normal_quantile(0.95)
-_CALIBRATION = ["predicted", "observed", "intercept", "intercept_se", "slope", "slope_se", "ici"]
 
 
 def setting(estimator: Any, name: str, default: Any = None) -> Any:
@@ -141,7 +140,7 @@ class Study:
             }
             with collect_warnings() as caught:
                 curves[landmark] = landmark_calibration(**self._at(landmark, risks[MODEL]))
-            rows[landmark] = counts | {name: curves[landmark][name] for name in _CALIBRATION}
+            rows[landmark] = counts | {name: curves[landmark][name] for name in NUMBERS}
             if reason := self._too_few(counts["n_at_risk"], counts["n_events"], curves[landmark].observed):
                 unshown[landmark] = reason
             else:

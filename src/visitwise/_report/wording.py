@@ -34,9 +34,9 @@ def form_of(metric: str) -> str:
     return ".4f" if metric == "brier" else ".3f"
 
 
-def landmark(value: Any) -> str:
-    """Write a landmark, or the "mean" of them."""
-    return "Average" if value == "mean" else number(value, ".6g")
+def landmark(value: float) -> str:
+    """Write a landmark."""
+    return number(value, ".6g")
 
 
 def model(name: Any) -> str:

@@ -17,8 +17,8 @@ _STORED_INDEX = re.compile(r"__index_level_\d+__")
 class FrameView:
     """Stands in for a pandas frame, and converts a column only when it is asked for.
 
-    It has `columns`, `index`, `attrs`, `shape`, a length, ``view[name]``, `take` and `assign`. Any other use converts
-    all the columns, and gives what pandas gives.
+    It has `columns`, `index`, `attrs`, `shape`, a length, ``view[name]``, `take`, `assign`, and `iloc` with an array
+    of rows. Any other use converts all the columns, and gives what pandas gives.
     """
 
     def __init__(

@@ -28,7 +28,7 @@ from visitwise.survival._prediction.landmark_mean import warn_undefined
 
 _CURVE_POINTS = 100
 _CURVE_COLUMNS = ["predicted", "observed", "ci_low", "ci_high"]
-_NUMBERS = ["predicted", "observed", "intercept", "intercept_se", "slope", "slope_se", "ici"]
+NUMBERS = ["predicted", "observed", "intercept", "intercept_se", "slope", "slope_se", "ici"]
 
 
 def landmark_calibration(
@@ -94,7 +94,7 @@ def landmark_calibration(
     quantile = normal_quantile(level)
     scoring = Scoring(landmark, horizon, cause, sample_weight, censoring_formula, X, id_col, time_col)
     window, values, cause = scoring.read(outcomes, risk, probabilities=True)
-    result = Bunch(**dict.fromkeys(_NUMBERS, np.nan))
+    result = Bunch(**dict.fromkeys(NUMBERS, np.nan))
     observed = observed_incidence(window, cause)
     if not 0 < observed < 1:
         warn_undefined([np.nan], [window.landmark], "calibration")

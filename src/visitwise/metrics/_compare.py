@@ -14,7 +14,6 @@ from visitwise._tables import messages
 from visitwise._tables.columns import get_column
 from visitwise._tables.formula import Terms
 from visitwise._tables.messages import check_option
-from visitwise._tables.units import units_of
 from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.metrics._scorer import METRICS, Metric
 from visitwise.survival._data.cohort import Cohort, read_landmarks
@@ -93,12 +92,27 @@ def compare_landmark_risks(
     Kaplan-Meier  0.187  0.013         NaN
     bilirubin     0.126  0.013      -0.062
     """
+    cohort = Cohort.read(X, y, id_col, time_col, entry=entry, sample_weight=sample_weight)
+    return compare_in(cohort, risks, horizon, metric, reference, level, cause, by, censoring_formula)
+
+
+def compare_in(
+    cohort: Cohort,
+    risks: Any,
+    horizon: Any,
+    metric: str,
+    reference: str,
+    level: float,
+    cause: Any,
+    by: Hashable | None,
+    censoring_formula: Terms,
+) -> pd.DataFrame:
+    """Serve `compare_landmark_risks`, on a cohort that is read already."""
     check_option("metric", metric, METRICS_WITH_ERRORS)
     quantile = normal_quantile(level)
-    frames, landmarks = _read_risks(risks, units_of(X).get(time_col))
+    frames, landmarks = _read_risks(risks, cohort.table.unit)
     models = [BASELINE, *frames]
     check_option("reference", reference, models)
-    cohort = Cohort.read(X, y, id_col, time_col, entry=entry, sample_weight=sample_weight)
     evaluator = LandmarkEvaluator.of_cohort(cohort, horizon, cause, censoring_formula)
     rule = METRICS[metric]
     for name, frame in frames.items():
@@ -134,10 +148,8 @@ def score_table(
     quantile: float,
 ) -> pd.DataFrame:
     """Give a row for each landmark and model, the baseline first, and then for their means."""
-    rows: dict[Any, dict[str, float]] = {}
-    for landmark, estimates in _score_landmarks(frames, evaluator, METRICS[metric], landmarks):
-        rows |= _contrast(landmark, estimates, reference, quantile, metric)
-    return pd.DataFrame(rows.values())
+    scored = _score_landmarks(frames, evaluator, METRICS[metric], landmarks)
+    return pd.DataFrame([row for own in scored for row in _contrast(own, reference, quantile, metric)])
 
 
 def in_this_order(levels: list[Any], names: list[Hashable]) -> pd.MultiIndex:
@@ -171,24 +183,24 @@ def _read_groups(by: Hashable, cohort: Cohort) -> tuple[IntArray, pd.Index]:
 
 def _score_landmarks(
     frames: Mapping[Any, pd.DataFrame], evaluator: LandmarkEvaluator, metric: Metric, landmarks: FloatArray
-) -> Iterator[tuple[Any, dict[str, Estimate]]]:
+) -> Iterator[dict[str, Estimate]]:
     """Score the models at each landmark, and last give their means over the landmarks that have a score."""
     # Each subject's influence on the mean is the mean of their influences, zero where they are not at risk.
     values, totals = [], np.zeros((1 + len(frames), len(evaluator.ids)))
     counted = np.zeros(len(evaluator.ids), dtype=bool)
     for landmark in landmarks.tolist():
         estimates = _score_models(frames, evaluator, metric, landmark)
-        yield landmark, estimates
+        yield estimates
         if not np.isnan(estimates[BASELINE].value):
             followed = evaluator.at_risk(landmark)
             values.append([estimate.value for estimate in estimates.values()])
             totals[:, followed] += [estimate.influence for estimate in estimates.values()]
             counted |= followed
     if not values:
-        yield "mean", dict.fromkeys(estimates, Estimate.undefined(0))
+        yield dict.fromkeys(estimates, Estimate.undefined(0))
         return
     means = map(Estimate, np.mean(values, axis=0), totals[:, counted] / len(values))
-    yield "mean", dict(zip(estimates, means, strict=True))
+    yield dict(zip(estimates, means, strict=True))
 
 
 def _interval(estimate: Estimate, quantile: float, metric: str) -> tuple[float, float]:
@@ -238,14 +250,14 @@ def _score_models(
 
 
 def _contrast(
-    landmark: Any, estimates: dict[str, Estimate], reference: str, quantile: float, metric: str
-) -> dict[Any, dict[str, float]]:
-    rows, base = {}, estimates[reference]
+    estimates: dict[str, Estimate], reference: str, quantile: float, metric: str
+) -> Iterator[dict[str, float]]:
+    base = estimates[reference]
     for name, estimate in estimates.items():
         low, high = _interval(estimate, quantile, metric)
         gap = Estimate(estimate.value - base.value, estimate.influence - base.influence)
         gap = Estimate.undefined(0) if name == reference else gap
-        rows[landmark, name] = {
+        yield {
             "score": estimate.value,
             "se": estimate.se,
             "ci_low": low,
@@ -256,4 +268,3 @@ def _contrast(
             "difference_high": gap.value + quantile * gap.se,
             "p_value": 2 * special.ndtr(-abs(gap.value) / gap.se) if gap.se > 1e-12 else np.nan,
         }
-    return rows

@@ -57,7 +57,7 @@ def landmark_permutation_importance(
         The columns of `X` to move, one at a time; by default all but the keys. A dict names groups of
         columns that move together, as correlated markers should.
     metric : str, default="brier"
-        One of `landmark_scorer`'s.
+        One of `landmark_scorer`'s, other than "state_brier" and "count_error".
     n_repeats : int, default=5
         The number of permutations. All columns meet the same ones.
     random_state : int, RandomState or None, default=None

@@ -6,6 +6,7 @@ import numpy as np
 
 from visitwise._base.unwrap import unwrap
 from visitwise._numerics.arrays import BoolArray, FloatArray
+from visitwise._numerics.hazards.product_limit import kaplan_meier
 from visitwise.plots._axes import (
     BASELINE_STYLE,
     GUIDE_STYLE,
@@ -80,8 +81,6 @@ class GapResidualDisplay:
         ax : array-like of matplotlib Axes, optional
             Where to draw. By default a new figure is made.
         """
-        from sksurv.nonparametric import kaplan_meier_estimator
-
         left, right = get_axes(ax, 2, ncols=2, figsize=(10, 4))
         shown = np.isfinite(self.residuals)  # a censored gap of zero has no log
         style = {"s": 16, "alpha": 0.6 if shown.sum() < 2000 else 0.15, "rasterized": shown.sum() > 5000}
@@ -100,9 +99,8 @@ class GapResidualDisplay:
         left.set_ylabel("Standardised residual")
         show_legend(left)
 
-        lowest = self.grid[0]  # scikit-survival takes no negative times
-        steps, survival = kaplan_meier_estimator(self.complete[shown], self.residuals[shown] - lowest)
-        right.step(np.r_[0, steps] + lowest, np.r_[1, survival], where="post", label="Kaplan-Meier")
+        steps, curve = kaplan_meier(self.residuals[shown], self.complete[shown], np.ones(shown.sum()))
+        right.step(np.r_[self.grid[0], steps], curve.survival, where="post", label="Kaplan-Meier")
         right.plot(self.grid, self.assumed, label="Assumed for censored gaps", **BASELINE_STYLE)
         right.set(xlabel="Standardised residual", ylabel="Share above", ylim=(0, 1.02))
         show_legend(right)

@@ -187,7 +187,10 @@ class PatientDisplay:
         record, model, history = predictor.fitted, predictor.final, predictor.frame(rows)
         horizon = predictor.read_horizon(horizon, X)
         if (trajectory := record.trajectory) is None:
-            raise ValueError("This predictor has no markers to draw. Use ExplanationDisplay.")
+            raise ValueError(
+                "This predictor has no markers to draw. Use ExplanationDisplay for an AutoLandmarkPredictor, "
+                "or StateProbabilityDisplay for a MultiStatePredictor."
+            )
         table = trajectory._read(history)
         measured = pd.DataFrame(
             table.numbers(trajectory.markers_),

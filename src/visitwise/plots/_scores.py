@@ -3,14 +3,15 @@
 from collections.abc import Hashable, Mapping
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
-from visitwise._base.unwrap import innermost, own_setting
+from visitwise._base.unwrap import innermost
 from visitwise._tables.formula import Terms
 from visitwise._tables.messages import check_option
 from visitwise._tables.units import units_of
 from visitwise.metrics._brier_and_auc import subject_outcomes
-from visitwise.metrics._compare import BASELINE, METRICS_WITH_ERRORS, compare_landmark_risks
+from visitwise.metrics._compare import BASELINE, METRICS_WITH_ERRORS, compare_in, compare_landmark_risks
 from visitwise.metrics._evaluator import LandmarkEvaluator
 from visitwise.metrics._scorer import METRICS
 from visitwise.plots._axes import (
@@ -138,22 +139,9 @@ class LandmarkScoreDisplay:
         """
         cohort = Cohort.read(X, y, id_col, time_col, estimator=estimator, sample_weight=sample_weight)
         risks, cause = _predict(estimator, cohort, landmarks, horizon, cause)
-        return cls.from_predictions(
-            {name or model_name(estimator): risks},
-            X,
-            y,
-            horizon=horizon,
-            metric=metric,
-            level=level,
-            cause=cause,
-            entry=own_setting(estimator, "entry"),
-            sample_weight=sample_weight,
-            censoring_formula=censoring_formula,
-            id_col=cohort.table.ids.name,
-            time_col=cohort.time_col,
-            ax=ax,
-            **line_kwargs,
-        )
+        named = {name or model_name(estimator): risks}
+        scores = compare_in(cohort, named, horizon, metric, BASELINE, level, cause, None, censoring_formula)
+        return cls(scores, metric=metric).plot(ax, **line_kwargs)
 
     @classmethod
     def from_predictions(
@@ -217,7 +205,9 @@ def predictions_at(
     risks, cause = _predict(estimator, cohort, [landmark], horizon, cause)
     found: dict[str, Any] = {"id_col": cohort.table.ids.name, "time_col": cohort.time_col}
     return {
-        "outcomes": subject_outcomes(X, y, entry=own_setting(estimator, "entry"), **found),
+        "outcomes": subject_outcomes(X, y, **found).assign(
+            entry=np.minimum(cohort.entry, cohort.outcomes.time)
+        ),
         "risk": risks.iloc[:, 0],
         "landmark": landmark,
         "horizon": horizon,

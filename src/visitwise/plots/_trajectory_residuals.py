@@ -103,6 +103,8 @@ class TrajectoryResidualDisplay:
         """
         parts = unwrap(estimator)
         if record := getattr(parts.final, "_fit_record", None):
+            if record.trajectory is None:
+                raise ValueError("This predictor has no markers, so it has no residuals to draw.")
             parts = Unwrapped(parts.steps + record.steps, record.trajectory)
         model = parts.final
         if not isinstance(model, TrajectoryModel):

@@ -20,7 +20,7 @@ import visitwise as vw
 from visitwise.datasets import load_pbc
 from visitwise.metrics import landmark_scorer
 from visitwise.model_selection import SubjectKFold
-from visitwise.plots import StateProbabilityDisplay
+from visitwise.plots import LandmarkRocDisplay, LandmarkScoreDisplay, StateProbabilityDisplay
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*past the last training follow-up")
 X, y = study.censor(*study.simulate(300, 0), 0, 15)
@@ -192,6 +192,13 @@ def test_nobody_is_at_risk_before_their_first_state(model):
     assert_allclose(own.coef_, clone(own).fit(X[odd], y[odd]).coef_, atol=1e-9)
     assert_frame_equal(predictions(own, late), predictions(own, X[odd]))
     assert own.score(late, y) == pytest.approx(own.score(X[odd], y[odd]))
+    tables = [(late, y), (X[odd], y[odd])]
+    scores = [
+        LandmarkScoreDisplay.from_estimator(own, *table, landmarks=[1], horizon=4).scores for table in tables
+    ]
+    assert_frame_equal(*scores)
+    areas = [LandmarkRocDisplay.from_estimator(own, *table, landmark=1, horizon=4).auc for table in tables]
+    assert areas[0] == pytest.approx(areas[1])
     with pytest.warns(UserWarning, match="are NaN, as the subject has no known state"):
         assert np.isnan(own.predict(late)).tolist() == late.groupby("id")["state"].ffill().isna().tolist()
 

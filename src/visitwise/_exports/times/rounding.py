@@ -6,10 +6,7 @@ import numpy as np
 import pandas as pd
 
 from visitwise._numerics.arrays import BoolArray, FloatArray, IntArray, scattered_sample
-
-# Relative errors: a few operations in float32, and many in float64 or a file's 15 digits.
-_SINGLE = 2.0**-22
-_DOUBLE = 1e-12
+from visitwise._numerics.times import ROUNDING, SINGLE_ROUNDING
 
 
 def rounding_error(values: FloatArray, *, single: bool = False) -> FloatArray:
@@ -19,11 +16,11 @@ def rounding_error(values: FloatArray, *, single: bool = False) -> FloatArray:
     if len(fractions) == 0 and not (single and size.max(initial=0) > 2**24):
         return np.zeros(len(size))
     if single or _printed_from_single(fractions):
-        return _SINGLE * size
+        return SINGLE_ROUNDING * size
     # Of float32 values held as float64, some fill all their digits, as halves and quarters do not.
     if (fractions[_fit_single(fractions)].astype(np.float32).view(np.uint32) % 16).any():
-        return np.where(_fit_single(size), _SINGLE, _DOUBLE) * size
-    return _DOUBLE * size
+        return np.where(_fit_single(size), SINGLE_ROUNDING, ROUNDING) * size
+    return ROUNDING * size
 
 
 def _fit_single(values: FloatArray) -> BoolArray:
@@ -81,7 +78,7 @@ def round_up(subject: IntArray, time: FloatArray, step: Fraction, error: FloatAr
     multiple = np.round(time * below / above)
     rounded = (multiple + (multiple * above / below < time - error)) * above / below + 0.0
     # No result moves back, even by a last digit: 3 * 0.1 stays as it is, and its visit joins it there.
-    past = (time > rounded) & (time - rounded <= _DOUBLE * np.abs(time))
+    past = (time > rounded) & (time - rounded <= ROUNDING * np.abs(time))
     if not past.any():
         return rounded
-    return equate((subject, np.where(past, time, rounded), _DOUBLE * np.abs(rounded)))[0]
+    return equate((subject, np.where(past, time, rounded), ROUNDING * np.abs(rounded)))[0]

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from visitwise._exports.cells.covariates import read_covariate
-from visitwise._exports.cells.ids import link, read_export_ids
 from visitwise._exports.cells.values import LIST_AS_MISSING, read_numbers
 from visitwise._exports.source.export import Export
 from visitwise._exports.source.rows import Rows
@@ -44,10 +43,8 @@ class EventList(NamedTuple):
                 "Each row of events counts as one event. If its column of states or of counts should be read, name "
                 "it as state_col or count_col."
             )
-        rows = read_export_ids(export.using(id_col, time_col, list(names.values())), id_column)
-        linked = link(rows, people.rows, may_be_apart=not people.outcome)
-        rows.note(linked.subject < 0, "left out", "not in subjects")
-        return cls(linked[linked.subject >= 0], time_columns, columns, names or {"count": "count"})
+        rows = people.rows_in(export.using(id_col, time_col, list(names.values())), id_column)
+        return cls(rows, time_columns, columns, names or {"count": "count"})
 
     def among_visits(
         self,

@@ -9,7 +9,7 @@ import pandas as pd
 
 from visitwise._exports.cells.labels import note_garbled, note_punctuation, note_spellings
 from visitwise._exports.cells.values import LIST_AS_MISSING, MissingCodes, limit_sides, read_numbers
-from visitwise._exports.source.export import Export, blank, renaming
+from visitwise._exports.source.export import blank, renaming
 from visitwise._exports.source.rows import Results, Rows
 from visitwise._exports.source.text import (
     ENCODING_HINT,
@@ -56,7 +56,7 @@ def read_long(
     if qualifier:
         codes, tests = _qualify(codes, tests, qualifier[0])
     check_decoded(tests, export.label(test))
-    sources, names, marker_of = _match_tests(export, tests, codes, markers)
+    sources, names, marker_of = _match_tests(tests, codes, markers)
     if markers is not None and not (may_be_empty or set(sources) - {""}):
         hint = "" if all(spelling(name).isascii() for name in tests) else f" {ENCODING_HINT}"
         raise ValueError(
@@ -214,9 +214,7 @@ def _qualify(codes: IntArray, tests: np.ndarray, qualifier: pd.Series) -> tuple[
     return pair_code, np.array(joined, dtype=object)
 
 
-def _match_tests(
-    export: Export, tests: Any, codes: IntArray, markers: Any
-) -> tuple[list[Any], list[Any], list[int]]:
+def _match_tests(tests: Any, codes: IntArray, markers: Any) -> tuple[list[Any], list[Any], list[int]]:
     """Give each test's accepted spelling ('' for none), the markers, and each test's marker or -1."""
     if markers is None:
         sources: list[Any] = unify(tests, codes)

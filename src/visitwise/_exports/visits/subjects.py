@@ -9,7 +9,7 @@ import pandas as pd
 
 from visitwise._exports.cells.covariates import as_integers, read_covariate
 from visitwise._exports.cells.events import Labels, names_labels, read_event_codes
-from visitwise._exports.cells.ids import read_subjects
+from visitwise._exports.cells.ids import link, read_export_ids, read_subjects
 from visitwise._exports.cells.values import limit_sides
 from visitwise._exports.source.export import Export, unknown
 from visitwise._exports.source.numerals import readings
@@ -70,6 +70,13 @@ class PatientList:
             export, id_column, [*outcome, *(c.rename(new) for new, c in covariates), *origin]
         )
         return cls(rows, origin, outcome, covariates, notation, clock)
+
+    def rows_in(self, export: Export, id_column: pd.Series) -> Rows:
+        """Find each row's subject in another table, and leave out the rows of those who are not listed."""
+        rows = read_export_ids(export, id_column)
+        linked = link(rows, self.rows, may_be_apart=not self.outcome)
+        rows.note(linked.subject < 0, "left out", "not in subjects")
+        return linked[linked.subject >= 0]
 
     def read_origin(self) -> Times | None:
         """Read the time from which each subject's own counts."""

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from visitwise._exports.cells.ids import link, read_export_ids
 from visitwise._exports.cells.values import MissingCodes
 from visitwise._exports.source.export import Export, listed, renaming
 from visitwise._exports.source.report import Report
@@ -209,7 +208,7 @@ def make_visit_table(
     clock.check_formats(
         [*listed(time_col), *(c.name for c in people.origin), event_col, *listed(event_time_col)]
     )
-    rows = _link(_with_roles(labs.using(id_col, time_col), long, markers, people), id_column, people)
+    rows = people.rows_in(_with_roles(labs.using(id_col, time_col), long, markers, people), id_column)
     event_list = None
     if events is not None:
         export = Export(
@@ -297,14 +296,6 @@ def _with_roles(labs: Export, long: list[pd.Series], markers: Names, people: Pat
     if long or markers is not None:
         return labs.using([column.name for column in long] or list(markers or []))
     return labs.set_aside([c.name for c in people.outcome], "is the outcome, not a marker").using(rest=True)
-
-
-def _link(labs: Export, id_column: pd.Series, people: PatientList) -> Rows:
-    """Find each row's subject, and leave out the rows of those who are not listed."""
-    rows = read_export_ids(labs, id_column)
-    linked = link(rows, people.rows, may_be_apart=not people.outcome)
-    rows.note(linked.subject < 0, "left out", "not in subjects")
-    return linked[linked.subject >= 0]
 
 
 def _keep_measured(

@@ -140,8 +140,10 @@ def incidence(at_steps: FloatArray, at_times: FloatArray, step: IntArray, cause:
     return by_step[:, step] + leaving(at_steps[:, step], at_times)
 
 
-def cumulative_hazards(at_steps: FloatArray, at_times: FloatArray, step: IntArray) -> FloatArray:
-    """Undo `incidence`: from all causes' cumulative incidences on its grid and at its times, give the hazards there."""
+def cumulative_hazards(incidences: FloatArray, steps: FloatArray, times: FloatArray) -> FloatArray:
+    """Undo `incidence`: from all causes' incidences at `steps` and then at `times`, give the hazards at `times`."""
+    at_steps, at_times = incidences[:, : len(steps)], incidences[:, len(steps) :]
+    step = np.searchsorted(steps, times, side="right") - 1
 
     def growth(before: FloatArray, after: FloatArray) -> FloatArray:
         leaving = np.maximum(after - before, 0)

@@ -57,10 +57,9 @@ class ScoreEquations:
         self.exposure: ForecastExposure = likelihood.exposure
         self.information = solution.evaluation.information
         self.means: RiskSetMeans = solution.evaluation.extra
-        self.n_blocks = int(block[-1]) + 1
         increments = self.means.increments
         inverse_total = increments / np.where(increments > 0, likelihood.counts, 1)
-        self.members = (block[:, None] == np.arange(self.n_blocks)) * inverse_total[:, None]
+        self.members = (block[:, None] == np.arange(block[-1] + 1)) * inverse_total[:, None]
         per_time = np.hstack([np.ones((len(block), 1)), -self.means.center, self.members])
         self.totals = self.exposure.running_total(per_time * increments[:, None])
 

@@ -220,8 +220,6 @@ class MultipleOutputationRegressor(MetaEstimatorMixin, InferenceMixin, WeightedR
         return total / len(self.estimators_)
 
     def _pool(self) -> None:
-        for name in ("terms_", "coef_", "covariance_"):
-            self.__dict__.pop(name, None)
         parts = [part for copy in self.estimators_ if (part := final_coefficients(copy)) is not None]
         if not parts or any(not part.values.index.equals(parts[0].values.index) for part in parts):
             return

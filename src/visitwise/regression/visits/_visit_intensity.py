@@ -170,7 +170,7 @@ class VisitIntensityModel(InferenceMixin, FollowUpEstimator):
         X : DataFrame or array-like
             The visit table, with the columns given to `fit`.
         y : array-like, optional
-            The outcomes. With them, only subjects at risk at the landmark are kept.
+            The outcome, missing where a row is no visit. Without it, every row is a visit.
         """
         followup = self._read(X, y)
         self._warn_if_split(followup.table, self._recorded_end(followup))

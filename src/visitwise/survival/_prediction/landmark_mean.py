@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from visitwise._tables import messages
+from visitwise.survival._prediction.provenance import listed
 
 _CAUSES = (
     "A score needs subjects who are at risk at the landmark and someone followed to the horizon; one that "
@@ -16,7 +17,7 @@ def mean_over_landmarks(values: Any, landmarks: Any, what: str) -> float:
     """Average a score, such as "Brier score", over the landmarks that have one, and warn about the others."""
     values = np.asarray(values, dtype=float)
     if np.isnan(values).all():
-        raise ValueError(f"The {what} is undefined at every landmark ({_listed(landmarks)}). {_CAUSES}")
+        raise ValueError(f"The {what} is undefined at every landmark ({listed(landmarks)}). {_CAUSES}")
     warn_undefined(values, landmarks, what, ", and is averaged over the others")
     return float(np.nanmean(values))
 
@@ -25,9 +26,5 @@ def warn_undefined(values: Any, landmarks: Any, what: str, consequence: str = ""
     """Warn about the landmarks at which a score is NaN, if there are any."""
     undefined = np.asarray(landmarks)[np.isnan(values)]
     if len(undefined):
-        where = f"landmark{'s' if len(undefined) > 1 else ''} {_listed(undefined)}"
+        where = f"landmark{'s' if len(undefined) > 1 else ''} {listed(undefined)}"
         messages.warn(f"The {what} is undefined (NaN) at {where}{consequence}. {_CAUSES}")
-
-
-def _listed(landmarks: Any) -> str:
-    return ", ".join(f"{landmark:.10g}" for landmark in landmarks)

@@ -25,7 +25,7 @@ def check_window(risks: Any, name: str, landmarks: Any, horizon: float, cause: i
         made["landmark"] = risks.name  # a column of the frame
     scored = {"landmark": landmarks, "horizon": horizon, "cause": cause}
     differences = [
-        f"{what} {_listed(made[what])}, and is scored for {_listed(scored[what])}"
+        f"{what} {listed(made[what])}, and is scored for {listed(scored[what])}"
         for what in scored
         if made[what] is not None and not _among(scored[what], made[what])
     ]
@@ -42,5 +42,5 @@ def _among(values: Any, known: Any) -> bool:
     return bool(np.isclose(np.reshape(values, (-1, 1)), np.ravel(known), rtol=1e-6, atol=0).any(axis=1).all())
 
 
-def _listed(values: Any) -> str:
+def listed(values: Any) -> str:
     return values if isinstance(values, str) else ", ".join(f"{value:.10g}" for value in np.ravel(values))

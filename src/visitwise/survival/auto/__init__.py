@@ -1,1 +1,1 @@
-"""`AutoLandmarkPredictor`: the columns' roles, features at landmarks, and an ensemble of three learners."""
+"""`AutoLandmarkPredictor`: the columns' roles, features at landmarks, and an ensemble of learners."""

@@ -32,5 +32,4 @@ class AutoHazard(LearnedHazard):
         # Competing causes are turned into hazards on the very steps on which the record combines them again.
         steps = self.horizon / STEPS * np.arange(STEPS + 1 if len(self.growth) > 1 else 1)
         risks = self.ensemble.incidences(features, np.r_[steps, times] + slack)
-        last_step = np.searchsorted(steps, times, side="right") - 1
-        return cumulative_hazards(risks[:, : len(steps)], risks[:, len(steps) :], last_step)
+        return cumulative_hazards(risks, steps, times)

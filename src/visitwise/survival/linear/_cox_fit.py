@@ -1,4 +1,4 @@
-"""The Cox fit of `LandmarkSurvivalPredictor`: one hazard for each cause, on the same risk sets."""
+"""The Cox fit of the linear and multi-state predictors: a hazard for each ending, on one risk set."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple

@@ -102,7 +102,10 @@ class HazardFormula:
             terms = _SUMMARY.sub(summary, terms)
             if special := re.search(r"(?<![\w.`])(strata|cluster)\(", terms):
                 argument = {"strata": "strata", "cluster": "cluster_col"}[special[1]]
-                raise ValueError(f"hazard_formula takes no {special[1]}(). Give the column as {argument}=.")
+                raise ValueError(
+                    f"hazard_formula takes no {special[1]}(). Give the column as "
+                    f"{argument}= of LandmarkSurvivalPredictor."
+                )
             if re.search(r"(?<![\w.`])(slope|average)\(", terms):
                 raise ValueError(
                     "In hazard_formula, slope and average take a marker's name alone, as in slope(m)."

@@ -62,8 +62,6 @@ class JointHazard(HazardModel):
                 "Use method='expected-hazard' or 'partial-likelihood'."
             )
         n, n_causes = len(query.row), len(self.model.rate_of)
-        if n == 0 or len(times) == 0:
-            return np.zeros((n, len(times), n_causes))
         process, table = query.forecaster.process, query.forecaster.table
         assert isinstance(process, FittedProcess)
         maker = SpellMaker(self.terms, process, table, self.timeline)

@@ -143,8 +143,7 @@ class SpellMaker:
         changes[self.table.first_rows] = True
         for design, values in [(self.process.design, self.means.values_after), (self.settings.design, held)]:
             for alias in values.keys() - {design.formula.time_alias}:
-                column = np.asarray(values[alias])
-                changes[1:] |= column[1:] != column[:-1]
+                changes |= self.table.changes(values[alias])
         return changes
 
     def _edges(self) -> FloatArray:

@@ -76,7 +76,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
     cluster_col : str, optional
         A column of groups of subjects, such as centres, within which standard errors allow for any dependence.
     ties : {"breslow", "efron"}, default="breslow"
-        The partial likelihood's rule for tied events.
+        The partial likelihood's rule for tied events. "joint" needs none, and ignores it.
     baseline_knots : array-like, optional
         The times between which the baseline of "joint" is constant. By default, the event times' quintiles.
     horizon : float
@@ -85,7 +85,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
         The times of prediction that the "landmark" method is fitted on and that `score` averages over.
         By default, an even grid over the time in which there are visits and subjects to follow.
     alpha : float, default=0
-        Subtracts ``alpha / 2`` times the sum of squared coefficients from the log partial likelihood,
+        Subtracts ``alpha / 2`` times the sum of squared coefficients from the log-likelihood,
         with markers and covariates scaled to unit variance over the visits.
     entry : float or str, optional
         When subjects come at risk: a time, or a column. Earlier rows are history. By default, at the first row.
@@ -133,7 +133,7 @@ class LandmarkSurvivalPredictor(InferenceMixin, TrainedPredictor):
     202
     """
 
-    # What models of format 1 lack.
+    # What models of earlier formats lack.
     hazard_formula: Terms = None
     strata: Any = None
     cluster_col: Hashable | None = None

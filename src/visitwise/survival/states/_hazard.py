@@ -125,8 +125,7 @@ class StateHazard(HazardModel):
         steps = self.horizon / STEPS * np.arange(int(times.max() / self.horizon * STEPS) + 1)
         steps = steps if len(self.finals) > 1 else steps[:1]
         risks = self.occupancy(query, np.r_[steps, times], slack).probability[:, :, -len(self.finals) :]
-        last_step = np.searchsorted(steps, times, side="right") - 1
-        return cumulative_hazards(risks[:, : len(steps)], risks[:, len(steps) :], last_step)
+        return cumulative_hazards(risks, steps, times)
 
     @property
     def _n_rates(self) -> int:
