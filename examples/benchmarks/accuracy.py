@@ -47,6 +47,7 @@ MODELS = {
     "Cox, last values": lambda settings: Cox(settings, summaries=False),
     "Ridge Cox, summaries": lambda settings: Cox(settings, summaries=True),
 }
+OURS = [FAST, STANDARD, "Stacked", "Linear"]
 # These two fit all pairs of markers, which is too slow for five folds of the widest cohort.
 MOST_MARKERS = {"Stacked": 20, "Linear": 20}
 
@@ -128,16 +129,16 @@ def print_means(results):
     """Print the mean skills over the real cohorts, and the differences from LightGBM's with their standard errors."""
     real = results[~results["cohort"].isin(SIMULATED)]
     skill, seconds = (real.pivot(index="cohort", columns="model", values=own) for own in ("skill", "seconds"))
-    groups = {
-        "All": skill.index,
-        "Seen by the standard design": skill.index.intersection(FIRST_SEVEN),
-        "New to it": skill.index.difference(FIRST_SEVEN),
-        "New to the fast design": skill.index.intersection(NEW_TO_FAST),
-    }
-    print_header("Model", "Mean skill", *(f"{name} ({len(own)})" for name, own in groups.items()), "Seconds")
+    print_header(
+        "Model", "Mean skill", "Gain", "Where its design saw the cohort", "Where it did not", "Seconds"
+    )
     for model in MODELS:
-        gaps = [(skill[model] - skill[TREES])[own].dropna() for own in groups.values()]
-        cells = [f"{gap.mean():+.1f} ± {gap.sem():.1f}" if model != TREES else "" for gap in gaps]
+        gap = (skill[model] - skill[TREES]).dropna()
+        seen = ~gap.index.isin(NEW_TO_FAST) if model == FAST else gap.index.isin(FIRST_SEVEN)
+        groups = [] if model == TREES else [gap, gap[seen], gap[~seen]] if model in OURS else [gap]
+        cells = [f"{own.mean():+.1f} ± {own.sem():.1f} ({len(own)})" for own in groups] + [""] * (
+            3 - len(groups)
+        )
         cells = [f"{skill[model].mean(skipna=False):.1f}", *cells, f"{seconds[model].sum(skipna=False):.0f}"]
         print_row(model, *(cell.replace("nan", "") for cell in cells))
     gap = skill[FAST] - skill[STANDARD]

@@ -124,10 +124,11 @@ def main():
     with command_line(__doc__, 400) as samples:
         # A forecast's coefficient has no closed form, so the truth is that of a very large cohort.
         limit = fitted(100_000, 10**6).summary()["coef"]
-        summaries = repeat(lambda seed: fitted(500, seed).summary(), samples)
+        summaries = {n: repeat(lambda seed, n=n: fitted(n, seed).summary(), samples) for n in (500, 2000)}
         models = repeat(lambda seed: fitted(2000, seed), 10)
     given = limit[limit.index.isin(["m0", "arm"], level="term")]
-    print_table("Coefficients", performance(summaries, given))
+    for n, own in summaries.items():
+        print_table(f"Coefficients, {n:,} subjects", performance(own, given))
     new = new_subjects(20_000, 10**6 + 1)
     print_table("Mean predictions", mean_errors(models, *new))
     print_table("Scores", scores_under_censoring(models[0], *new, 0).rename_axis("score"))
