@@ -38,8 +38,8 @@ def read_tables(page, first_column):
 
 def skill_by_cohort(docs):
     """Draw each cohort's skills as dots on a line."""
-    skill = read_tables(docs / "accuracy.md", "Skill")[[*OURS, *PEERS]].astype(float)
-    skill = skill.drop(index="turbofan").sort_values("Auto, fast")
+    skill = read_tables(docs / "accuracy.md", "Skill")[[*OURS, *PEERS]].replace("−", "-", regex=True)
+    skill = skill.astype(float).sort_values("Auto, fast")
     figure = Figure(figsize=(7, 6.5), layout="constrained")
     ax = figure.subplots()
     ax.hlines(skill.index, skill.min(axis=1), skill.max(axis=1), color="0.85", zorder=0)

@@ -48,8 +48,8 @@ MODELS = {
     "Ridge Cox, summaries": lambda settings: Cox(settings, summaries=True),
 }
 OURS = [FAST, STANDARD, "Stacked", "Linear"]
-# These two fit all pairs of markers, which is too slow for five folds of the widest cohort.
-MOST_MARKERS = {"Stacked": 20, "Linear": 20}
+# These two fit all pairs of markers, which is too slow for five folds of the two widest cohorts.
+MOST_MARKERS = {"Stacked": 12, "Linear": 12}
 
 
 def read(name):
