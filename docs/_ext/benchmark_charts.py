@@ -72,7 +72,7 @@ def time_against_size(docs):
             peer, time = peers.split(";")[0].rsplit(" ", 1)
             ax.plot(rows[0], float(time), color=color, marker=marker, fillstyle="none")
             ax.annotate(
-                f"R: {peer}", (rows[0], float(time)), (7, -3), textcoords="offset points", fontsize="small"
+                f"R: {peer}", (rows[0], float(time)), (-8, 7), textcoords="offset points", fontsize="small"
             )
     ax.set(xlabel="Rows", ylabel="Seconds to fit")
     ax.yaxis.set_major_formatter("{x:g}")

@@ -85,6 +85,14 @@ def test_the_last_state_before_the_origin_holds_and_earlier_events_do_not_count(
     assert history[["stage", "n"]].to_numpy().tolist() == [["well", 1], ["ill", 1], ["ill", 0]]
 
 
+@pytest.mark.parametrize("covariates", [["age"], ["age", "Stage"]])
+def test_first_states_are_read_whatever_the_covariates(covariates):
+    people = PEOPLE.assign(age=[50, 60, 70])
+    pd.testing.assert_frame_equal(
+        make(people=people, covariates=covariates, **BOTH)[0], make(people=people, **BOTH)[0]
+    )
+
+
 def test_a_list_of_changes_alone_warns():
     with pytest.warns(UserWarning, match="no state at the origin for 3 subjects"):
         X = make(people=PEOPLE.drop(columns="Stage"), state_col="stage")[0]

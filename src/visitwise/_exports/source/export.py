@@ -83,7 +83,7 @@ class Export:
         if not found:
             raise ValueError(
                 f"{self.name} has no column {name!r}; its columns are {messages.some(self.headers, 12)}. "
-                f"{self._diagnose(name) or f'Set {argument} to the name that it has.'}"
+                f"{self._diagnose(name) or f'Set {argument} to the name that it has, or rename or add the column.'}"
             )
         if len(found) > 1:
             raise ValueError(

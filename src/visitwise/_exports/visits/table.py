@@ -204,6 +204,10 @@ def make_visit_table(
     subject_id_col = id_col if subject_id_col is None else subject_id_col
     in_subjects = (subject_id_col, origin_col, event_col, event_time_col, covariates)
     patients = Export(subjects, "subjects", report, encoding, subject_id_col, [in_subjects, event_labels])
+    if covariates is not None and state_col is not None and patients.has(state_col):
+        # The first states are read like a covariate, whether or not they are listed.
+        others = {old: new for old, new in covariates.items() if key(old) != key(state_col)}
+        in_subjects = (*in_subjects[:-1], others | {state_col: state_col})
     people = PatientList.read(patients, in_subjects, notation, clock)
     clock.check_formats(
         [*listed(time_col), *(c.name for c in people.origin), event_col, *listed(event_time_col)]
