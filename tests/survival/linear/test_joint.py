@@ -18,6 +18,7 @@ import visitwise as vw
 from visitwise._numerics.joint import maximum
 from visitwise._numerics.joint.quadrature import hermite_nodes
 from visitwise.model_selection import SubjectKFold
+from visitwise.plots import LandmarkCalibrationDisplay, PatientDisplay
 from visitwise.survival.linear import _joint_fit
 
 KNOTS = [1.5, 3.2]
@@ -328,6 +329,15 @@ def test_too_few_nodes_are_named(cohort, monkeypatch):
     monkeypatch.setattr(maximum, "_SMALL_MOVE", 0.001)
     with pytest.warns(ConvergenceWarning, match="too rough for 'a'"):
         joint().fit(*cohort)
+
+
+def test_the_displays_draw_its_risks(cohort, fitted):
+    X, y = cohort
+    risks = fitted.predict_risk(X, y=y, landmark=2)
+    patient = PatientDisplay.from_estimator(fitted, X, subject=risks.index[0], landmark=2)
+    assert 1 - patient.curve["survival"].iloc[-1] == pytest.approx(risks.iloc[0])
+    display = LandmarkCalibrationDisplay.from_estimator(fitted, X, y, landmark=2, horizon=2)
+    assert display.calibration.predicted == pytest.approx(risks.mean())
 
 
 def test_a_search_over_methods_and_a_refit_by_another(cohort):

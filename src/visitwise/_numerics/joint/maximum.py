@@ -173,10 +173,11 @@ def _maximise(likelihood: _Likelihood, start: FloatArray) -> tuple[Solution, Flo
     for _ in range(_NEWTON_ROUNDS):
         information, polished = _newton(likelihood, found)
         score, move = polished.evaluation.score, np.abs(polished.params - found.params)
-        if abs(score @ invert(information) @ score) < tolerance:
+        at_root = abs(score @ invert(information) @ score) < tolerance
+        if at_root:
             found = replace(polished, unsettled=np.zeros(len(move), dtype=bool))
         # The standard errors need the information at the very maximum.
-        if found.params is not polished.params or move.max() < 0.01:
+        if not at_root or move.max() < 0.01:
             break
     # Variances may creep along a ridge for ever; a coefficient that does is on its way to infinity.
     creeping = polished.unsettled & (move > 0.1) & (np.arange(len(move)) < likelihood.start.n_hazard)

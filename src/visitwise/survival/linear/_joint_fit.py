@@ -66,17 +66,16 @@ def fit_jointly(
     causes, names = intervals.causes, terms.names(process)
     # The likelihood takes the forecasts' variance from the random effects, not from the terms.
     terms = replace(terms, method=int(Method.LANDMARK))
-    ended = intervals.code > 0
-    subject = data.table.subject[intervals.row]
+    ended, weights = intervals.code > 0, data.weights_of(intervals)
     timeline = _timeline(knots, data, intervals)
     piece = np.searchsorted(timeline.knots, intervals.stop[ended])
     events = np.zeros((len(causes), len(timeline.knots) + 1))
-    np.add.at(events, (np.searchsorted(causes, intervals.code[ended]), piece), data.weights[subject[ended]])
+    np.add.at(events, (np.searchsorted(causes, intervals.code[ended]), piece), weights[ended])
     rate_of, rate_names = _number_rates(events, timeline, causes)
 
     maker = SpellMaker(terms, process, data.table, timeline)
     parts = _batches(data, intervals, maker)
-    followed = data.weights[subject] @ (intervals.stop - intervals.start) / process.time_scale
+    followed = weights @ (intervals.stop - intervals.start) / process.time_scale
     log_rates = np.zeros(len(rate_names))
     log_rates[rate_of] = np.log(events.sum(axis=1, keepdims=True) / followed)
     params = np.r_[np.zeros(len(causes) * len(names)), log_rates, process.params]
@@ -103,7 +102,9 @@ def fit_jointly(
         "remove it, or set alpha above 0. With few events or visits, take fewer markers, or method='expected-hazard'.",
     )
     influence = sum_by_group(found.influence, cluster, cluster.max() + 1)
-    log_likelihood = found.log_likelihood + process.log_jacobian(process.histories(data.table, data.weights))
+    log_likelihood = found.log_likelihood + process.log_jacobian(
+        replace(maker.histories, weights=data.weights)
+    )
     stage = FirstStage(
         replace(process, params=found.model.process),
         influence[:, model.n_hazard :],
@@ -113,17 +114,12 @@ def fit_jointly(
     return JointHazard(data.horizon, terms, timeline, found.model, sandwich(influence)), stage
 
 
-def _entries(data: Training, intervals: Intervals) -> FloatArray:
-    """Give the time from which each subject is at risk, or their end if they never are."""
-    entry = data.outcomes.time.copy()
-    np.minimum.at(entry, data.table.subject[intervals.row], intervals.start)
-    return entry
-
-
 def _timeline(knots: Any, data: Training, intervals: Intervals) -> Timeline:
-    weights = data.weights[data.table.subject[intervals.row]]
+    weights = data.weights_of(intervals)
     # Not the very first entry: one early row would make everybody else a survivor of a time that nobody saw.
-    origin = weighted_quantile(_entries(data, intervals), _EARLY_SHARE, data.weights, lower=True)
+    origin = weighted_quantile(
+        np.minimum(data.entry, data.outcomes.time), _EARLY_SHARE, data.weights, lower=True
+    )
     start, end, ended = float(intervals.start.min()), float(intervals.stop.max()), intervals.code > 0
     if knots is None:
         times = intervals.stop[ended]
@@ -166,7 +162,7 @@ def _batches(data: Training, intervals: Intervals, maker: SpellMaker) -> list[Ba
     table, origin = data.table, maker.timeline.origin
     subject = table.subject[intervals.row]
     code = np.bincount(subject, intervals.code, table.n_subjects)
-    entry, stop = _entries(data, intervals), data.outcomes.time
+    entry, stop = np.minimum(data.entry, data.outcomes.time), data.outcomes.time
 
     def last_before(time: FloatArray) -> IntArray:
         earlier = np.bincount(table.subject, table.time < time[table.subject], table.n_subjects).astype(int)
